@@ -1,0 +1,1 @@
+"""Hazard models fitted by maximum likelihood in JAX."""

@@ -1,0 +1,16 @@
+"""Limits on input, well above real use. Past one, the input is refused before it can exhaust memory."""
+
+MAX_COLUMNS = 10_000
+MAX_CELL_CHARACTERS = 100_000
+MAX_UNPACKED_BYTES = 2 * 1024**3
+# Real tables shrink 3 to 50 times. The ratio stops a crafted file long before the size does.
+MAX_PACKING_RATIO = 250
+PACKING_RATIO_APPLIES_FROM_BYTES = 100 * 1024**2
+# A sheet is held as a full rectangle, however few of its cells are filled.
+MAX_SHEET_CELLS = 50_000_000
+MAX_PARQUET_CELLS = 2_000_000_000
+MAX_XML_BYTES = 50 * 1024**2
+MAX_XML_DEPTH = 100
+MAX_XML_ELEMENTS = 1_000_000
+MAX_LEVELS = 1_000
+MAX_PARAMETERS = 2_000

@@ -1,0 +1,1 @@
+"""Quadrature, stable special functions and precision. Nothing here knows of hazards."""

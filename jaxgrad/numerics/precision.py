@@ -1,0 +1,78 @@
+"""The one rule on precision: float64 and NumPy for concrete calls, the caller's own under a transformation."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+# NumPy arrays outside a transformation, JAX tracers inside one, and often a plain number: no narrower type fits.
+Array: TypeAlias = Any
+Scalar: TypeAlias = Any
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
+
+
+def tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or another JAX transformation."""
+    return get_opaque_trace_state() != _TOP_LEVEL
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def namespace(*values: Any) -> ModuleType:
+    """NumPy where the values allow it, since each `jnp` call outside `jit` is a small compilation."""
+    return jnp if is_traced(*values) else np
+
+
+def as_float(value: Any) -> Array:
+    """A float64 NumPy array, or a floating tracer."""
+    if is_traced(*jax.tree.leaves(value)):
+        value = jnp.asarray(value)
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    return np.asarray(value, dtype=np.float64)
+
+
+def widen(tree: Any) -> Any:
+    """Copy each floating array into float64.
+
+    A copy, because JAX may remember the rounded value of a NumPy array that a float32 `jit` has captured.
+    """
+
+    def widened(leaf: Any) -> Any:
+        floating = isinstance(leaf, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return np.array(leaf, dtype=np.float64) if floating else leaf
+
+    return jax.tree.map(widened, tree)
+
+
+def to_numpy(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.array(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run in float64 and return NumPy, unless the caller is tracing: then change nothing."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if tracing():
+            return function(*args, **kwargs)
+        with jax.enable_x64(True):
+            return to_numpy(function(*args, **kwargs))
+
+    return wrapper
+
+
+def tiny(dtype: Any) -> float:
+    """The least positive number whose inverse square is still far from overflow, as second derivatives need."""
+    return 1e-130 if np.dtype(dtype) == np.float64 else 1e-15

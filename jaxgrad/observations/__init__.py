@@ -1,0 +1,21 @@
+"""What was seen: the row type, its constructors and their checks."""
+
+from jaxgrad.observations.aggregates import exposures, grouped
+from jaxgrad.observations.individuals import intervals, lifetimes
+from jaxgrad.observations.rows import CENTRAL, INITIAL, LIVES, Observations, combine
+from jaxgrad.observations.windows import ignore_select, restrict, split
+
+__all__ = [
+    "CENTRAL",
+    "INITIAL",
+    "LIVES",
+    "Observations",
+    "combine",
+    "exposures",
+    "grouped",
+    "ignore_select",
+    "intervals",
+    "lifetimes",
+    "restrict",
+    "split",
+]

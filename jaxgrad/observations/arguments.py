@@ -1,0 +1,181 @@
+"""Turning a constructor's keywords into columns, and reporting the rows that break its rules."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.errors import DataError, DataWarning
+from jaxgrad.files import Table, as_table
+from jaxgrad.numerics.precision import Array, as_float, is_traced
+from jaxgrad.observations.rows import Observations
+
+# A column name, an array or a number.
+Column: TypeAlias = Any
+Invalid: TypeAlias = Literal["raise", "drop"]
+
+
+def check_invalid(invalid: str) -> None:
+    if invalid not in ("raise", "drop"):
+        raise ValueError(f'invalid must be "raise" or "drop", not {invalid!r}.')
+
+
+def drop_rows(data: Observations, bad: np.ndarray, reasons: Sequence[str]) -> Observations:
+    """Leave out rows because the caller asked, counting them and saying why."""
+    if bad.all():
+        raise DataError(f"No valid row is left: {'; '.join(reasons)}.")
+    number = int(bad.sum())
+    warnings.warn(f"Dropped {number:,} of {len(data):,} rows: {'; '.join(reasons)}.", DataWarning, stacklevel=4)
+    return data[~bad].replace(dropped=data.dropped + number)
+
+
+class Arguments:
+    """The keywords of one call, each a column name, an array or a number.
+
+    Rules are stated once, through `forbid`. With concrete values a broken rule raises, or drops the rows if the
+    caller asked. With traced values it makes the row's count NaN.
+    """
+
+    def __init__(self, table: Any, invalid: Invalid, **given: Column) -> None:
+        check_invalid(invalid)
+        self.table: Table | None = None if table is None else as_table(table)
+        self.given = {role: value for role, value in given.items() if value is not None}
+        self.invalid = invalid
+        self.traced = is_traced(*self.given.values())
+        self.xp = jnp if self.traced else np
+        self.length = self._length()
+        self.names: dict[str, str] = {}
+        self.droppable = True
+        self._values: dict[str, Array] = {}
+        self._bad: Array = False
+        self._reasons: list[str] = []
+
+    def _length(self) -> int:
+        lengths = {} if self.table is None else {"the table": len(self.table)}
+        for role, value in self.given.items():
+            if isinstance(value, str):
+                if self.table is None:
+                    raise DataError(f"{role}={value!r} names a column, but no table was given.")
+            elif role != "covariates" and not isinstance(value, list | tuple) and np.ndim(value) > 1:
+                raise DataError(f"'{role}' must have one dimension, but its shape is {np.shape(value)}.")
+            elif role != "covariates" and (isinstance(value, list | tuple) or np.ndim(value)):
+                lengths[f"'{role}'"] = len(value)
+        if len(set(lengths.values())) > 1:
+            raise DataError(f"The lengths differ: {', '.join(f'{k} has {n:,}' for k, n in lengths.items())}.")
+        length = next(iter(lengths.values()), 1)
+        if length == 0:
+            raise DataError("The data have no rows.")
+        return length
+
+    def name(self, role: str) -> str:
+        """What the user calls this argument: its column, if it names one."""
+        value = self.given.get(role)
+        return value if isinstance(value, str) else self.names.get(role, role)
+
+    def source(self, role: str) -> tuple[Table, str]:
+        """A table and a name in it, so that arrays are parsed exactly as columns are."""
+        value = self.given[role]
+        if isinstance(value, str):
+            assert self.table is not None
+            return self.table, value
+        if not isinstance(value, list | tuple) and np.ndim(value) == 0:
+            value = np.broadcast_to(value, self.length)
+        return as_table({role: value}), role
+
+    def numbers(self, role: str, default: float | None = None) -> Array:
+        value = self.given.get(role, default)
+        if value is None:
+            return None
+        if is_traced(value):
+            return self.keep(role, jnp.broadcast_to(as_float(value), self.length))
+        if isinstance(value, int | float):
+            return self.keep(role, np.broadcast_to(float(value), self.length))
+        table, name = self.source(role)
+        return self.keep(role, table.numbers(name))
+
+    def keep(self, role: str, values: Array) -> Array:
+        """Remember a column, to quote it in messages."""
+        self._values[role] = values
+        return values
+
+    def amounts(self, role: str, default: float | None = None) -> Array:
+        """A column of finite numbers that are not negative."""
+        values = self.numbers(role, default)
+        if role in self.given:
+            self.require_finite(role)
+            self.forbid(values < 0, f"{{{role}}} is negative", role)
+        return values
+
+    def require_finite(self, role: str) -> None:
+        if role in self.given:
+            self.forbid(~self.xp.isfinite(self._values[role]), f"{{{role}}} is missing (NaN) or infinite", role)
+
+    def matrix(self) -> Array:
+        """The `covariates`: a matrix, one column, or the names of some columns."""
+        value = self.given.get("covariates")
+        if value is None:
+            return None
+        names = [value] if isinstance(value, str) else value
+        if isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names):
+            if self.table is None:
+                raise DataError(f"covariates={value!r} names columns, but no table was given.")
+            matrix = np.stack([self.table.numbers(name) for name in names]).T
+        else:
+            try:
+                matrix = as_float(value)
+            except (TypeError, ValueError) as error:
+                raise DataError(f"'covariates' must be a matrix of numbers: {error}. Use a formula for text.") from None
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+        if matrix.ndim != 2 or len(matrix) != self.length:
+            raise DataError(f"'covariates' must be a matrix of {self.length:,} rows, but its shape is {matrix.shape}.")
+        if is_traced(matrix) or not np.isfinite(matrix.sum()):
+            self.forbid(~self.xp.isfinite(matrix).all(axis=1), "{covariates} has a missing (NaN) or infinite value")
+        return matrix
+
+    def forbid(self, bad: Array, problem: str, *shown: str, advice: str = "Correct it") -> None:
+        """Refuse the rows where `bad` holds. In `problem`, `{role}` stands for that argument's name."""
+        if not is_traced(bad):
+            if not bad.any():
+                return
+            table = as_table({"row": np.zeros(self.length)}) if self.table is None else self.table
+            values = {self.name(role): self._values[role] for role in shown if not is_traced(self._values[role])}
+            where = table.describe_rows(np.flatnonzero(bad), values)
+            reason = f"{problem.format_map(_Names(self))} in {where}"
+            if self.invalid == "raise":
+                raise DataError(f"{reason}. {advice}" + (', or pass invalid="drop".' if self.droppable else "."))
+            self._reasons.append(reason)
+        self._bad = self._bad | bad
+
+    def any_bad(self) -> Array:
+        return self.xp.any(self._bad)
+
+    def finish(self, data: Observations) -> Observations:
+        """Attach the table, and deal with the rows that broke a rule."""
+        data = data.replace(table=self.table)
+        if isinstance(self._bad, jax.core.Tracer):
+            return data.replace(count=jnp.where(self._bad, jnp.nan, data.count.T).T)
+        return drop_rows(data, self._bad, self._reasons) if self._reasons else data
+
+
+class _Names(dict[str, str]):
+    def __init__(self, arguments: Arguments) -> None:
+        self.arguments = arguments
+
+    def __missing__(self, role: str) -> str:
+        return f"'{self.arguments.name(role)}'"
+
+
+def label(value: Any) -> str:
+    """A cause's label as the reader of tables spells it, so that 1, 1.0 and "1" are one cause."""
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value)) if whole else str(value)
+
+
+def frozen_sets(cause_sets: Mapping[Any, Sequence[Any]] | None) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    for name, members in (cause_sets or {}).items():
+        if isinstance(members, str) or not len(members):
+            raise DataError(f"cause_sets[{name!r}] must be a list of causes, not {members!r}.")
+    return tuple((label(name), tuple(map(label, members))) for name, members in (cause_sets or {}).items())

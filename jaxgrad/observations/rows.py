@@ -1,0 +1,177 @@
+"""`Observations`: the one kind of row that all data becomes."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.files import Table, as_table, concatenate
+from jaxgrad.numerics.precision import Array, is_traced, namespace
+
+# What a row stands for: lives, or the deaths at one age with their central or initial exposure.
+LIVES, CENTRAL, INITIAL = 0, 1, 2
+
+# The columns that may be absent, with the value that their absence means.
+_OPTIONAL = {
+    "horizon": np.inf,
+    "weight": 1.0,
+    "kind": LIVES,
+    "age": np.nan,
+    "exposure": 0.0,
+    "survivors": 0.0,
+    "variance_ratio": 1.0,
+}
+_COLUMNS = ("entry", "lower", "upper", "cause", "count", *_OPTIONAL)
+_LEAVES = (*_COLUMNS, "covariates", "design")
+_STATIC = ("causes", "cause_sets", "exact")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """Rows of `count` lives in force at `entry`, whose event came in (`lower`, `upper`] by `cause`.
+
+    Make them with `lifetimes`, `intervals`, `grouped`, `exposures` or `combine`, and index them like an array.
+    They are a pytree of arrays. The table does not pass through a JAX transformation: `bind` formulas first.
+
+    Attributes:
+        entry: When observation began.
+        lower: The last time known to be in force, never below `entry`.
+        upper: Equal to `lower` for an exact event, infinite for a life still in force.
+        cause: A position in `causes`, or -1 for no event or an unknown cause.
+        count: How many lives the row stands for; for exposures, the deaths.
+        horizon: The right truncation time, or None.
+        weight: The sampling or amount weight, or None.
+        kind: For each row 0 (lives), 1 (central exposure) or 2 (initial exposure); None if all are lives.
+        age: For exposures, the age as stated. The row covers `lower` to `upper`.
+        exposure: For exposures, the exposed-to-risk.
+        survivors: For initial exposures, those who left by no cause, held by one row of each age.
+        variance_ratio: What divides the row's log-likelihood, or None.
+        covariates: The matrix that `Linear` and module effects see, or None.
+        design: The matrices that `bind` made from formulas.
+        causes: The labels of the causes.
+        cause_sets: The labels that stand for a set of causes, each with its members.
+        exact: Whether the constructor rules out interval rows, which spares traced code their cost.
+        table: The source's columns, for formulas and messages.
+        dropped: How many invalid rows were left out at the caller's request.
+    """
+
+    entry: Array
+    lower: Array
+    upper: Array
+    cause: Array
+    count: Array
+    horizon: Array | None = None
+    weight: Array | None = None
+    kind: Array | None = None
+    age: Array | None = None
+    exposure: Array | None = None
+    survivors: Array | None = None
+    variance_ratio: Array | None = None
+    covariates: Array | None = None
+    design: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    causes: tuple[str, ...] = ()
+    cause_sets: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    exact: bool = False
+    table: Table | None = None
+    dropped: int = 0
+
+    def __len__(self) -> int:
+        return self.lower.shape[0]
+
+    def __getitem__(self, rows: Any) -> "Observations":
+        if is_traced(rows):
+            return jax.tree.map(lambda column: jax.numpy.asarray(column)[rows], self)
+        if not isinstance(rows, slice):
+            rows = np.atleast_1d(np.asarray(rows))
+        taken = jax.tree.map(lambda column: column[rows], self)
+        return taken.replace(table=None if self.table is None else self.table.take(rows), dropped=self.dropped)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.count, np.ndarray) or self.count.ndim != 1:
+            return f"Observations(causes={self.causes})"
+        causes = f", causes {', '.join(self.causes)}" if self.causes else ""
+        dropped = f", {self.dropped:,} dropped" if self.dropped else ""
+        return f"Observations({len(self):,} rows, {self.events:,.10g} events{causes}{dropped})"
+
+    def replace(self, **changes: Any) -> "Observations":
+        """A copy with some attributes changed, unchecked."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def events(self) -> float:
+        """The number of events."""
+        return float(np.dot(self.count, np.isfinite(self.upper)))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        # The table is left behind: as static data it would make each new data set compile again.
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
+        return leaves, tuple(getattr(self, name) for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Observations":
+        return cls(**dict(zip((*_LEAVES, *_STATIC), (*leaves, *static), strict=True)))
+
+
+def column(data: Observations, name: str) -> Array:
+    """A column of the rows, with an absent one filled in by what its absence means."""
+    values = getattr(data, name)
+    return np.broadcast_to(_OPTIONAL[name], len(data)) if values is None else values
+
+
+def source_table(data: Observations) -> Table:
+    """The table behind the rows, or a stand-in that can still number them."""
+    return as_table({"row": np.broadcast_to(0.0, len(data))}) if data.table is None else data.table
+
+
+def describe_rows(data: Observations, bad: np.ndarray, **values: np.ndarray) -> str:
+    """Where the rows of a mask stand in the user's table, with some of their values."""
+    return source_table(data).describe_rows(np.flatnonzero(bad), values)
+
+
+def require_observations(data: Any) -> None:
+    if not isinstance(data, Observations):
+        raise TypeError(
+            f"The data must be Observations, not {type(data).__name__}. "
+            "Make them with lifetimes, intervals, grouped or exposures."
+        )
+
+
+def combine(*parts: Observations) -> Observations:
+    """Join several sets of observations into one likelihood, matching causes by label."""
+    if not parts:
+        raise DataError("There is nothing to combine: pass one or more Observations.")
+    for part in parts:
+        require_observations(part)
+    xp = namespace(*jax.tree.leaves(parts))
+    causes = tuple(dict.fromkeys(label for part in parts for label in part.causes))
+    cause_sets = tuple(dict.fromkeys(pair for part in parts for pair in part.cause_sets))
+    if len(dict(cause_sets)) < len(cause_sets):
+        raise DataError(f"The parts give one label different sets of causes: {cause_sets}.")
+    widths = {None if part.covariates is None else part.covariates.shape[1] for part in parts}
+    if len(widths) > 1:
+        raise DataError("To be combined, all parts need a 'covariates' matrix of the same width, or none.")
+
+    recoded = [
+        part.replace(cause=xp.asarray([*map(causes.index, part.causes), -1], dtype=np.int32)[part.cause])
+        for part in parts
+    ]
+    columns = {
+        name: xp.concatenate([column(part, name) for part in recoded])
+        for name in (*_COLUMNS, "covariates")
+        if any(getattr(part, name) is not None for part in parts)
+    }
+    shared = [key for key in parts[0].design if all(key in part.design for part in parts)]
+    has_table = any(part.table is not None for part in parts)
+    return Observations(
+        **columns,
+        design={key: xp.concatenate([part.design[key] for part in parts]) for key in shared},
+        causes=causes,
+        cause_sets=cause_sets,
+        exact=all(part.exact for part in parts),
+        table=concatenate([source_table(part) for part in parts]) if has_table else None,
+        dropped=sum(part.dropped for part in parts),
+    )

@@ -1,0 +1,121 @@
+"""Cutting observations along time: an age window, a select period, and spells split at given times."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.observations.rows import LIVES, Observations, column, describe_rows, source_table
+
+
+def _times(data: Observations, value: Any, role: str) -> np.ndarray:
+    """A time for each row, from a column name, an array or a number."""
+    values = source_table(data).numbers(value) if isinstance(value, str) else np.asarray(value, dtype=float)
+    if values.shape not in ((), (len(data),)):
+        raise DataError(f"'{role}' must be one time, or one for each of the {len(data):,} rows.")
+    values = np.broadcast_to(values, len(data))
+    if np.isnan(values).any():
+        raise DataError(f"'{role}' is missing (NaN) in {describe_rows(data, np.isnan(values))}.")
+    return values
+
+
+def _refuse_inside(data: Observations, inside: np.ndarray, what: str) -> None:
+    inside = inside & np.isfinite(data.upper) & ((data.count > 0) | (column(data, "exposure") > 0))
+    if inside.any():
+        where = describe_rows(data, inside, lower=data.lower, upper=data.upper)
+        raise DataError(
+            f"{what} falls inside the interval in {where}, so it is not known on which side the event came. "
+            "Choose a time at which the intervals begin or end."
+        )
+
+
+def restrict(data: Observations, start: Any = -np.inf, end: Any = np.inf) -> Observations:
+    """Keep what happened in the window (`start`, `end`].
+
+    Lives in force at `start` enter there, and those in force at `end` withdraw there. A right-truncated life
+    instead has its horizon brought forward to `end`, and is left out if its event came later.
+
+    Args:
+        data: The observations.
+        start: The window's lower limit: a number, an array or a column name.
+        end: Its upper limit, likewise.
+    """
+    start, end = _times(data, start, "start"), _times(data, end, "end")
+    for limit, name in ((start, "The window's start"), (end, "The window's end")):
+        _refuse_inside(data, (data.lower < limit) & (limit < data.upper), name)
+    entry = np.maximum(data.entry, start)
+    event = np.isfinite(data.upper)
+    beyond = np.where(event, data.upper, data.lower) > end
+    truncated = np.isfinite(column(data, "horizon"))
+    # An event at the very moment of entry belongs to the window only if that entry lies inside it.
+    seen = (np.where(event, data.upper, data.lower) > start) | (data.entry > start)
+    keep = seen & ~(beyond & (truncated | (entry >= end) | (column(data, "kind") != LIVES)))
+    if not keep.any():
+        raise DataError("No life was observed inside the window.")
+    cut = data.replace(
+        entry=entry,
+        lower=np.where(beyond, end, data.lower),
+        upper=np.where(beyond, np.inf, data.upper),
+        cause=np.where(beyond, -1, data.cause),
+        horizon=None if data.horizon is None else np.where(truncated, np.minimum(data.horizon, end), np.inf),
+    )
+    return cut[keep]
+
+
+def ignore_select(data: Observations, period: float, *, selected: Any = None) -> Observations:
+    """Leave out a select period, by treating its survivors as entering at its end.
+
+    Args:
+        data: The observations.
+        period: The length of the select period.
+        selected: When each life was selected, as a column name or an array, if not at its entry.
+    """
+    if not period >= 0:
+        raise DataError(f"The select period must not be negative, but it is {period}.")
+    return restrict(data, (data.entry if selected is None else _times(data, selected, "selected")) + period)
+
+
+def split(data: Observations, at: Any, *, name: str = "piece") -> Observations:
+    """Cut each spell into pieces, so that covariates can change between them. The likelihood is unchanged.
+
+    Args:
+        data: The observations.
+        at: The times at which to cut every spell, or the names of columns that hold each life's own times,
+            empty where it has none.
+        name: The new column for formulas, which counts the times that have passed when a piece begins.
+    """
+    table, n = source_table(data), len(data)
+    cuts = [at] if isinstance(at, str) or np.ndim(at) == 0 else list(at)
+    if name in table:
+        raise DataError(f"The table already has a column {name!r}. Pass another name.")
+    truncated = np.isfinite(column(data, "horizon"))
+    if truncated.any():
+        raise DataError(
+            f"A right-truncated spell cannot be split, and there is a horizon in {describe_rows(data, truncated)}."
+        )
+    if any(isinstance(cut, str) for cut in cuts):
+        columns = [table.numbers(cut) if isinstance(cut, str) else np.full(n, float(cut)) for cut in cuts]
+        times = np.sort(np.nan_to_num(np.stack(columns, axis=1), nan=np.inf, posinf=np.inf), axis=1)
+    else:
+        times = np.broadcast_to(np.unique(np.asarray(cuts, dtype=float)), (n, len(set(cuts))))
+    if not cuts or np.isnan(times[0]).any():
+        raise DataError("'at' must hold one or more times, none of them missing.")
+
+    first, last = np.zeros(n, int), np.zeros(n, int)
+    interval = np.isfinite(data.upper) & (data.upper > data.lower)
+    for time in times.T:
+        _refuse_inside(data, (data.lower < time) & (time < data.upper), "A time to split at")
+        first += time <= data.entry
+        last += (time < data.lower) | (interval & (time == data.lower))
+    pieces = np.maximum(last, first) - first + 1
+    row = np.repeat(np.arange(n), pieces)
+    step = np.arange(len(row)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    piece, final = first[row] + step, step == pieces[row] - 1
+    rows = data[row]
+    return rows.replace(
+        entry=np.where(step == 0, rows.entry, times[row, np.maximum(piece - 1, 0)]),
+        lower=np.where(final, rows.lower, times[row, np.minimum(piece, times.shape[1] - 1)]),
+        upper=np.where(final, rows.upper, np.inf),
+        cause=np.where(final, rows.cause, -1),
+        table=table.take(row).with_columns({name: piece}),
+    )

@@ -2,7 +2,8 @@
 
 from jaxgrad.files.frames import concatenate
 from jaxgrad.files.labels import Labels
-from jaxgrad.files.reading import as_table, read_table
+from jaxgrad.files.markup import parse_xml
+from jaxgrad.files.reading import as_table, read_grid, read_table
 from jaxgrad.files.table import Table
 from jaxgrad.files.writing import write_atomically, write_csv, write_table
 
@@ -11,6 +12,8 @@ __all__ = [
     "Table",
     "as_table",
     "concatenate",
+    "parse_xml",
+    "read_grid",
     "read_table",
     "write_atomically",
     "write_csv",

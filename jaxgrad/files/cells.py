@@ -84,8 +84,7 @@ class Cells:
         """The cells as labels. A frame has its own missing values, so its text "NA" is a label."""
         spellings = self.options.missing_labels if self.style.from_file else self.options.named_missing
         return [
-            None if cell is None else unicodedata.normalize("NFC", cell_text(cell))
-            for cell in self._without(spellings)
+            None if cell is None else unicodedata.normalize("NFC", cell_text(cell)) for cell in self._without(spellings)
         ]
 
     @cached_property
@@ -95,9 +94,7 @@ class Cells:
     def _numbers_under(self, mark: str) -> np.ndarray:
         return np.array(
             [
-                parse_number(cell, mark)
-                if isinstance(cell, str)
-                else (cell if isinstance(cell, int | float) else None)
+                parse_number(cell, mark) if isinstance(cell, str) else (cell if isinstance(cell, int | float) else None)
                 for cell in self.clean
             ],
             dtype=np.float64,
@@ -138,9 +135,7 @@ class Cells:
         """1 or 0 for the cells that are true or false, and NaN for the rest."""
         return np.array(
             [
-                BOOLEANS.get(cell.lower())
-                if isinstance(cell, str)
-                else (cell if type(cell) is bool else None)
+                BOOLEANS.get(cell.lower()) if isinstance(cell, str) else (cell if type(cell) is bool else None)
                 for cell in self.clean
             ],
             dtype=np.float64,
@@ -156,10 +151,7 @@ class Cells:
     @cached_property
     def looks_like_date(self) -> np.ndarray:
         return np.array(
-            [
-                split_date(c) is not None if isinstance(c, str) else isinstance(c, datetime.date)
-                for c in self.clean
-            ]
+            [split_date(c) is not None if isinstance(c, str) else isinstance(c, datetime.date) for c in self.clean]
         )
 
     @cached_property

@@ -36,11 +36,7 @@ def to_column(values: Any, options: Options) -> Column:
         cells = values.cells
         if cells is None:
             return from_numpy(values.array, options)
-        return (
-            values
-            if cells.options == options
-            else Column(values.array, Cells(cells.load, cells.style, options))
-        )
+        return values if cells.options == options else Column(values.array, Cells(cells.load, cells.style, options))
     library = type(values).__module__.partition(".")[0]
     if library == "pandas":
         return _from_pandas(values, options)
@@ -169,7 +165,7 @@ def encode_arrow(values: Any) -> tuple[np.ndarray, Any]:
     return arrow_to_numpy(encoded.indices.cast(pa.int32()), np.int32, -1), encoded.dictionary
 
 
-def from_arrow(values: Any, options: Options, style: Style = _TEXT) -> Column:
+def from_arrow(values: Any, options: Options, style: Style | None = None) -> Column:
     import pyarrow as pa
 
     kind, types = values.type, pa.types
@@ -186,8 +182,7 @@ def from_arrow(values: Any, options: Options, style: Style = _TEXT) -> Column:
         return from_numpy(np.empty(0, "timedelta64[s]"), options)
     if types.is_nested(kind):
         raise DataError(f"must hold one value a row, but has the type {kind}.")
-    if types.is_dictionary(kind):
-        style = _CATEGORY
+    style = style or (_CATEGORY if types.is_dictionary(kind) else _TEXT)
     try:
         codes, distinct = encode_arrow(values)
     except pa.ArrowNotImplementedError:

@@ -82,9 +82,7 @@ def dates_from_numbers(numbers: np.ndarray) -> np.ndarray:
         days = numbers[serial].astype(np.int64)
         # Spreadsheets count a 29 February 1900 that never was.
         dates[serial] = np.datetime64("1899-12-30") + days + (days < 60)
-    packed = np.flatnonzero(
-        (numbers >= 15_000_101) & (numbers <= 99_991_231) & (numbers == np.floor(numbers))
-    )
+    packed = np.flatnonzero((numbers >= 15_000_101) & (numbers <= 99_991_231) & (numbers == np.floor(numbers)))
     digits = numbers[packed].astype(np.int64)
     month, day = digits // 100 % 100, digits % 100
     months = ((digits // 10_000 - 1970) * 12 + month - 1).astype("datetime64[M]")

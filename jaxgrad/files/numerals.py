@@ -74,7 +74,8 @@ def format_number(value: float) -> str:
 
 _AGE = r"([0-9]{1,4}(?:\.[0-9]+)?)(?: ?(?:years?|yrs?|y))?"
 _OPEN = re.compile(
-    rf"{_AGE} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))(?: years)?|(?:>=|\N{{GREATER-THAN OR EQUAL TO}}) ?{_AGE}"
+    rf"{_AGE} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))(?: years)?"
+    rf"|(?:>=|\N{{GREATER-THAN OR EQUAL TO}}) ?{_AGE}"
 )
 _UNDER = re.compile(rf"(?:<|under|less than|below) ?{_AGE}")
 _BAND = re.compile(rf"{_AGE} ?(?:-|to) ?{_AGE}")

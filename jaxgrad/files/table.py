@@ -82,9 +82,7 @@ class Table:
             folded = {fold(other)[:200]: other for other in self.names}
             near = [folded[key] for key in difflib.get_close_matches(fold(name), folded, cutoff=0.5)]
             nearest = f" Nearest: {listing(near)}." if near else ""
-            raise DataError(
-                f"There is no column {name!r}.{nearest} The columns are {listing(self.names, 30)}."
-            )
+            raise DataError(f"There is no column {name!r}.{nearest} The columns are {listing(self.names, 30)}.")
         return found[0]
 
     def find(self, name: str) -> str:
@@ -177,9 +175,7 @@ class Table:
             codes, cells = self._coded(name)
             hits = matches(cells, true_value)
             if not hits.any():
-                raise DataError(
-                    f"{self.find(name)!r} is never {true_value!r}. It holds {self._values(name)}."
-                )
+                raise DataError(f"{self.find(name)!r} is never {true_value!r}. It holds {self._values(name)}.")
             return np.where([text is None for text in cells.texts], np.nan, hits)[codes]
         if cells is None and array.dtype.kind != "M":
             values = self.numbers(name)
@@ -242,9 +238,7 @@ class Table:
         parts = []
         for row in rows[:3].tolist():
             line = f", line {self._lines[row]}" if self._lines is not None and self._lines[row] else ""
-            shown = ", ".join(
-                f"{key} {_show(np.asarray(v)[row])}".strip() for key, v in (values or {}).items()
-            )
+            shown = ", ".join(f"{key} {_show(np.asarray(v)[row])}".strip() for key, v in (values or {}).items())
             parts.append(f"row {self._rows[row]}{line}{': ' if shown else ''}{shown}")
         if len(rows) > 3:
             parts.append(f"and {len(rows) - 3:,} more")
@@ -296,9 +290,7 @@ class Table:
         kept = [index for index, name in enumerate(self.names) if name not in columns]
         sources = [self._loaded.get(index, self._sources[index]) for index in kept]
         sources += [of_length(name, values, len(self)) for name, values in columns.items()]
-        return replace(
-            self, names=(*(self.names[index] for index in kept), *columns), _sources=tuple(sources)
-        )
+        return replace(self, names=(*(self.names[index] for index in kept), *columns), _sources=tuple(sources))
 
     def _typed(self, name: str) -> np.ndarray:
         """The column as what it holds: numbers, booleans, dates, or objects with None for missing."""
@@ -309,11 +301,7 @@ class Table:
             return self.dates(name)
         if kind == "boolean":
             values = self.numbers(name)
-            return (
-                np.where(np.isnan(values), np.array(None), values == 1)
-                if np.isnan(values).any()
-                else values == 1
-            )
+            return np.where(np.isnan(values), np.array(None), values == 1) if np.isnan(values).any() else values == 1
         # Past 2^53 a float would merge identifiers.
         if kind == "number" and not any(
             cell_text(cells.clean[index]).isdigit() and not isinstance(cells.clean[index], float)
@@ -338,9 +326,7 @@ class Table:
 
 
 def is_scalar(values: Any) -> bool:
-    return (
-        isinstance(values, str | bytes) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0
-    )
+    return isinstance(values, str | bytes) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0
 
 
 def of_length(name: str, values: Any, length: int) -> Any:

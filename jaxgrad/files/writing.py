@@ -60,9 +60,7 @@ def _rows(frame: Any) -> Iterator[list[Any]]:
     yield [str(name) for name in frame.columns]
     for row in frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None):
         yield [
-            value.date()
-            if isinstance(value, datetime.datetime) and value.time() == datetime.time()
-            else value
+            value.date() if isinstance(value, datetime.datetime) and value.time() == datetime.time() else value
             for value in row
         ]
 
@@ -88,9 +86,7 @@ def _write_workbook(frame: Any, path: Path) -> None:
     import xlsxwriter
 
     if len(frame) >= _SHEET_ROWS or len(frame.columns) > _SHEET_COLUMNS:
-        raise DataError(
-            f"A sheet cannot hold {len(frame):,} rows of {len(frame.columns):,} columns. Write CSV."
-        )
+        raise DataError(f"A sheet cannot hold {len(frame):,} rows of {len(frame.columns):,} columns. Write CSV.")
     with open(path, "wb") as stream, xlsxwriter.Workbook(stream, {"in_memory": True}) as book:
         sheet = book.add_worksheet()
         bold, day = book.add_format({"bold": True}), book.add_format({"num_format": "yyyy-mm-dd"})

@@ -91,8 +91,7 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         data = _decode(data, encoding).encode(errors="replace")
     while data.startswith(codecs.BOM_UTF8):
         data = data[3:]
-    if data.endswith((b"\x1a", b"\0", b"\x1a\r\n", b"\x1a\n")):  # the end-of-file mark of DOS, or padding
-        data = data.rstrip(b"\x1a\0\r\n")
+    data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
     for signature, kind in _FOREIGN:
         if re.match(signature, data[:1000]):
             raise DataError(f"The file is {kind}, not a table. Save it as CSV or xlsx.")

@@ -23,7 +23,7 @@ from jaxgrad.files.tidying import Skipped, file_style, new_table, suspect_patter
 
 # Below this size, reading row by row takes less time than importing pyarrow.
 SMALL_BYTES = 1 << 16
-_TAIL_BYTES = 1 << 14
+_HEAD_BYTES, _TAIL_BYTES = 1 << 16, 1 << 13
 _NULLS = ["", "NA", "N/A", "NaN", "nan", "NULL", "null", "None", ".", "#N/A"]
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 
@@ -130,7 +130,7 @@ def _read_regular(data: bytes, head: Sequence[Row], layout: Layout, separator: s
     import pyarrow as pa
 
     sample, width = head[layout.start :][:SAMPLE_ROWS], len(layout.header.cells)
-    if not sample or b"\n" not in data[:SMALL_BYTES] or re.search(rb"\r(?!\n)", data[:SMALL_BYTES].rstrip()):
+    if not sample or re.search(rb"\r[^\n]", data[:_HEAD_BYTES]):
         return None
     first_line, start = sample[0].line, 0
     for _ in range(first_line - 1):

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import limits
-from jaxgrad.files.layout import EMPTY, SAMPLE_ROWS, TEXT, VALUE, Row, check_width, kind
+from jaxgrad.files.layout import EMPTY, SAMPLE_ROWS, TEXT, VALUE, Row, kind
 from jaxgrad.files.tidying import check_cell_size
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|"}
@@ -100,9 +100,13 @@ def _score(rows: list[Row]) -> tuple[float, int]:
     cells = [found for row in even[-30:] for found in row if found != EMPTY]
     values = cells.count(VALUE) / max(len(cells), 1)
     headed = any(VALUE not in row and TEXT in row for row in even[:10])
-    # A quotation mark left in a cell shows that the line was cut inside quoted text.
+    score = (len(even) / len(rows)) ** 0.5 * (1 + 2 * values) * (2 if headed else 1)
+    # A line was cut in the wrong places if a quotation mark is left in a cell, or if another separator is
+    # left in every row, the header too. Decimal commas make such cuts look good.
+    lines = ["".join(row.filled) for row in rows if len(row.cells) == width]
     torn = any(str(cell).count('"') % 2 for row in rows[-10:] for cell in row.cells)
-    return (len(even) / len(rows)) ** 0.5 * (1 + 2 * values) * (2 if headed else 1) * (0.5 if torn else 1), width
+    rival = any(all(other in line for line in lines) for other in "\t;|")
+    return score * (0.5 if torn else 1) * (0.25 if rival else 1), width
 
 
 def _detect(head: str) -> str:
@@ -120,14 +124,21 @@ def _detect(head: str) -> str:
             best, best_score = separator, score * weight
     if failure and not best_score:
         raise failure
-    # One column of numbers with decimal commas, or of dates with spaces, is not several columns.
-    lines = [Row(0, [line.strip('"')]) for line in head.splitlines()[:SAMPLE_ROWS] if line.strip()]
-    whole = sum(kind(row.cells[0]) == VALUE for row in lines)
-    if best_score and 2 * whole >= len(lines) and _score(lines)[0] * 0.5 > best_score * 0.75:
-        names = next((row.cells[0] for row in reversed(lines[:10]) if kind(row.cells[0]) == TEXT), "")
-        if best == " " or best not in str(names):
-            return "\t" if best != "\t" else ","
-    return best
+    return "\t" if _is_one_column(head, best) else best
+
+
+def _is_one_column(head: str, separator: str) -> bool:
+    """Whether the separator only occurs in values, as a decimal comma does, or only in the column's name."""
+    lines = [line.strip().strip('"') for line in head.splitlines()[:SAMPLE_ROWS] if line.strip()]
+    values = [index for index, line in enumerate(lines) if kind(line) == VALUE]
+    texts = sum(kind(line) == TEXT for line in lines)
+    if not values or not values[0] or texts > len(values) + 2:
+        return False
+    name = lines[values[0] - 1]
+    if separator not in name:
+        return True
+    in_values = any(separator in lines[index] for index in values)
+    return separator == " " and not in_values and all(kind(word) != VALUE for word in name.split())
 
 
 def find_separator(data: bytes, separator: str | None) -> tuple[bytes, str]:
@@ -137,10 +148,6 @@ def find_separator(data: bytes, separator: str | None) -> tuple[bytes, str]:
     if separator is None:
         head = head_of(data, SAMPLE_ROWS)
         separator = _detect(head)
-        check_width(
-            max((line.count(separator) for line in head.splitlines()[:5] if '"' not in line), default=0)
-            * (separator != " ")
-        )
     separator = _NAMED.get(separator.lower(), separator)
     if len(separator) != 1 or separator in '"\r\n\0':
         raise DataError(f"The separator must be one character, 'tab' or 'space', not {separator!r}.")

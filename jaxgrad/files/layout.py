@@ -23,7 +23,7 @@ TOTAL = (
     r"(?:(?:grand|sub|overall)[ -]?)?(?:totals?|totale|totaal|totalt|totaux|sum|summe|suma|somme|gesamt"
     r"|gesamtergebnis|insgesamt|zusammen|all|all ages|overall)(?: général| general)?"
 )
-RULER = r"[-=_+:|*]{3,}"
+RULER = r"[-=_+:|*]{3,}|```[a-z]*"
 _SUMMARY = re.compile(rf"(?:{TOTAL}|mean|average|count)\b.*|.* total", re.IGNORECASE)
 _RULER = re.compile(RULER)
 _NOTE = re.compile(
@@ -122,11 +122,12 @@ def find_shape(rows: Sequence[Row]) -> Shape:
     )
 
 
-def is_units(row: Row, shape: Shape) -> bool:
-    """Whether the row gives units, as "(years)" does below a column's name."""
-    texts = [cell_text(cell).strip() for index, cell in enumerate(row.cells) if index in shape.valued]
-    units = any(texts) and all(_UNIT.fullmatch(text) for text in texts if text)
-    return units and not shape.known_labels(row) and not any(kind(cell) == VALUE for cell in row.cells)
+def _units(row: Row, shape: Shape) -> list[bool]:
+    """For each text above a column of values, whether it is a unit such as "(years)". Empty for a row of data."""
+    if shape.known_labels(row) or any(kind(cell) == VALUE for cell in row.cells):
+        return []
+    cells = (cell for index, cell in enumerate(row.cells) if index in shape.valued and kind(cell) == TEXT)
+    return [bool(_UNIT.fullmatch(cell_text(cell).strip())) for cell in cells]
 
 
 def _has_numbers_as_names(row: Row, shape: Shape) -> bool:
@@ -157,7 +158,12 @@ def find_header(rows: Sequence[Row], shape: Shape) -> int:
         elif named and 2 * covered >= len(shape.used) and not row.is_ruler:
             if data_rows and not (complete and len(shape.used) > 1 and _precedes_data(rows, index, shape)):
                 continue
-            if best == index - 1 and covered <= shape.covered(rows[best]) and _fits(rows[best], shape) and is_units(row, shape):
+            if (
+                best == index - 1
+                and max(covered, 2) <= shape.covered(rows[best])
+                and _fits(rows[best], shape)
+                and all(_units(row, shape) or [False])
+            ):
                 continue
             remark = bool(_NOTE.match(row.filled[0])) and not complete
             score = (not remark, _fits(row, shape), named - shape.known_labels(row), covered)
@@ -255,6 +261,6 @@ def find_layout(head: Sequence[Row], header_line: int | None = None) -> Layout:
             raise DataError(f"Line {header_line} is empty or past the end, so it cannot be the header.")
         shape = find_shape(rows[found + 1 :] or rows[found:])
     last = found
-    while last + 1 < len(rows) and (rows[last + 1].is_ruler or is_units(rows[last + 1], shape)):
+    while last + 1 < len(rows) and (rows[last + 1].is_ruler or any(_units(rows[last + 1], shape))):
         last += 1
     return Layout(rows[found], rows[:found], rows[found + 1 : last + 1], places[last] + 1, shape)

@@ -1,7 +1,5 @@
 """Which cells equal a value that the user typed."""
 
-import unicodedata
-
 import numpy as np
 
 from jaxgrad.files.cells import Cells, cell_text
@@ -16,7 +14,7 @@ def matches(cells: Cells, wanted: object) -> np.ndarray:
     typed = from_objects(values, cells.options).coded(cells.options)[1]
     folded = np.array([None if text is None else fold(text) for text in cells.texts], dtype=object)
     for index, value in enumerate(typed.raw[:-1]):
-        text = fold(unicodedata.normalize("NFC", cell_text(value)))
+        text = fold(cell_text(value))
         same = folded == text
         if typed.looks_like_date[index] and not typed.dates.doubtful[index]:
             same |= (cells.dates.values == typed.dates.values[index]) & ~cells.dates.doubtful

@@ -27,6 +27,7 @@ _TYPOGRAPHY = str.maketrans(
         "\N{NARROW NO-BREAK SPACE}": " ",
         "\N{THIN SPACE}": " ",
         "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+        **{chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+-%"},  # full-width forms
     }
 )
 

@@ -1,5 +1,6 @@
 """What the user says to settle what a table leaves open."""
 
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,10 +10,13 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)", "none"}
     | {"\\n", ".", "..", "...", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}", "\N{HORIZONTAL ELLIPSIS}"}
 )
+_INVISIBLE = dict.fromkeys([0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF, 0xAD])
 
 
 def fold(text: str) -> str:
     """The form in which texts that differ only in case or spaces are equal."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
     return "".join(text.split()).casefold()
 
 

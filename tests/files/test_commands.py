@@ -1,0 +1,112 @@
+"""Every command gives the clean file's result, or the named message, for each form of that file."""
+
+import argparse
+import io
+import sys
+import warnings
+
+import pytest
+
+from jaxgrad import cli
+from jaxgrad.cli.reading import add_file_arguments, read
+from jaxgrad.errors import DataError
+from tests.files import forms
+
+# For each command: its arguments after the file, and the column of each kind that it reads.
+COMMANDS = {
+    "read": ("", {"number": "exposure", "flag": "event", "label": "region", "date": "born"}),
+}
+
+
+def print_table(arguments):
+    """What a command sees of the file, to the last digit and for every kind of column."""
+    parser = argparse.ArgumentParser()
+    add_file_arguments(parser)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            table = read(parser.parse_args(arguments))
+            numbers = [table.numbers(name).tolist() for name in forms.NAMES[1:6]]
+            dates = [table.dates(name) for name in forms.NAMES[7:]]
+            print(numbers, dates, table.flags("event"), table.labels("region"))
+        except DataError as error:
+            print(error, file=sys.stderr)
+            return 2
+    print(*(warning.message for warning in caught), file=sys.stderr)
+    return 0
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    def run(command, content, options=(), piped=False):
+        content = content.encode() if isinstance(content, str) else content
+        (tmp_path / "table").write_bytes(content)
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+        arguments = ["-" if piped else "table", *COMMANDS[command][0].split(), *options]
+        try:
+            code = print_table(arguments) if command == "read" else cli.main([command.split()[0], *arguments])
+        except SystemExit as stop:
+            code = stop.code
+        return code or 0, *capsys.readouterr()
+
+    return run
+
+
+CLEAN = {}
+
+
+def clean_result(run, command):
+    if command not in CLEAN:
+        code, CLEAN[command], errors = run(command, forms.text())
+        assert code == 0, errors
+        assert len(CLEAN[command]) > 100
+    return CLEAN[command]
+
+
+@pytest.mark.parametrize("form", forms.SAME)
+@pytest.mark.parametrize("command", COMMANDS)
+def test_form_gives_the_clean_result(run, command, form):
+    make, options, says = forms.SAME[form]
+    code, output, errors = run(command, make(), options)
+    assert code == 0, errors
+    assert output == clean_result(run, command)
+    assert says in errors if says else "Skipped" not in errors
+
+
+@pytest.mark.parametrize("form", ["utf-16", "gzip", "xlsx", "parquet"])
+@pytest.mark.parametrize("command", COMMANDS)
+def test_standard_input(run, command, form):
+    _, output, _ = run(command, forms.SAME[form].make(), piped=True)
+    assert output.replace("standard input", "table") == clean_result(run, command)
+
+
+@pytest.mark.parametrize(
+    ("command", "form"),
+    [
+        (command, form)
+        for command, (_, columns) in COMMANDS.items()
+        for form, (kind, _, _) in forms.REFUSED.items()
+        if kind is None or kind in columns
+    ],
+)
+def test_form_is_refused_with_its_message(run, command, form):
+    kind, make, message = forms.REFUSED[form]
+    code, output, errors = run(command, make(COMMANDS[command][1].get(kind)))
+    assert code != 0
+    assert output == ""
+    assert message in errors
+
+
+@pytest.mark.parametrize("command", [name for name, (arguments, _) in COMMANDS.items() if "--event " in arguments])
+@pytest.mark.parametrize(("coding", "value"), [((1, 2), "2"), (("alive", "Dead "), "dead")])
+def test_event_value_settles_another_coding(run, command, coding, value):
+    content = forms.text(forms.changed("event", coding.__getitem__))
+    assert run(command, content, ["--event-value", value])[1] == clean_result(run, command)
+
+
+def test_where_takes_alternatives_and_refuses_a_mistyped_one(run):
+    _, output, _ = run("read", forms.text(), ["--where", "age=50", "--where", "AGE=52.0"])
+    assert output.startswith("[[50.0, 52.0], ")
+    assert "No row has 'age' equal to '520'" in run("read", forms.text(), ["--where=age=50", "--where=age=520"])[2]
+    assert "NAME=VALUE" in run("read", forms.text(), ["--where", "age>=50"])[2]

@@ -26,8 +26,19 @@ class Column(NamedTuple):
         """Each row's index into the distinct cells, and those cells."""
         if self.cells is not None:
             return self.array, self.cells
-        distinct, codes = np.unique(self.array, return_inverse=True)
+        distinct, codes = _factorize(self.array)
         return codes, Cells(distinct.tolist, _TEXT, options)
+
+
+def _factorize(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values, and each row's index into them."""
+    # A sample of a long column of labels nearly always holds them all, which saves sorting it.
+    if len(array) > 10_000 and len(distinct := np.unique(array[:: len(array) // 5000])) < 500:
+        codes = np.searchsorted(distinct[:-1], array)
+        found = distinct[codes]
+        if ((found == array) | ((found != found) & (array != array))).all():
+            return distinct, codes
+    return np.unique(array, return_inverse=True)
 
 
 def to_column(values: Any, options: Options) -> Column:
@@ -68,6 +79,9 @@ def from_numpy(array: np.ndarray, options: Options, style: Style = _TEXT) -> Col
         return Column(np.where(np.isin(array, options.missing_numbers), np.nan, array))
     if kind in "fiub":
         return Column(array)
+    if kind == "U":
+        distinct, codes = _factorize(array)
+        return Column(codes, Cells(distinct.tolist, style, options))
     if kind == "m":
         raise DataError("holds durations, which have no unit as numbers. Divide them by a day or a year.")
     return from_objects(array.tolist(), options, style)

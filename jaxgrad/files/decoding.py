@@ -5,6 +5,7 @@ import re
 
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
+from jaxgrad.files.unpacking import Content
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -37,8 +38,7 @@ def _decode(data: bytes, encoding: str) -> str:
         ) from None
 
 
-def _unmarked_utf16(data: bytes) -> str | None:
-    head = data[:4096]
+def _unmarked_utf16(head: bytes) -> str | None:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > max(len(head) / 8, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -69,33 +69,41 @@ def _is_mostly_utf8(data: bytes) -> bool:
     return len(text) - len(text.encode("ascii", "ignore")) - broken > 2 * broken
 
 
-def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+def _is_utf8(data: Content) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(data), 1 << 18):
+            block = data[start : start + (1 << 18)]
+            if not block.isascii() or decoder.getstate()[0]:
+                decoder.decode(block)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def to_utf8(data: Content, encoding: str | None) -> tuple[Content, list[str]]:
     """The text as UTF-8 without a byte-order mark, and a note if its encoding was a guess."""
     notes = []
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data)
-    if encoding is None and not data.isascii() and b"\0" not in data:
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            encoding, word = ("utf-8", b"") if _is_mostly_utf8(data) else _guess_code_page(data)
-            notes.append(
-                f"The text is not UTF-8, and was read as {encoding}, which gives "
-                f"{word.decode(encoding, 'replace')!r}. If that is wrong, pass {option('encoding')}."
-            )
-    if encoding == "utf-8":
-        data = data.removeprefix(codecs.BOM_UTF8)
-        if not data.isascii():
-            _decode(data, encoding)
-    elif encoding is not None:
-        data = _decode(data, encoding).encode(errors="replace")
-    while data.startswith(codecs.BOM_UTF8):
-        data = data[3:]
-    data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+    marked = next((name for mark, name in _MARKS if data[:4].startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(data[:4096])
+    if encoding is None and not _is_utf8(data) and data.find(b"\0", 0) < 0:
+        data = data[:]
+        encoding, word = ("utf-8", b"") if _is_mostly_utf8(data) else _guess_code_page(data)
+        notes.append(
+            f"The text is not UTF-8, and was read as {encoding}, which gives "
+            f"{word.decode(encoding, 'replace')!r}. If that is wrong, pass {option('encoding')}."
+        )
+    if encoding is not None and not (encoding == "utf-8" and _is_utf8(data)):
+        data = _decode(data[:], encoding).encode(errors="replace")
+    if marks := re.match(rb"(?:\xef\xbb\xbf)+", data[:30]):
+        data = data[marks.end() :]
+    if data[-1:] == b"\x1a":  # the end-of-file mark of DOS
+        data = data[:-1]
     for signature, kind in _FOREIGN:
         if re.match(signature, data[:1000]):
             raise DataError(f"The file is {kind}, not a table. Save it as CSV or xlsx.")
-    if (zero := data.find(b"\0")) >= 0:
-        line = data.count(b"\n", 0, zero) + 1
+    if (zero := data.find(b"\0", 0)) >= 0:
+        line = data[:zero].count(b"\n") + 1
         raise DataError(f"Line {line} holds binary data. The file is damaged, or is not text, xlsx, xls or Parquet.")
     return data, notes

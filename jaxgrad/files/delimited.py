@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgrad.errors import DataError
 from jaxgrad.files import limits
 from jaxgrad.files.cells import Style
 from jaxgrad.files.columns import Column, arrow_to_numpy, encode_arrow, from_arrow
@@ -20,6 +21,7 @@ from jaxgrad.files.numerals import PLAIN, marks_shown
 from jaxgrad.files.options import Options
 from jaxgrad.files.table import Table
 from jaxgrad.files.tidying import Skipped, file_style, new_table, suspect_pattern, table_from_rows, text_cells, tidy
+from jaxgrad.files.unpacking import Content
 
 # Below this size, reading row by row takes less time than importing pyarrow.
 SMALL_BYTES = 1 << 16
@@ -110,7 +112,7 @@ def _column(column: Any, style: Style, options: Options) -> Column:
     import pyarrow as pa
 
     if pa.types.is_primitive(column.type):
-        return from_arrow(column.cast(pa.float64(), safe=False) if column.null_count else column, options)
+        return from_arrow(column.cast(pa.float64(), safe=False), options)
     codes, distinct = encode_arrow(column)
     return Column(codes, text_cells(distinct.to_pylist, style, options))
 
@@ -126,7 +128,7 @@ def _rows_at(body: memoryview, positions: np.ndarray, separator: str, first_line
     return rows
 
 
-def _read_regular(data: bytes, head: Sequence[Row], layout: Layout, separator: str, options: Options) -> Table | None:
+def _read_regular(data: Content, head: Sequence[Row], layout: Layout, separator: str, options: Options) -> Table | None:
     import pyarrow as pa
 
     sample, width = head[layout.start :][:SAMPLE_ROWS], len(layout.header.cells)
@@ -144,12 +146,16 @@ def _read_regular(data: bytes, head: Sequence[Row], layout: Layout, separator: s
     if not kept:
         return None
     body = memoryview(data)[start : tail_start + sum(map(len, tail_lines[:kept]))]
+    lines = _count_lines(body)
+    # pyarrow fills every column for an empty line, which can take far more memory than the file.
+    if lines * max(width, 2) > len(body) + limits.MAX_EMPTY_LINES:
+        return None
     style = file_style(sample, layout, separator)
     types, mark = _arrow_types(sample, width, style, options)
     read = _parse(body, separator, types, mark)
     if read is None:
         read = _parse(body, separator, [pa.string()] * width, mark)
-    if read is None or len(read) != _count_lines(body):
+    if read is None or len(read) != lines:
         return None
     blank, odd = None, []
     for column, name in zip(read.columns, layout.names + [""] * width, strict=False):
@@ -157,6 +163,8 @@ def _read_regular(data: bytes, head: Sequence[Row], layout: Layout, separator: s
             return None
         blank = found[0] if blank is None else blank[np.isin(blank, found[0])]
         odd.append(found[1])
+    if blank is None or len(blank) > limits.MAX_EMPTY_LINES:
+        return None
     suspects = _rows_at(body, np.unique(np.concatenate([blank, *odd])), separator, first_line)
     last_line = first_line + len(read) - 1
     suspects[len(read) - 1] = Row(last_line, tail[kept - 1].cells)
@@ -166,10 +174,33 @@ def _read_regular(data: bytes, head: Sequence[Row], layout: Layout, separator: s
     return tidy(new_table(layout, sources, range(first_line, last_line + 1), options), layout, suspects, skipped)
 
 
-def read_text(data: bytes, head: Sequence[Row], layout: Layout, separator: str, options: Options) -> Table:
+def _without_empty_end(data: Content, separator: str) -> Content:
+    """The text without the rows of bare separators that a spreadsheet can leave by the million."""
+    padding = b"\r\n \t" + (separator.encode() if separator.isascii() else b"")
+    if data[-_TAIL_BYTES:].strip(padding):
+        return data
+    text = data[:]
+    end = re.compile(rb"[\r\n]").search(text, len(text.rstrip(padding)))
+    return text[: end.start()] if end else text
+
+
+def all_rows(data: Content, separator: str) -> list[Row]:
+    rows, surplus = [], 0
+    for row in split_rows(str(data, "utf-8"), separator):
+        rows.append(row)
+        surplus += -1 if any(row.cells) else 1
+        if surplus > limits.MAX_EMPTY_LINES:
+            raise DataError(
+                f"By line {row.line} the file is over the limit of {limits.MAX_EMPTY_LINES:,} empty lines. Remove them."
+            )
+    return rows
+
+
+def read_text(data: Content, head: Sequence[Row], layout: Layout, separator: str, options: Options) -> Table:
     """The table in UTF-8 `data`, whose first rows and layout are known."""
+    data = _without_empty_end(data, separator)
     if len(data) > SMALL_BYTES and separator != " " and separator.isascii():
         table = _read_regular(data, head, layout, separator, options)
         if table is not None:
             return table
-    return table_from_rows(list(split_rows(data.decode(), separator)), layout, options, separator)
+    return table_from_rows(all_rows(data, separator), layout, options, separator)

@@ -11,17 +11,19 @@ from jaxgrad.errors import DataError
 from jaxgrad.files import limits
 from jaxgrad.files.layout import EMPTY, SAMPLE_ROWS, TEXT, VALUE, Row, kind
 from jaxgrad.files.tidying import check_cell_size
+from jaxgrad.files.unpacking import Content
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|"}
 _DECLARED = re.compile(rb'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
+_DECLARATION_BYTES = 20_000
 _SAMPLE_CELLS = 20_000
 
 
-def head_of(data: bytes, lines: int) -> str:
+def head_of(data: Content, lines: int) -> str:
     """At least so many whole lines from the start, unless they are very long."""
     size = 1 << 16
-    while size < min(len(data), 1 << 22) and max(data.count(end, 0, size) for end in (b"\n", b"\r")) <= lines:
+    while size < min(len(data), 1 << 22) and max(data[:size].count(end) for end in (b"\n", b"\r")) <= lines:
         size *= 4
     head = data[:size]
     if size < len(data):
@@ -130,9 +132,11 @@ def _detect(head: str) -> str:
 def _is_one_column(head: str, separator: str) -> bool:
     """Whether the separator only occurs in values, as a decimal comma does, or only in the column's name."""
     lines = [line.strip().strip('"') for line in head.splitlines()[:SAMPLE_ROWS] if line.strip()]
+    if not any(kind(line) == VALUE for line in lines[:20]):
+        return False
     values = [index for index, line in enumerate(lines) if kind(line) == VALUE]
     texts = sum(kind(line) == TEXT for line in lines)
-    if not values or not values[0] or texts > len(values) + 2:
+    if not values[0] or texts > len(values) + 2:
         return False
     name = lines[values[0] - 1]
     if separator not in name:
@@ -141,9 +145,9 @@ def _is_one_column(head: str, separator: str) -> bool:
     return separator == " " and not in_values and all(kind(word) != VALUE for word in name.split())
 
 
-def find_separator(data: bytes, separator: str | None) -> tuple[bytes, str]:
+def find_separator(data: Content, separator: str | None) -> tuple[Content, str]:
     """The separator, as given, declared or detected, and the text with any `sep=;` line left blank."""
-    if declared := _DECLARED.match(data):
+    if declared := _DECLARED.match(data[:_DECLARATION_BYTES]):
         data, separator = data[declared.end() :], separator or declared[1].decode()
     if separator is None:
         head = head_of(data, SAMPLE_ROWS)

@@ -3,8 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,10 +12,10 @@ from jaxgrad.files import limits
 from jaxgrad.files.cells import Cell, cell_text
 from jaxgrad.files.dates import split_date
 from jaxgrad.files.numerals import BOOLEANS, is_number, parse_age
-from jaxgrad.files.options import MISSING, option
+from jaxgrad.files.options import MISSING, fold, option
 
 EMPTY, GAP, VALUE, TEXT = range(4)  # a gap is a word for a missing value
-SAMPLE_ROWS = 300
+SAMPLE_ROWS = 200
 
 # These two are also run by pyarrow, so they keep to what RE2 understands.
 TOTAL = (
@@ -25,6 +24,7 @@ TOTAL = (
 )
 RULER = r"[-=_+:|*]{3,}|```[a-z]*"
 _SUMMARY = re.compile(rf"(?:{TOTAL}|mean|average|count)\b.*|.* total", re.IGNORECASE)
+_WORDS = MISSING | {*BOOLEANS, "inf", "infinity", "infinite"}
 _RULER = re.compile(RULER)
 _NOTE = re.compile(
     r"#(?![A-Z/0]+[!?]|N/A)|[*©†]|//|[^\W\d][\w ().]{0,30}:(?: |$)|[(\[]?\d+ (?:rows?|records?)\b"
@@ -52,8 +52,9 @@ class Row(NamedTuple):
         return bool(filled) and all(_RULER.fullmatch(text) for text in filled)
 
 
-@lru_cache(maxsize=4096)
 def _text_kind(text: str) -> int:
+    if text.isalpha() and text.lower() not in _WORDS:
+        return TEXT
     if text.casefold() in MISSING:
         return GAP if text else EMPTY
     is_value = is_number(text) or text.lower() in BOOLEANS or split_date(text) or parse_age(text)
@@ -83,6 +84,7 @@ class Shape:
     used: frozenset[int]  # the columns that are usually filled
     valued: frozenset[int]  # the columns that hold values rather than labels
     labels: frozenset[tuple[int, str]]  # the labels that recur, with their columns
+    spared: frozenset[str] = frozenset()  # the words that the user says do not mark totals
 
     def count(self, row: Row, wanted: int) -> int:
         """How many of the row's cells in the columns of values are of that kind."""
@@ -102,10 +104,13 @@ def find_shape(rows: Sequence[Row]) -> Shape:
     kinds = [[kind(cell) for cell in row.cells] for row in rows]
     fills = [len(row) - row.count(EMPTY) for row in kinds]
     chosen = [index for index, row in enumerate(kinds) if VALUE in row] or list(range(len(rows)))
-    # Weighted by width, so that a long preamble of "name, value" lines does not outvote a short table.
-    votes = Counter(fills[index] for index in chosen)
-    usual = max(votes, key=lambda fill: (votes[fill] * fill**2, fill))
-    chosen = [index for index in chosen if 2 * fills[index] > usual]
+    # Weighted so that neither many "name, value" lines nor a wordy title can outvote a short table.
+    votes: Counter[int] = Counter()
+    for index in chosen:
+        votes[fills[index]] += max(kinds[index].count(VALUE), 1) * min(fills[index], 5)
+    usual = max(votes, key=lambda fill: (votes[fill], fill))
+    width = Counter(len(kinds[index]) for index in reversed(chosen) if fills[index] == usual).most_common(1)[0][0]
+    chosen = [index for index in chosen if 2 * fills[index] > usual and len(kinds[index]) <= width + 1]
     tally = Counter((column, found) for index in chosen for column, found in enumerate(kinds[index]))
     columns = {column for column, _ in tally}
     labels = Counter(
@@ -115,7 +120,7 @@ def find_shape(rows: Sequence[Row]) -> Shape:
         if found == TEXT
     )
     return Shape(
-        Counter(len(kinds[index]) for index in reversed(chosen)).most_common(1)[0][0],
+        width,
         frozenset(c for c in columns if 2 * (tally[c, GAP] + tally[c, VALUE] + tally[c, TEXT]) > len(chosen)),
         frozenset(c for c in columns if tally[c, VALUE] >= max(tally[c, TEXT], 1)),
         frozenset(label for label, count in labels.items() if count > 1),
@@ -190,10 +195,8 @@ def _precedes_data(rows: Sequence[Row], index: int, shape: Shape) -> bool:
 
 def is_summary(row: Row, shape: Shape) -> bool:
     """Whether a word such as "Total" stands where a number, an age or a date belongs."""
-    return any(
-        isinstance(cell, str) and index in shape.valued and len(cell) < 60 and _SUMMARY.fullmatch(cell.strip())
-        for index, cell in enumerate(row.cells)
-    )
+    words = (cell.strip() for index, cell in enumerate(row.cells) if isinstance(cell, str) and index in shape.valued)
+    return any(len(word) < 60 and _SUMMARY.fullmatch(word) and fold(word) not in shape.spared for word in words)
 
 
 def is_note(row: Row, shape: Shape, detached: bool) -> bool:
@@ -204,7 +207,8 @@ def is_note(row: Row, shape: Shape, detached: bool) -> bool:
     is_short = shape.covered(row) < len(shape.used)
     if shape.known_labels(row) or kind(row.cells[first]) == GAP:
         return False
-    if _NOTE.match(" ".join(filled)) and (is_short or texts):
+    could_be_label = values and not texts and filled[0][0].isalpha() and ":" not in filled[0] and not detached
+    if _NOTE.match(" ".join(filled)) and (is_short or texts) and not could_be_label:
         return True
     words = sum(len(re.findall(r"[^\W\d]{2,}", text)) for text in filled)
     if kind(row.cells[first]) == VALUE:  # a numbered footnote
@@ -214,7 +218,8 @@ def is_note(row: Row, shape: Shape, detached: bool) -> bool:
     if not shape.valued:
         return is_short and len(filled) == 1 and words >= 3 and detached
     alone = is_short and len(filled) == 1 and texts == 1 and filled[0][0].isalpha()
-    return alone or (words >= 3 and (is_short or texts > 0)) or (detached and words > 0)
+    prose = words >= 3 and first <= min(shape.used, default=0) and (is_short or texts == len(filled))
+    return alone or prose or (detached and words > 0)
 
 
 def count_trailing(rows: Sequence[Row], shape: Shape) -> int:
@@ -240,12 +245,19 @@ class Layout(NamedTuple):
     @property
     def names(self) -> list[str]:
         names = [" ".join(cell_text(cell).replace("\ufeff", "").split()) for cell in self.header.cells]
+        names[0] = names[0].removeprefix("# ")
         while names and not names[-1]:
             names.pop()
         return names
 
 
-def find_layout(head: Sequence[Row], header_line: int | None = None) -> Layout:
+def _aligned(header: Row, shape: Shape) -> Row:
+    """The header with one cell a column, where NumPy wrote a "#" before it."""
+    marked = header.cells[0] == "#" and len(header.cells) == shape.width + 1
+    return Row(header.line, header.cells[1:]) if marked else header
+
+
+def find_layout(head: Sequence[Row], header_line: int | None = None, keep: Sequence[str] = ()) -> Layout:
     """The layout of a table, from its first rows."""
     check_width(max((len(row.cells) for row in head), default=0))
     places = [index for index, row in enumerate(head) if row.filled]
@@ -263,4 +275,5 @@ def find_layout(head: Sequence[Row], header_line: int | None = None) -> Layout:
     last = found
     while last + 1 < len(rows) and (rows[last + 1].is_ruler or any(_units(rows[last + 1], shape))):
         last += 1
-    return Layout(rows[found], rows[:found], rows[found + 1 : last + 1], places[last] + 1, shape)
+    shape = replace(shape, spared=frozenset(map(fold, keep)))
+    return Layout(_aligned(rows[found], shape), rows[:found], rows[found + 1 : last + 1], places[last] + 1, shape)

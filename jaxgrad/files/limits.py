@@ -2,6 +2,7 @@
 
 MAX_COLUMNS = 10_000
 MAX_CELL_CHARACTERS = 100_000
+MAX_EMPTY_LINES = 1_000_000  # between rows of data, and beyond one for each of them
 MAX_UNPACKED_BYTES = 2 * 1024**3
 # Real tables shrink 3 to 50 times. The ratio stops a crafted file long before the size does.
 MAX_PACKING_RATIO = 250

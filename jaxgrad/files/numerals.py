@@ -9,13 +9,12 @@ BOOLEANS = {"true": True, "false": False}
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 PLAIN = {mark: re.compile(rf"[+-]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}") for mark in ".,"}
-# Groups of two are for lakhs and crores.
 _GROUPED = {
-    mark: re.compile(
-        rf"[+-]?[1-9][0-9]{{0,2}}(?:([{other} '])(?:[0-9]{{3}}\1)*|,(?:[0-9]{{2}},)+)[0-9]{{3}}(?:[{mark}][0-9]*)?"
-    )
-    for mark, other in (".,", ",.")
+    # Groups of two are for lakhs and crores.
+    ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([, '])(?:[0-9]{3}\1)*|,(?:[0-9]{2},)+)[0-9]{3}(?:\.[0-9]*)?"),
+    ",": re.compile(r"[+-]?[1-9][0-9]{0,2}([. '])(?:[0-9]{3}\1)*[0-9]{3}(?:,[0-9]*)?"),
 }
+_SURE = re.compile(r"-?[0-9]+([.,])(?:[0-9]{1,2}|[0-9]{4,})")  # decimals that cannot be a group of three
 _INFINITY = re.compile(r"([+-]?)(?:inf|infinity|infinite|\N{INFINITY}|1\.#inf)", re.IGNORECASE)
 _CURRENCY = re.compile(r"^([+-]?)[$£€¥₹] ?| ?[$£€¥₹]$")
 _TYPOGRAPHY = str.maketrans(
@@ -54,7 +53,9 @@ def marks_shown(texts: Iterable[str]) -> dict[str, int]:
     """For each decimal mark that occurs, how many of the texts are numbers only under that mark."""
     counts = {".": 0, ",": 0}
     for text in texts:
-        if "." in text or "," in text:
+        if sure := _SURE.fullmatch(text):
+            counts[sure[1]] += 1
+        elif "." in text or "," in text:
             point, comma = parse_number(text, "."), parse_number(text, ",")
             if (point is None) != (comma is None):
                 counts["." if comma is None else ","] += 1

@@ -10,15 +10,15 @@ from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files import published
 from jaxgrad.files.cells import Cell, cell_text
 from jaxgrad.files.decoding import to_utf8
-from jaxgrad.files.delimited import read_text
-from jaxgrad.files.dialect import find_separator, head_of, sample_rows, split_rows
+from jaxgrad.files.delimited import all_rows, read_text
+from jaxgrad.files.dialect import find_separator, head_of, sample_rows
 from jaxgrad.files.frames import from_frame
 from jaxgrad.files.layout import SAMPLE_ROWS, find_layout
 from jaxgrad.files.options import Options, option
 from jaxgrad.files.parquet import read_parquet
 from jaxgrad.files.table import Table
 from jaxgrad.files.tidying import table_from_rows
-from jaxgrad.files.unpacking import read_bytes
+from jaxgrad.files.unpacking import Content, read_bytes, read_or_map
 from jaxgrad.files.workbooks import SIGNATURES, read_sheet
 
 
@@ -41,27 +41,27 @@ def _check_no_sheet(sheet: str | None) -> None:
 
 
 def _read_file(
-    data: bytes, form: _Form, options: Options, sex: str | None
+    data: Content, form: _Form, options: Options, sex: str | None
 ) -> tuple[Table, published.Title | None, bool]:
     """The table, its title if it is from the Human Mortality Database, and whether the sex has been chosen."""
     size = SAMPLE_ROWS + max(form.header or 0, 0)
     rows, separator = None, None
-    if data.startswith(SIGNATURES):
-        rows, notes = read_sheet(data, form.sheet)
+    if data[:4] in SIGNATURES:
+        rows, notes = read_sheet(data[:], form.sheet)
         first = next((index for index, row in enumerate(rows) if row.filled), 0)
         head = rows[: first + size]
     else:
         _check_no_sheet(form.sheet)
-        if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
-            return read_parquet(data, options), None, False
+        if data[:4] == b"PAR1" and data.find(b"\0", 0) >= 0:
+            return read_parquet(data[:], options), None, False
         data, notes = to_utf8(data, form.encoding)
         data, separator = find_separator(data, form.separator)
         head = sample_rows(head_of(data, size), separator, size)
     if side_by_side := published.find_sexes_side_by_side(head):
-        rows = rows or list(split_rows(data.decode(), separator or ","))
+        rows = rows or all_rows(data, separator or ",")
         rows = published.rows_for_sex(rows, *side_by_side, sex)
         head = rows[:size]
-    layout = find_layout(head, rows[0].line if rows and side_by_side else form.header)
+    layout = find_layout(head, rows[0].line if rows and side_by_side else form.header, options.keep)
     # The title of a known layout is part of the format, so skipping it needs no note.
     if title := published.hmd_title(layout.titles):
         layout = layout._replace(titles=[])
@@ -79,7 +79,7 @@ def _read(source: Any, form: _Form, options: Options, sex: str | None) -> tuple[
     if not _is_file(source):
         return from_frame(source, options), None, False
     try:
-        return _read_file(read_bytes(source), form, options, sex)
+        return _read_file(read_or_map(source), form, options, sex)
     except DataError as error:
         if not isinstance(source, str | os.PathLike) or source == "-":
             raise
@@ -171,6 +171,6 @@ def read_grid(
         rows = (row.cells for row in read_sheet(data, sheet)[0])
     else:
         _check_no_sheet(sheet)
-        data, separator = find_separator(to_utf8(data, encoding)[0], separator)
-        rows = (row.cells for row in split_rows(data.decode(), separator))
+        text, separator = find_separator(to_utf8(data, encoding)[0], separator)
+        rows = (row.cells for row in all_rows(text, separator))
     return [[cell_text(cell).strip() for cell in cells] for cells in rows]

@@ -94,14 +94,15 @@ def _adds_up(table: Table, position: int, row: Row, others: np.ndarray) -> list[
             with np.errstate(over="ignore", invalid="ignore"):
                 equal = np.isclose(rest.sum(), values[position], rtol=1e-4, atol=0)
             results.append(bool(np.count_nonzero(rest) >= 2 and equal))
-    return results
+    # Among a few rows, one number is the sum of the others by chance too often.
+    return results if len(results) > 1 or others.sum() >= 8 else []
 
 
 def _find_totals(
     table: Table, layout: Layout, rows: Mapping[int, Row], keep: np.ndarray
 ) -> tuple[list[int], list[str]]:
     """The rows of totals that are marked in a column of labels or not at all, and a note on doubtful ones."""
-    shape, spared = layout.shape, {fold(text) for text in table._options.keep}
+    shape = layout.shape
     kept = np.flatnonzero(keep)
     marked: dict[tuple[int, str], list[int]] = defaultdict(list)
     totals, notes = [], []
@@ -111,7 +112,7 @@ def _find_totals(
             for index, cell in enumerate(row.cells)
             if isinstance(cell, str) and _TOTAL.fullmatch(cell.strip())
         ]
-        if words and fold(words[0][1]) not in spared:
+        if words and fold(words[0][1]) not in shape.spared:
             marked[words[0]].append(position)
         elif not words and position == kept[-1] and len(kept) > 3 and shape.covered(row) < len(shape.used):
             sums = _adds_up(table, position, row, keep & (np.arange(len(keep)) != position))
@@ -189,12 +190,13 @@ def text_cells(load: Callable[[], list], style: Style, options: Options) -> Cell
     return Cells(lambda: [unguard_formula(cell) for cell in load()], style, options)
 
 
-def _fit_to_header(row: Row, layout: Layout, separator: str) -> Row:
-    """A text file's row whose cells are not as many as the header's, if nothing is lost by evening it out."""
+def _fit_to_header(row: Row, layout: Layout, separator: str, skipped: Skipped) -> Row | None:
+    """A text file's row whose cells are not as many as the header's, evened out if nothing is lost by that."""
     width, cells = len(layout.header.cells), list(row.cells)
-    complete = len(cells) >= len(layout.names) and all(kind(cell) == EMPTY for cell in cells[width:])
-    reason = _reason_to_skip(row, layout)
-    if complete or reason:
+    if reason := _reason_to_skip(row, layout):
+        skipped.rows[reason].append(row)
+        return None
+    if len(cells) >= len(layout.names) and all(kind(cell) == EMPTY for cell in cells[width:]):
         return Row(row.line, (cells + [""] * width)[:width])
     if separator == " ":
         advice = "Between spaces, a missing value must be written (as NA) and text with spaces must be quoted."
@@ -229,7 +231,8 @@ def table_from_rows(rows: Sequence[Row], layout: Layout, options: Options, separ
     body, width = body[:end], len(layout.header.cells)
     if separator is not None:
         _check_surplus(body, layout)
-        body = [row if len(row.cells) == width else _fit_to_header(row, layout, separator) for row in body]
+        fitted = (row if len(row.cells) == width else _fit_to_header(row, layout, separator, skipped) for row in body)
+        body = [row for row in fitted if row is not None]
     style = file_style(body[:SAMPLE_ROWS], layout, separator)
     names = layout.names + [""] * width
     columns, blank, odd = [], np.ones(len(body), bool), np.zeros(len(body), bool)

@@ -5,18 +5,22 @@ import contextlib
 import gzip
 import io
 import lzma
+import mmap
 import os
 import re
 import sys
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import limits
 
+Content = bytes | mmap.mmap
+
+MAPPED_BYTES = 1 << 22
 _PACKED = ((rb"\x1f\x8b", gzip.open), (rb"BZh[1-9]1AY&SY", bz2.open), (rb"\xfd7zXZ\x00", lzma.open))
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml", "xl/workbook.xml", "xl/workbook.bin"}
 # zipfile alone raises every one of these on a damaged archive.
@@ -47,13 +51,20 @@ def check_unpacked_size(unpacked: int, packed: int) -> None:
         )
 
 
-def _read_within_limits(stream: Any, packed: int) -> bytes:
-    unpacked = io.BytesIO()
-    with stream:
+def _unpack(data: bytes, opener: Callable[[io.BytesIO], Any]) -> bytes:
+    packed, blocks, size = io.BytesIO(data), [], 0
+    with opener(packed) as stream:
         while block := stream.read(1 << 20):
-            check_unpacked_size(unpacked.tell() + len(block), packed)
-            unpacked.write(block)
-    return unpacked.getvalue()
+            size += len(block)
+            check_unpacked_size(size, packed.tell())
+            # A large file is only measured at first, so that refusing it takes little memory.
+            if size <= limits.PACKING_RATIO_APPLIES_FROM_BYTES:
+                blocks.append(block)
+    if size <= limits.PACKING_RATIO_APPLIES_FROM_BYTES:
+        return b"".join(blocks)
+    blocks.clear()
+    with opener(io.BytesIO(data)) as stream:
+        return stream.read(size)
 
 
 def _only_member(data: bytes) -> bytes:
@@ -64,7 +75,8 @@ def _only_member(data: bytes) -> bytes:
         names = [name for name in names if not name.endswith(("/", ".DS_Store")) and "__MACOSX" not in name]
         if len(names) != 1:
             raise DataError(f"The archive holds {len(names)} files. Unpack it and name the one to read.")
-        return _read_within_limits(archive.open(names[0]), len(data))
+        check_unpacked_size(archive.getinfo(names[0]).file_size, len(data))
+    return _unpack(data, lambda packed: zipfile.ZipFile(packed).open(names[0]))
 
 
 def read_bytes(source: Any) -> bytes:
@@ -79,5 +91,16 @@ def read_bytes(source: Any) -> bytes:
     with reporting_damage():
         for signature, opener in _PACKED:
             if re.match(signature, data):
-                return _read_within_limits(opener(io.BytesIO(data)), len(data))
+                return _unpack(data, opener)
         return _only_member(data) if data.startswith(b"PK\x03\x04") else data
+
+
+def read_or_map(source: Any) -> Content:
+    """As `read_bytes`, but a large file that is not compressed is mapped, which saves copying it."""
+    if isinstance(source, str | os.PathLike) and os.path.isfile(source) and os.path.getsize(source) > MAPPED_BYTES:
+        # Not every file system can map.
+        with contextlib.suppress(OSError, ValueError), open(source, "rb") as file:
+            opening = file.read(16)
+            if not opening.startswith(b"PK") and not any(re.match(signature, opening) for signature, _ in _PACKED):
+                return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return read_bytes(source)

@@ -1,6 +1,31 @@
 """Crude rates: what the records say before any law is fitted."""
 
+from jaxgrad.crude.amounts import AmountEstimate, amount_weights, by_amount
 from jaxgrad.crude.curves import aalen_johansen, kaplan_meier, nelson_aalen
+from jaxgrad.crude.homogeneity import lexis_test
 from jaxgrad.crude.innermost import turnbull
+from jaxgrad.crude.product import ProductEstimate, product_estimate, product_table
+from jaxgrad.crude.records import from_dates
+from jaxgrad.crude.rules import BiasAndVariance, amount_error, choose_rule
+from jaxgrad.crude.tables import exposure_table
+from jaxgrad.crude.yearly import one_year
 
-__all__ = ["aalen_johansen", "kaplan_meier", "nelson_aalen", "turnbull"]
+__all__ = [
+    "AmountEstimate",
+    "BiasAndVariance",
+    "ProductEstimate",
+    "aalen_johansen",
+    "amount_error",
+    "amount_weights",
+    "by_amount",
+    "choose_rule",
+    "exposure_table",
+    "from_dates",
+    "kaplan_meier",
+    "lexis_test",
+    "nelson_aalen",
+    "one_year",
+    "product_estimate",
+    "product_table",
+    "turnbull",
+]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse
+from scipy import linalg, optimize, sparse
 
 from jaxgrad.crude.curves import from_time, warn_of_early_zero
 from jaxgrad.crude.limits import divide, log_log_limits, tail_of
@@ -122,6 +122,19 @@ def _maximize(survivors: np.ndarray, events: Runs, sampled: Runs, free: np.ndarr
     )
 
 
+def _invert(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse, and which coordinates the data leave undetermined."""
+    scale = np.sqrt(divide(1.0, np.abs(np.diag(information)), 1.0))
+    scale = np.outer(scale, scale)
+    factor, failed = linalg.lapack.dpotrf(information * scale)
+    if not failed and np.diag(factor).min() > 1e-5:
+        upper = linalg.lapack.dpotri(factor)[0]
+        return (upper + np.triu(upper, 1).T) * scale, np.zeros(len(scale), bool)
+    values, vectors = np.linalg.eigh(information * scale)
+    flat = values < 1e-11
+    return (vectors * divide(1.0, values * ~flat, 0.0)) @ vectors.T * scale, (vectors[:, flat] ** 2).sum(axis=1) > 1e-10
+
+
 def _variance(hazard: np.ndarray, survived: Runs, events: Runs, sampled: Runs, square: np.ndarray | None) -> np.ndarray:
     """The variance of the cumulative hazard after each cell, with the empty cells held empty."""
     cumulative, node = _cumulate(hazard), _cumulate(hazard > 0).astype(int)
@@ -142,14 +155,10 @@ def _variance(hazard: np.ndarray, survived: Runs, events: Runs, sampled: Runs, s
         odds, matrix = _odds(np.where(runs.mass > 0, runs.across(cumulative), np.inf)), design(runs)
         information = information + sign * (matrix.T @ (sparse.diags_array(runs.mass * odds * (1 + odds)) @ matrix))
         score = score + sign * (sparse.diags_array(odds) @ matrix)
-    dense = sparse.csr_array(information).toarray()
-    scale = np.sqrt(divide(1.0, np.abs(np.diag(dense)), 1.0))
-    values, vectors = np.linalg.eigh(dense * np.outer(scale, scale))
-    flat = values < 1e-11
-    inverse = (vectors * divide(1.0, values * ~flat, 0.0)) @ vectors.T * np.outer(scale, scale)
+    inverse, undetermined = _invert(sparse.csr_array(information).toarray())
     if square is not None:
         inverse = inverse @ (score.T @ (sparse.diags_array(square) @ score)).toarray() @ inverse
-    variance = np.where((vectors[:, flat] ** 2).sum(axis=1) > 1e-10, np.nan, np.diag(inverse).clip(0))
+    variance = np.where(undetermined, np.nan, np.diag(inverse).clip(0))
     return np.interp(cumulative[1:], knots, np.concatenate([[0.0], variance]))
 
 

@@ -54,7 +54,7 @@ def read_spells(data: Observations, method: str, *, decrement: Any = None, inter
     if not intervals:
         problem = f"{method} needs exact times, but the event is only known to lie in an interval"
         refuse(data, event & (data.upper > data.lower), problem, advice, lower=data.lower, upper=data.upper)
-    exit = np.where(event, data.upper, data.lower)
+    exit: np.ndarray = np.where(event, data.upper, data.lower)
     mass = np.asarray(data.count * column(data, "weight"), dtype=float)
     return Spells(data.entry, exit, events_of(data, decrement), data.cause, mass, mass * column(data, "weight"))
 

@@ -1,0 +1,41 @@
+"""Years counted by anniversaries, so that every birthday is a whole age.
+
+A date that has anniversaries is an *origin*: the number `366 * year + its day in a leap year`. Days count from 1970.
+"""
+
+import numpy as np
+
+from jaxgrad.numerics.precision import Array
+
+_LEAP_DAY = 59
+_NEW_YEARS = (np.arange(10_400) - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64)
+_COMMON = np.diff(_NEW_YEARS) == 365
+# For each year, the day from which its dates before 29 February count, and the day from which the rest do.
+_STARTS = np.stack([_NEW_YEARS[:-1], _NEW_YEARS[:-1] - _COMMON], axis=1).ravel()
+_MEAN_YEAR = 365.2425
+
+
+def origin_of(days: np.ndarray) -> np.ndarray:
+    year = days.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64) + 1970
+    day = days - _NEW_YEARS[year]
+    return 366 * year + day + (_COMMON[year] & (day >= _LEAP_DAY))
+
+
+class Anniversaries:
+    """The anniversaries of some origins. In a common year, that of 29 February is on the 28th."""
+
+    def __init__(self, origin: Array) -> None:
+        year = origin // 366
+        self.day = origin - 366 * year
+        self.slot = 2 * year + (self.day >= _LEAP_DAY)
+
+    def on(self, number: Array) -> np.ndarray:
+        """The day of the anniversary with that number."""
+        return _STARTS[self.slot + 2 * number] + self.day
+
+    def years_at(self, day: Array) -> np.ndarray:
+        """The whole years by the start of `day`, plus the share that has passed of the 365 or 366 days to the next."""
+        years = np.rint((day - self.on(0)) / _MEAN_YEAR).astype(np.int64)
+        years -= day < self.on(years)
+        last = self.on(years)
+        return years + (day - last) / (self.on(years + 1) - last)

@@ -1,0 +1,120 @@
+"""Clocks: where the years of age, of duration and of the calendar end on the time scale of each life."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgrad.crude.anniversaries import Anniversaries, origin_of
+from jaxgrad.crude.records import BIRTH, ISSUE, ORIGIN
+from jaxgrad.crude.spells import arguments_beside
+from jaxgrad.errors import DataError
+from jaxgrad.files.options import option
+from jaxgrad.numerics.precision import Array
+from jaxgrad.observations import Observations
+from jaxgrad.observations.arguments import Column
+from jaxgrad.observations.rows import describe_rows, source_table
+
+SCALES = ("age", "duration", "year")
+# Two clocks that tick this close together, in years, differ only by rounding.
+TOGETHER = 1e-10
+
+
+class Clock(NamedTuple):
+    """Year `k` ends at the time `k + 1 + offset + shift`.
+
+    With dates that is only nearly so: it ends `k + 1 + offset` years after `other`, and time counts from `origin`.
+    """
+
+    offset: float
+    shift: Array = 0.0
+    origin: Array = None
+    other: Array = None
+
+    @property
+    def is_own(self) -> bool:
+        """Whether this is the time scale of the observations themselves."""
+        return np.ndim(self.shift) == 0 and self.shift == 0
+
+    def take(self, rows: Array) -> "Clock":
+        return Clock(self.offset, *(values[rows] if np.ndim(values) else values for values in self[1:]))
+
+    def keys(self) -> list[np.ndarray]:
+        """What two lives must share for their years to end at the same times."""
+        return [values for values in ([self.shift] if self.origin is None else self[2:]) if np.ndim(values)]
+
+    def end(self, year: np.ndarray) -> np.ndarray:
+        if self.origin is None:
+            return year + (1 + self.offset) + self.shift
+        other = Anniversaries(self.other)
+        whole, part = divmod(1 + self.offset, 1)
+        day = other.on(year + int(whole))
+        if part:
+            day = day + part * (other.on(year + int(whole) + 1) - day)
+        return Anniversaries(self.origin).years_at(day)
+
+    def _near(self, time: np.ndarray) -> np.ndarray:
+        """The year whose end is nearest."""
+        return np.rint(time - self.shift - self.offset).astype(np.int64) - 1
+
+    def years(self, entry: np.ndarray, exit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the last year that each spell (`entry`, `exit`] touches."""
+        slack = 0.0 if self.is_own else TOGETHER
+        first, last = self._near(entry), self._near(exit)
+        first += self.end(first) <= entry + slack
+        last += self.end(last) < exit - slack
+        # A spell of no length on a boundary goes where a fit would put it, but never before birth, issue or the study.
+        last = np.where(exit == 0, np.maximum(first, last), last) if self.is_own else np.maximum(first, last)
+        return np.minimum(first, last), last
+
+
+def own_scale(data: Observations) -> str:
+    """What the times of the observations measure."""
+    table = source_table(data)
+    if ORIGIN not in table or (BIRTH in table and np.array_equal(table.numbers(ORIGIN), table.numbers(BIRTH))):
+        return "age"
+    return "duration"
+
+
+def _origins(data: Observations, name: str) -> np.ndarray:
+    values = source_table(data).numbers(name)
+    if np.isnan(values).any():
+        raise DataError(f"The dates for this time scale are missing in {describe_rows(data, np.isnan(values))}.")
+    return values.astype(np.int64)
+
+
+def _dated(offset: float, origin: np.ndarray, other: Array) -> Clock:
+    return Clock(offset) if np.array_equal(origin, other) else Clock(offset, (other - origin) / 366, origin, other)
+
+
+def clock_for(data: Observations, scale: str, offset: float, birth: Column, issue: Column) -> Clock:
+    """The clock of one scale, from the dates that `from_dates` kept or from the columns that the caller names."""
+    table = source_table(data)
+    clash = f" To group by the column {scale!r} instead, rename it." if scale in table else ""
+    if ORIGIN in table:
+        if birth is not None or issue is not None:
+            raise DataError("These observations came from dates: give birth and issue to from_dates instead.")
+        other = {"age": BIRTH, "duration": ISSUE}.get(scale)
+        if other is not None and other not in table:
+            needed = f"{option('birth')} or {option('issue_age')}" if scale == "age" else option("issue")
+            raise DataError(f"A table by {scale} needs {needed} with the dates.{clash}")
+        return _dated(offset, _origins(data, ORIGIN), 0 if other is None else _origins(data, other))
+    if scale == "age":
+        return Clock(offset)
+    role, value = ("issue", issue) if scale == "duration" else ("birth", birth)
+    if value is None:
+        meaning = "the age at issue, or 0 if the times are durations" if role == "issue" else "a date or a decimal year"
+        raise DataError(f"A table by {scale} needs {option(role)}: {meaning}.{clash}")
+    given = arguments_beside(data, **{role: value})
+    source, name = given.source(role)
+    if role == "birth" and source.is_date(name):
+        dates = given.keep(role, source.dates(name))
+        given.forbid(np.isnat(dates), "{birth} is missing", role)
+        return _dated(offset, origin_of(dates.view(np.int64)), 0)
+    times = given.numbers(role)
+    given.require_finite(role)
+    if role == "birth":
+        given.forbid(np.abs(times) > 9999, "{birth} is not a decimal year such as 1950.5", role)
+        return Clock(offset, -times)
+    given.keep("entry", data.entry)
+    given.forbid(times > data.entry + TOGETHER, "{issue} is after the entry", "issue", "entry")
+    return Clock(offset, times if times.any() else 0.0)

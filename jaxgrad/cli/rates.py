@@ -134,6 +134,6 @@ def _summary(
     causes = arguments.decrement or data.causes
     counted = f" ({', '.join(causes)})" if causes else "" if columns["event"] else " (every exit)"
     return (
-        f"{len(data):,} records{' (left out: ' + ', '.join(left_out) + ')' if left_out else ''}: "
-        f"{frame.deaths.sum():,.10g} deaths{counted} in {frame.central.sum():,.1f} years, in {len(frame):,} rows."
+        f"Records: {len(data):,}{' (left out: ' + ', '.join(left_out) + ')' if left_out else ''}. "
+        f"Deaths: {frame.deaths.sum():,.10g}{counted}. Years lived: {frame.central.sum():,.1f}. Rows: {len(frame):,}."
     )

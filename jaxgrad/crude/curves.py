@@ -59,6 +59,14 @@ class RiskSets:
         present = a[1:] * b[1:] * staying(1.0) - a[1:] * staying(b[first]) - b[1:] * staying(a[first])
         return np.cumsum(np.bincount(last, square * final, self.size)) + present + staying(a[first] * b[first])
 
+    def variance(self, lives: np.ndarray, jackknife: bool) -> np.ndarray:
+        """That of a sum over times in which each event counts `1 / lives`."""
+        inverse = divide(1.0, lives, 0.0)
+        if not jackknife:
+            return np.cumsum(self.step * inverse)
+        influence = self.influence(self.spells.event, inverse)
+        return self.covariance(influence, influence).clip(0)
+
     def unseen(self, tail: float) -> np.ndarray:
         """The upper limit of a cumulative hazard before any event: that of no events among the fewest at risk."""
         fewest = np.minimum.accumulate(np.where(self.effective > 0, self.effective, np.inf))
@@ -122,12 +130,7 @@ def kaplan_meier(
         A row for each time of exit: `time`, `at_risk`, `events`, `survival`, `standard_error`, `lower`, `upper`.
     """
     tail, sets = tail_of(level), _risk_sets(data, "kaplan_meier", decrement, given, product=True)
-    inverse = divide(1.0, sets.survivors, 0.0)
-    if data.weight is None:
-        variance = np.cumsum(sets.step * inverse)
-    else:
-        influence = sets.influence(sets.spells.event, inverse)
-        variance = sets.covariance(influence, influence).clip(0)
+    variance = sets.variance(sets.survivors, jackknife=data.weight is not None)
     survival = sets.survival
     error = survival * np.sqrt(variance)
     lower, upper = log_log_limits(survival, error, tail)
@@ -151,12 +154,7 @@ def nelson_aalen(
         `upper`.
     """
     tail, sets = tail_of(level), _risk_sets(data, "nelson_aalen", decrement, given, product=False)
-    inverse = divide(1.0, sets.at_risk, 0.0)
-    if data.weight is None:
-        variance = np.cumsum(sets.step * inverse)
-    else:
-        influence = sets.influence(sets.spells.event, inverse)
-        variance = sets.covariance(influence, influence).clip(0)
+    variance = sets.variance(sets.at_risk, jackknife=data.weight is not None)
     total, error = np.cumsum(sets.step), np.sqrt(variance)
     factor = np.exp(-special.ndtri(tail) * divide(error, total, 0.0))
     upper = np.where(total > 0, total * factor, sets.unseen(tail))

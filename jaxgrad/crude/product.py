@@ -77,7 +77,7 @@ def _product(lives: np.ndarray, rate: np.ndarray, tail: float) -> tuple[float, .
     error, skewness, kurtosis = (1 - q) * math.sqrt(second), -third / second**1.5, fourth / second**2
     if kurtosis > skewness**2 + 1 + 1e-9:
         limits = (q + error * pearson_quantiles(np.array([tail, 1 - tail]), skewness, kurtosis)).clip(0, 1)
-        return q, error, skewness, kurtosis, *limits.tolist()
+        return q, error, skewness, kurtosis, min(float(limits[0]), q), max(float(limits[1]), q)
     # Fractional counts can give moments that no distribution has.
     return q, error, skewness, kurtosis, *binomial_limits(q, q * (1 - q) / error**2, tail)
 

@@ -90,7 +90,10 @@ def _solve(year: Year, assumption: str, method: str, hazard: float) -> float:
     def total(log_odds: float) -> float:
         return year.mass @ _residuals(log_odds, year, assumption, method)
 
-    grid = np.arange(_CERTAIN, min(math.log(hazard), 0.0) - 2, -0.5)[::-1]
+    # The equations are nearly linear in a small q, so only the middle needs a fine grid.
+    grid = np.concatenate(
+        [np.arange(min(math.log(hazard), 0.0) - 1, -2, 1.5), np.arange(-2, 5, 0.75), [7, 11, _CERTAIN]]
+    )
     while total(grid[0]) <= 0:
         grid = np.append(grid[0] - 1, grid)
     roots, above = [], True

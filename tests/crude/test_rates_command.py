@@ -37,7 +37,7 @@ def test_dates_become_a_table_and_a_line_says_what_was_counted(run):
     table, said = run(DATED, STUDY + " --amount sum")
     columns = ["age", "deaths", "central", "amount_central", "age_definition"]
     assert table[columns].values.tolist() == [[60, 0, 1, 10, "last"], [61, 1, 2, 30, "last"], [62, 0, 1, 20, "last"]]
-    assert said == "2 records (left out: 1 outside the study): 1 deaths (Death, Lapse) in 4.0 years, in 3 rows.\n"
+    assert said == "Records: 2 (left out: 1 outside the study). Deaths: 1 (Death, Lapse). Years lived: 4.0. Rows: 3.\n"
 
 
 @pytest.mark.parametrize(

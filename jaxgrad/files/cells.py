@@ -55,6 +55,10 @@ class Cells:
     def __init__(self, load: Callable[[], list], style: Style, options: Options) -> None:
         self.load, self.style, self.options = load, style, options
 
+    def __reduce__(self) -> tuple:
+        # Observations carry their table to other processes, and `load` may be a closure.
+        return Cells, (self.raw[:-1].copy, self.style, self.options)
+
     @cached_property
     def raw(self) -> list[Cell]:
         return [*self.load(), None]
@@ -106,7 +110,8 @@ class Cells:
         values = self._numbers_under(mark or ".")
         doubtful = np.zeros(len(values), bool)
         texts = [cell for cell in self.clean if isinstance(cell, str)]
-        if mark is None and (any("," in text for text in texts) or "." not in marks_shown(texts[:50])):
+        joined = "".join(texts)
+        if mark is None and ("," in joined or ("." in joined and "." not in marks_shown(texts[:50]))):
             shown = marks_shown(texts) or dict.fromkeys(self.style.marks, 0)
             other = self._numbers_under(",")
             if shown.get(",", -1) > shown.get(".", -1):
@@ -164,9 +169,10 @@ class Cells:
         written = {index: parts for index, parts in split if parts}
         places = np.array(list(written), dtype=np.intp)
         latest_year = self.options.latest_year
+        orders = [self.options.date_order] if self.options.date_order else ORDERS
         readings = [
             np.array([parts.date(order, latest_year or 2099) for parts in written.values()], NOT_A_DATE.dtype)
-            for order in ([self.options.date_order] if self.options.date_order else ORDERS)
+            for order in (orders[:1] if all(parts.ordered for parts in written.values()) else orders)
         ]
         failures = [int(np.isnat(reading).sum()) for reading in readings]
         best = [reading for reading, count in zip(readings, failures, strict=True) if count == min(failures)]

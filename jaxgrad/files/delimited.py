@@ -27,6 +27,7 @@ from jaxgrad.files.unpacking import Content
 SMALL_BYTES = 1 << 16
 _HEAD_BYTES, _TAIL_BYTES = 1 << 16, 1 << 13
 _NULLS = ["", "NA", "N/A", "NaN", "nan", "NULL", "null", "None", ".", "#N/A"]
+_ODD_START = np.isin(np.arange(256), list(b" #tT"))
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 
 
@@ -55,21 +56,21 @@ def _parse(body: memoryview, separator: str, types: list[Any], mark: str) -> Any
     import pyarrow as pa
     from pyarrow import csv
 
-    names = [str(index) for index in range(len(types))]
-    try:
-        return csv.read_csv(
-            pa.py_buffer(body),
-            csv.ReadOptions(column_names=names),
-            csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            csv.ConvertOptions(
-                column_types=dict(zip(names, types, strict=True)),
-                null_values=_NULLS,
-                decimal_point=mark,
-                check_utf8=False,
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
+    columns = {str(index): kind for index, kind in enumerate(types)}
+    for attempt in range(4):
+        try:
+            return csv.read_csv(
+                pa.py_buffer(body),
+                csv.ReadOptions(column_names=list(columns)),
+                csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+                csv.ConvertOptions(column_types=columns, null_values=_NULLS, decimal_point=mark, check_utf8=False),
+            )
+        except pa.ArrowInvalid as error:
+            # A column that is not plain numbers after all is read as text. After a few, they all are.
+            if not (culprit := re.match(r"In CSV column #(\d+)", str(error))):
+                break
+            columns.update(dict.fromkeys([culprit[1]] if attempt < 2 else columns, pa.string()))
+    return None
 
 
 def _count_lines(body: memoryview) -> int:
@@ -84,6 +85,17 @@ def _where(mask: Any) -> np.ndarray:
     return arrow_to_numpy(pc.indices_nonzero(mask), np.int64)
 
 
+def _are_ordinary(chunk: Any) -> bool:
+    """Whether every text that is filled ends in a digit and begins as no total or comment does."""
+    _, offsets, data = chunk.buffers()
+    if not len(chunk) or data is None:
+        return True
+    ends = np.frombuffer(offsets, np.int32, chunk.offset + len(chunk) + 1)[chunk.offset :]
+    filled, text = ends[1:] > ends[:-1], np.frombuffer(data, np.uint8)
+    first, last = text[ends[:-1][filled]], text[ends[1:][filled] - 1]
+    return bool((last - ord("0") < 10).all()) and not _ODD_START[first].any()
+
+
 def _survey(column: Any, name: str) -> tuple[np.ndarray, np.ndarray] | None:
     """The rows in which a column is empty, and those that may not be data. None if pyarrow will not do."""
     import pyarrow as pa
@@ -93,8 +105,12 @@ def _survey(column: Any, name: str) -> tuple[np.ndarray, np.ndarray] | None:
         nothing = np.empty(0, np.int64)
         return _where(column.is_null()) if column.null_count else nothing, nothing
     codes, texts = encode_arrow(column) if pa.types.is_dictionary(column.type) else (None, column)
-    if (pc.max(pc.binary_length(texts)).as_py() or 0) > limits.MAX_CELL_CHARACTERS:
+    sizes = arrow_to_numpy(pc.binary_length(texts), np.int32)
+    if sizes.max(initial=0) > limits.MAX_CELL_CHARACTERS:
         return None
+    # Dates and identifiers seldom repeat, and searching each of them would take as long as parsing the file.
+    if codes is None and not name[-1:].isdigit() and all(map(_are_ordinary, texts.chunks)):
+        return np.flatnonzero(sizes == 0), np.empty(0, np.int64)
     # One pass over the column picks out the few cells that deserve a closer look.
     marked = pc.match_substring_regex(texts, rf"^(?: |\s*$)|[\r\n]|{suspect_pattern(name)}")
     places, chosen = _where(marked), texts.filter(marked)
@@ -153,8 +169,6 @@ def _read_regular(data: Content, head: Sequence[Row], layout: Layout, separator:
     style = file_style(sample, layout, separator)
     types, mark = _arrow_types(sample, width, style, options)
     read = _parse(body, separator, types, mark)
-    if read is None:
-        read = _parse(body, separator, [pa.string()] * width, mark)
     if read is None or len(read) != lines:
         return None
     blank, odd = None, []
@@ -184,6 +198,14 @@ def _without_empty_end(data: Content, separator: str) -> Content:
     return text[: end.start()] if end else text
 
 
+def _single_spaced(data: Content) -> bytes:
+    """The text with one space between words, and none at either end of a line."""
+    text = np.frombuffer(data[:].replace(b"\t", b" "), np.uint8)
+    keep = text != ord(" ")
+    keep[1:] |= keep[:-1] & (text[:-1] != ord("\n"))
+    return text[keep].tobytes().replace(b" \n", b"\n").replace(b" \r", b"\r").rstrip(b" ")
+
+
 def all_rows(data: Content, separator: str) -> list[Row]:
     rows, surplus = [], 0
     for row in split_rows(str(data, "utf-8"), separator):
@@ -199,8 +221,9 @@ def all_rows(data: Content, separator: str) -> list[Row]:
 def read_text(data: Content, head: Sequence[Row], layout: Layout, separator: str, options: Options) -> Table:
     """The table in UTF-8 `data`, whose first rows and layout are known."""
     data = _without_empty_end(data, separator)
-    if len(data) > SMALL_BYTES and separator != " " and separator.isascii():
-        table = _read_regular(data, head, layout, separator, options)
+    spaced = separator == " "
+    if len(data) > SMALL_BYTES and separator.isascii() and not (spaced and data.find(b'"', 0) >= 0):
+        table = _read_regular(_single_spaced(data) if spaced else data, head, layout, separator, options)
         if table is not None:
             return table
     return table_from_rows(all_rows(data, separator), layout, options, separator)

@@ -15,6 +15,7 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9][0-9]{0,2}([. '])(?:[0-9]{3}\1)*[0-9]{3}(?:,[0-9]*)?"),
 }
 _SURE = re.compile(r"-?[0-9]+([.,])(?:[0-9]{1,2}|[0-9]{4,})")  # decimals that cannot be a group of three
+_NO_NUMBER = re.compile(r"[0-9][-/:]|[A-DG-HJ-MO-SU-XZa-dg-hj-mo-su-xz]")  # a quick way out for dates and words
 _INFINITY = re.compile(r"([+-]?)(?:inf|infinity|infinite|\N{INFINITY}|1\.#inf)", re.IGNORECASE)
 _CURRENCY = re.compile(r"^([+-]?)[$£€¥₹] ?| ?[$£€¥₹]$")
 _TYPOGRAPHY = str.maketrans(
@@ -35,7 +36,7 @@ def parse_number(text: str, mark: str) -> float | None:
     """The value of stripped `text` where `mark` is the decimal mark, or None if it is no number."""
     if PLAIN[mark].fullmatch(text):
         return float(text.replace(",", "."))
-    if len(text) > 60:
+    if len(text) > 60 or _NO_NUMBER.search(text):
         return None
     text = _CURRENCY.sub(r"\1", text.translate(_TYPOGRAPHY).removeprefix("'"), count=1)
     if infinity := _INFINITY.fullmatch(text):

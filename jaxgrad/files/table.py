@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,10 @@ class Table:
             except DataError as error:
                 raise DataError(f"{self.names[index]!r} {error}") from None
         return self._loaded[index]
+
+    def _load_rows(self, index: int, rows: np.ndarray | slice) -> Column:
+        array, cells = self._load(index)
+        return Column(array[rows], cells)
 
     def _column(self, name: str) -> Column:
         return self._load(self._index(name))
@@ -261,12 +266,9 @@ class Table:
             rows[rows < 0] += len(self)
             numbering = lambda numbers: _pick(numbers, rows)  # noqa: E731
 
-        def taken(index: int) -> Callable[[], Column]:
-            return lambda: Column(self._load(index).array[rows], self._load(index).cells)
-
         return replace(
             self,
-            _sources=tuple(map(taken, range(len(self.names)))),
+            _sources=tuple(partial(self._load_rows, index, rows) for index in range(len(self.names))),
             _rows=numbering(self._rows),
             _lines=None if self._lines is None else numbering(self._lines),
         )

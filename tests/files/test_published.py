@@ -77,7 +77,7 @@ SIDE_BY_SIDE = [
 def test_tables_side_by_side_each_with_its_ages(save):
     table = read_table(io.BytesIO(save(SIDE_BY_SIDE)), sex="female")
     assert table.to_pandas().to_dict("list") == {"age": [0, 1], "mx": [0.4, 0.8], "qx": [0.3, 0.7]}
-    with pytest.raises(DataError, match="two life tables side by side.*--sex male"):
+    with pytest.raises(DataError, match=r"two life tables side by side.*--sex male"):
         read_table(io.BytesIO(save(SIDE_BY_SIDE)))
 
 

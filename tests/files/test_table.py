@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,7 @@ def test_every_library_gives_the_same_values(frame):
     assert table.to_arrow().select(["number", "flag", "label", "day"]).to_pydict() == {
         name: values for name, values in PLAIN.items() if name != "whole"
     }
+    assert pickle.loads(pickle.dumps(table.take([2, 3]))).labels("label").codes.tolist() == [0, 1]
     assert table.take([]).labels("label").levels == ()
 
 
@@ -103,9 +105,9 @@ def test_long_columns_keep_their_rare_levels(rare):
 def test_names():
     table = as_table({" Exit  Age": [1], "sex": [1], "SEX": [2]})
     assert (table.find("exit age"), table.find("SEX"), "EXITAGE" in table) == (" Exit  Age", "SEX", True)
-    with pytest.raises(DataError, match="more than one column: 'sex' .* and 'SEX'"):
+    with pytest.raises(DataError, match=r"more than one column: 'sex' .* and 'SEX'"):
         table.find("Sex")
-    with pytest.raises(DataError, match="no column 'exit_age'. Nearest: ' Exit  Age'"):
+    with pytest.raises(DataError, match=r"no column 'exit_age'. Nearest: ' Exit  Age'"):
         table.find("exit_age")
 
 
@@ -132,7 +134,7 @@ def test_flags_in_another_coding():
     assert_array_equal(table.flags("status", "2"), [0, 1, np.nan, 0])
     assert_array_equal(table.flags("status", [1, 2]), [1, 1, np.nan, 0])
     assert_array_equal(table.flags("state", "dead"), [1, 0, np.nan, 1])
-    with pytest.raises(DataError, match="never 'died'. It holds 'Dead', 'alive'"):
+    with pytest.raises(DataError, match=r"never 'died'. It holds 'Dead', 'alive'"):
         table.flags("state", "died")
 
 
@@ -209,7 +211,7 @@ def test_selections_keep_the_original_row_numbers():
     chosen = table.take(np.array([True, False, True, True])).take([-1, 0])
     assert chosen.describe_rows([0, 1], {"x": chosen.numbers("x")}) == "2 rows (row 10: x 9; row 4: x 3)"
     assert table.with_columns({"x": [1, 2, 3, 4], "y": "k"}).describe_rows([0]) == "1 row (row 4)"
-    with pytest.raises(DataError, match="No row has 'c' equal to 'a'. It holds 'b'"):
+    with pytest.raises(DataError, match=r"No row has 'c' equal to 'a'. It holds 'b'"):
         table.where({"c": "a"})
 
 

@@ -49,6 +49,7 @@ def test_every_form_holds_the_clean_values(read):
         ('x,y\n"1,234",5.5\n345,6\n', [1234, 345]),
         ('x,y\n"12,34,567",1\n"£1,000.50",2\n5%,3\n\N{MINUS SIGN}2,4\n', [1234567, 1000.5, 0.05, -2]),
         ("x,y\nInf,1\n-infinity,2\n∞,3\nNA,4\n.,5\n#N/A,6\n", [np.inf, -np.inf, np.inf, *[np.nan] * 3]),
+        ("  x \t y \r\n  1.5   2 \r\n\t3 4 ", [1.5, 3]),
         ("# x y\n1 2\n3 4\n", [1, 3]),
         ("x,y\nNA,NA\n1,1\nNA,NA\n", [np.nan, 1, np.nan]),
         ("x,y\n1,1\n2,1\n0,1\n3,\n", [1, 2, 0, 3]),
@@ -72,6 +73,10 @@ def test_a_mark_that_could_be_either_needs_the_option(read, text):
 def test_a_late_mark_is_not_read_by_the_look_of_the_first_rows(read):
     with pytest.raises(DataError, match=r"line 502: '1\.234'"):
         read("x;y\n" + "1;2\n" * 500 + "1.234;5\n").numbers("x")
+
+
+def test_a_late_thousands_point_among_decimal_commas(read):
+    assert read("x;y\n" + "1,5;2\n" * 500 + "1.234;5\n").numbers("x")[-1] == 1234
 
 
 def test_two_decimal_marks_in_one_column_are_refused(read):
@@ -105,6 +110,11 @@ def test_stray_quotation_marks_do_not_swallow_rows(read):
 def test_a_shifted_row_is_not_taken_for_a_trailing_separator(read):
     with pytest.raises(DataError, match="Line 4 has 4 cells"):
         read("x,y,z\n1,2,\n1,2,3\n1,5,2,\n1,2,3\n")
+
+
+def test_subtotals_among_identifiers(read):
+    with pytest.warns(DataWarning, match=r"1 line of totals \(line 4"):
+        assert len(read("id,x,y\nP1,1,5\nP2,2,6\nSubtotal,3,\nP3,4,7\nP4,5,8\n")) == 4
 
 
 def test_a_level_called_total_is_kept_and_pointed_out(read):

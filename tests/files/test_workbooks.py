@@ -37,7 +37,7 @@ def test_numbers_and_dates_stored_as_text_beside_real_ones():
 
 
 def test_a_missing_sheet_lists_the_others():
-    with pytest.raises(DataError, match="no sheet 'C'. The sheets are 'A', 'B'"):
+    with pytest.raises(DataError, match=r"no sheet 'C'. The sheets are 'A', 'B'"):
         read_table(io.BytesIO(forms.xlsx({"A": [], "B": []})), sheet="C")
 
 

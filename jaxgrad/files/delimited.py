@@ -145,7 +145,6 @@ def _rows_at(body: memoryview, positions: np.ndarray, separator: str, first_line
 
 
 def _read_regular(data: Content, head: Sequence[Row], layout: Layout, separator: str, options: Options) -> Table | None:
-    import pyarrow as pa
 
     sample, width = head[layout.start :][:SAMPLE_ROWS], len(layout.header.cells)
     if not sample or re.search(rb"\r[^\n]", data[:_HEAD_BYTES]):
@@ -199,9 +198,11 @@ def _without_empty_end(data: Content, separator: str) -> Content:
 
 
 def _single_spaced(data: Content) -> bytes:
-    """The text with one space between words, and none at either end of a line."""
-    text = np.frombuffer(data[:].replace(b"\t", b" "), np.uint8)
-    keep = text != ord(" ")
+    """The text with one space between cells, and none at either end of a line."""
+    text = np.frombuffer(data, np.uint8).copy()
+    quoted = np.logical_xor.accumulate(text == ord('"'))
+    text[(text == ord("\t")) & ~quoted] = ord(" ")
+    keep = (text != ord(" ")) | quoted
     keep[1:] |= keep[:-1] & (text[:-1] != ord("\n"))
     return text[keep].tobytes().replace(b" \n", b"\n").replace(b" \r", b"\r").rstrip(b" ")
 
@@ -221,9 +222,8 @@ def all_rows(data: Content, separator: str) -> list[Row]:
 def read_text(data: Content, head: Sequence[Row], layout: Layout, separator: str, options: Options) -> Table:
     """The table in UTF-8 `data`, whose first rows and layout are known."""
     data = _without_empty_end(data, separator)
-    spaced = separator == " "
-    if len(data) > SMALL_BYTES and separator.isascii() and not (spaced and data.find(b'"', 0) >= 0):
-        table = _read_regular(_single_spaced(data) if spaced else data, head, layout, separator, options)
+    if len(data) > SMALL_BYTES and separator.isascii():
+        table = _read_regular(_single_spaced(data) if separator == " " else data, head, layout, separator, options)
         if table is not None:
             return table
     return table_from_rows(all_rows(data, separator), layout, options, separator)

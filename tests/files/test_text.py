@@ -112,6 +112,10 @@ def test_a_shifted_row_is_not_taken_for_a_trailing_separator(read):
         read("x,y,z\n1,2,\n1,2,3\n1,5,2,\n1,2,3\n")
 
 
+def test_quoted_text_between_spaces_keeps_its_own(read):
+    assert read('x   c\n1   "a  b"\n2   "c\td"\n').labels("c").levels == ("a  b", "c\td")
+
+
 def test_subtotals_among_identifiers(read):
     with pytest.warns(DataWarning, match=r"1 line of totals \(line 4"):
         assert len(read("id,x,y\nP1,1,5\nP2,2,6\nSubtotal,3,\nP3,4,7\nP4,5,8\n")) == 4

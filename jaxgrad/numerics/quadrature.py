@@ -43,6 +43,12 @@ TRACED = Rule(23)
 _RULE = contextvars.ContextVar("rule", default=TRACED)
 
 
+def with_panels(panels: int | None) -> Rule:
+    if panels is not None and panels < 1:
+        raise ValueError(f"panels must be at least 1, not {panels}.")
+    return TRACED if panels is None else Rule(panels - 1)
+
+
 @contextlib.contextmanager
 def using(rule: Rule) -> Iterator[None]:
     """Set the rule for integrals traced inside, which users' own code may stand between us and."""

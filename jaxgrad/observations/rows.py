@@ -51,7 +51,7 @@ class Observations:
         survivors: For initial exposures, those who left by no cause, held by one row of each age.
         variance_ratio: What divides the row's log-likelihood, or None.
         covariates: The matrix that `Linear` and module effects see, or None.
-        design: The matrices that `bind` made from formulas.
+        design: The columns that `bind` made from formulas.
         causes: The labels of the causes.
         cause_sets: The labels that stand for a set of causes, each with its members.
         exact: Whether the constructor rules out interval rows, which spares traced code their cost.
@@ -72,7 +72,7 @@ class Observations:
     survivors: Array | None = None
     variance_ratio: Array | None = None
     covariates: Array | None = None
-    design: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    design: Mapping[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
     causes: tuple[str, ...] = ()
     cause_sets: tuple[tuple[str, tuple[str, ...]], ...] = ()
     exact: bool = False
@@ -168,7 +168,7 @@ def combine(*parts: Observations) -> Observations:
     has_table = any(part.table is not None for part in parts)
     return Observations(
         **columns,
-        design={key: xp.concatenate([part.design[key] for part in parts]) for key in shared},
+        design={key: tuple(map(xp.concatenate, zip(*(p.design[key] for p in parts), strict=True))) for key in shared},
         causes=causes,
         cause_sets=cause_sets,
         exact=all(part.exact for part in parts),

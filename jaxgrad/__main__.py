@@ -1,0 +1,7 @@
+"""`python -m jaxgrad`."""
+
+import sys
+
+from jaxgrad.cli import main
+
+sys.exit(main())

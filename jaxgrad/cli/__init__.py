@@ -1,0 +1,91 @@
+"""The `jaxgrad` command. Each subcommand is a module with `add_arguments` and `run`, imported only when chosen."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxgrad.errors import DataWarning, FitError, FitWarning
+
+COMMANDS = {
+    "fit": "Fit a model to the observations in a file.",
+    "predict": "Predict from a saved fit.",
+    "rates": "Turn records into exposures and crude rates.",
+    "graduate": "Graduate deaths and exposures, with tests and a report.",
+    "models": "List the laws with their formulas.",
+    "demo": "Simulate two decrements, fit them, and compare with the truth.",
+}
+
+
+def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
+    """The parser, with the arguments of these commands."""
+    parser = argparse.ArgumentParser(prog="jaxgrad", description="Fit hazard models by maximum likelihood.")
+    parser.add_argument("--version", action="store_true", help="print the version")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name in commands:
+            importlib.import_module(f"jaxgrad.cli.{name}").add_arguments(subparser)
+    return parser
+
+
+def _keep_compilations() -> None:
+    """Keep compiled kernels on disk between runs, in a folder that only this user can write to."""
+    import jax
+
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = os.environ.get("JAXGRAD_CACHE", os.path.join(home, "jaxgrad"))
+    if not folder or jax.config.jax_compilation_cache_dir:
+        return
+    try:
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _show_warning(message: Any, *details: Any, **named: Any) -> None:
+    print(f"warning: {_as_flags(str(message))}", file=sys.stderr)
+
+
+def _as_flags(message: str) -> str:
+    return message.replace('invalid="drop" to the fit', "--invalid drop").replace('invalid="drop"', "--invalid drop")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit code: 1 for bad input, 2 for bad usage, 3 for a failed fit."""
+    if argv is None:
+        # The cache is the whole process's, so it is used only when the process is ours.
+        _keep_compilations()
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = build_parser(words[:1])
+    arguments = parser.parse_args(words)
+    if arguments.version:
+        from importlib.metadata import version
+
+        print(version("jaxgrad"))
+        return 0
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = _show_warning
+        try:
+            importlib.import_module(f"jaxgrad.cli.{arguments.command}").run(arguments)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except KeyboardInterrupt:
+            return 130
+        except (ValueError, FitError, OSError) as error:
+            print(f"error: {_as_flags(str(error))}", file=sys.stderr)
+            return 3 if isinstance(error, FitError) else 1
+    return 0

@@ -1,0 +1,96 @@
+"""Fit a model to the observations in a file."""
+
+import argparse
+from typing import Any
+
+from jaxgrad.cli.expressions import labelled, parse_model
+from jaxgrad.cli.observing import add_observation_arguments, assignments, observe
+from jaxgrad.cli.output import print_json
+from jaxgrad.cli.reading import add_file_arguments, read
+from jaxgrad.errors import DataError
+from jaxgrad.fitting.api import fit
+from jaxgrad.fitting.result import Fit
+from jaxgrad.hazards.base import Hazard, describe
+from jaxgrad.hazards.decrements import Decrements
+from jaxgrad.hazards.regression import Regression
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("model")
+    group.add_argument(
+        "--model", action="append", required=True, metavar="[CAUSE=]MODEL",
+        help="a law such as Gompertz or 'PiecewiseConstant([60, 70])'; repeat with causes for several decrements",
+    )  # fmt: skip
+    effect = {"action": "append", "default": [], "metavar": "[CAUSE=]FORMULA"}
+    group.add_argument("--ph", **effect, help="covariates that multiply the hazard, of each cause or of one")
+    group.add_argument("--aft", **effect, help="covariates that multiply lifetimes")
+    group.add_argument(
+        "--effect", action="append", default=[], metavar="[CAUSE.]PARAMETER=FORMULA", help="covariates on a parameter"
+    )
+    group.add_argument("--fixed", action="append", metavar="NAME=VALUE", help="hold a parameter at a value")
+    group.add_argument("--tied", action="append", nargs="+", metavar="NAME", help="keep these parameters equal")
+    add_observation_arguments(parser)
+    add_file_arguments(parser)
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print the fit as JSON")
+
+
+def _effects(arguments: argparse.Namespace, causes: list[str | None]) -> dict[str | None, dict[str, str]]:
+    """For each cause, its formulas by target."""
+    wanted = [(*labelled(text), target) for target in ("ph", "aft") for text in getattr(arguments, target)]
+    for text in arguments.effect:
+        name, formula = labelled(text)
+        if name is None:
+            raise DataError(f"--effect takes PARAMETER=FORMULA, such as shape=sex, not {text!r}.")
+        cause = next((cause for cause in causes if cause and name.startswith(f"{cause}.")), None)
+        wanted.append((cause, formula, name.removeprefix(f"{cause}.")))
+    effects: dict[str | None, dict[str, str]] = {cause: {} for cause in causes}
+    for cause, formula, target in wanted:
+        if cause is not None and cause not in effects:
+            raise DataError(f"The effect {formula!r} is for the cause {cause!r}, which no --model names.")
+        for own in effects.values() if cause is None else [effects[cause]]:
+            own[target] = f"{own[target]} + {formula}" if target in own else formula
+    return effects
+
+
+def build_model(arguments: argparse.Namespace) -> Hazard:
+    pairs = [labelled(text) for text in arguments.model]
+    causes = [cause for cause, _ in pairs]
+    if len(pairs) > 1 and (None in causes or len(set(causes)) < len(causes)):
+        raise DataError(
+            "With several models, give each a cause of its own: --model death=Makeham --model lapse=Weibull."
+        )
+    effects, models = _effects(arguments, causes), {cause: parse_model(text) for cause, text in pairs}
+    models = {
+        cause: Regression(model, **effects[cause]) if effects[cause] else model for cause, model in models.items()
+    }
+    try:
+        return models[None] if None in models else Decrements(models)
+    except TypeError as error:
+        raise DataError(str(error)) from None
+
+
+def as_json(result: Fit) -> dict[str, Any]:
+    names = (
+        "status",
+        "message",
+        "log_likelihood",
+        "aic",
+        "bic",
+        "estimates",
+        "standard_errors",
+        "covariance",
+        "events",
+    )
+    dropped = 0 if result.data is None else result.data.dropped
+    return {"model": describe(result.model), **{name: getattr(result, name) for name in names}, "dropped": dropped}
+
+
+def run(arguments: argparse.Namespace) -> None:
+    model, fixed = build_model(arguments), assignments(arguments.fixed, "--fixed")
+    data = observe(read(arguments), arguments)
+    result = fit(model, data, fixed=fixed, tied=arguments.tied, invalid=arguments.invalid)
+    if arguments.json:
+        print_json(as_json(result))
+    else:
+        print(result)

@@ -1,0 +1,124 @@
+"""The constructors' arguments as flags, and the observations that they describe."""
+
+import argparse
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxgrad.cli.expressions import labelled, number
+from jaxgrad.errors import DataError
+from jaxgrad.files import Table
+from jaxgrad.observations import Observations, exposures, grouped, intervals, lifetimes
+
+_COLUMNS = {
+    "exit": "when each life left",
+    "event": "whether it left by an event",
+    "lower": "the start of the interval in which the event came",
+    "upper": "its end; empty if still in force",
+    "entry": "when observation began",
+    "cause": "the event's cause",
+    "count": "how many lives a row stands for",
+    "weight": "a sampling or amount weight",
+    "horizon": "the time by which the event had to come for the life to be in the data",
+    "age": "the age, for deaths and exposures",
+    "central": "the central exposure",
+    "initial": "the initial exposure",
+    "variance_ratio": "the variance of deaths over its Poisson or binomial value",
+    "width": "the years that a row of exposures spans",
+    "edges": "the edges of grouped counts, one a row; the last row has only the last edge",
+    "entrants": "the lives that enter at each edge, or one number for the first",
+    "withdrawals": "the lives that leave at the end of each interval",
+}
+_OTHERS = ("deaths", "covariates", "censored", "event_value", "causes", "cause_sets", "age_definition")
+_CONSTRUCTORS: dict[str, Callable[..., Observations]] = {
+    "exit": lifetimes,
+    "lower": intervals,
+    "upper": intervals,
+    "age": exposures,
+    "edges": grouped,
+}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_observation_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "observations",
+        "Each COLUMN is a column's name or a number. Give --exit, --lower and --upper, --age or --edges.",
+    )
+    for name, meaning in _COLUMNS.items():
+        group.add_argument(flag(name), metavar="COLUMN", help=meaning)
+    group.add_argument("--deaths", action="append", metavar="[CAUSE=]COLUMN", help="deaths, with --age or --edges")
+    group.add_argument("--covariates", nargs="+", metavar="COLUMN", help="the matrix for Linear effects")
+    group.add_argument("--censored", action="append", metavar="LABEL", help="a label in --cause that means no event")
+    group.add_argument("--event-value", metavar="VALUE", help="the value in --event that means an event")
+    group.add_argument("--causes", nargs="+", metavar="LABEL", help="labels for a --cause that holds 0, 1, ...")
+    group.add_argument(
+        "--cause-sets", action="append", metavar="LABEL=A,B", help="a label that means one of some causes"
+    )
+    group.add_argument("--age-definition", choices=["last", "nearest", "next"], help="the birthday that --age counts")
+    group.add_argument("--invalid", choices=["raise", "drop"], default="raise", help="what to do with invalid rows")
+
+
+def _column(table: Table, text: str) -> str | float:
+    try:
+        return text if text in table else float(text)
+    except ValueError:
+        return text
+
+
+def _deaths(table: Table, texts: list[str]) -> Any:
+    pairs = [(None, text) if text in table else labelled(text) for text in texts]
+    return pairs[0][1] if len(pairs) == 1 and pairs[0][0] is None else {cause or name: name for cause, name in pairs}
+
+
+def _grouped(table: Table, given: dict[str, Any]) -> Observations:
+    def counts(name: str | float) -> Any:
+        if not isinstance(name, str):
+            return name
+        values = table.numbers(name)
+        if np.nan_to_num(values[-1]):
+            raise DataError(f"The last row only closes the last interval, so '{name}' must be empty or 0 there.")
+        return values[:-1]
+
+    edges, deaths = table.numbers(str(given.pop("edges"))), given.pop("deaths")
+    deaths = {cause: counts(name) for cause, name in deaths.items()} if isinstance(deaths, dict) else counts(deaths)
+    return grouped(edges, deaths, **{role: counts(name) for role, name in given.items()})
+
+
+def observe(table: Table, arguments: argparse.Namespace) -> Observations:
+    """The observations that the flags make of a table."""
+    given = {name: getattr(arguments, name) for name in (*_COLUMNS, *_OTHERS) if getattr(arguments, name) is not None}
+    key = next((name for name in _CONSTRUCTORS if name in given), None)
+    if key is None:
+        raise DataError(
+            "Say which columns hold the times: --exit (with --event), --lower and --upper, --age (with --deaths and "
+            f"--central), or --edges. The columns are: {', '.join(table.names[:30])}."
+        )
+    accepted = inspect.signature(_CONSTRUCTORS[key]).parameters
+    if extra := [flag(name) for name in given if name not in accepted]:
+        raise DataError(f"{' and '.join(extra)} cannot be used with {flag(key)}.")
+    if needed := [flag(name) for name, item in accepted.items() if item.default is item.empty and name not in given]:
+        raise DataError(f"{flag(key)} needs {' and '.join(needed)}.")
+
+    given |= {name: _column(table, given[name]) for name in _COLUMNS if name in given}
+    if "deaths" in given:
+        given["deaths"] = _deaths(table, given["deaths"])
+    if "cause_sets" in given:
+        pairs = (text.partition("=") for text in given["cause_sets"])
+        given["cause_sets"] = {name: [cause.strip() for cause in members.split(",")] for name, _, members in pairs}
+    if key == "edges":
+        return _grouped(table, given)
+    return _CONSTRUCTORS[key](table, **given, invalid=arguments.invalid)
+
+
+def assignments(texts: list[str] | None, name: str) -> dict[str, float]:
+    """The numbers given as NAME=VALUE."""
+    pairs = [text.rpartition("=") for text in texts or ()]
+    if not all(left for left, _, _ in pairs):
+        raise DataError(f"{name} takes NAME=VALUE.")
+    return {left.strip(): number(right, name) for left, _, right in pairs}

@@ -1,0 +1,199 @@
+"""Saying what is wrong with a fit, in the terms of the user's data."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxgrad.fitting import newton
+from jaxgrad.fitting.solver import Solution
+from jaxgrad.fitting.sources import Totals
+from jaxgrad.fitting.starts import cause_sketches
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.effects import inputs, resolve
+from jaxgrad.hazards.parameters import Constraint, parameters
+from jaxgrad.hazards.regression import Regression
+from jaxgrad.likelihood.layout import Flat
+from jaxgrad.numerics.precision import Array
+from jaxgrad.observations.rows import Observations
+
+
+class Verdict(NamedTuple):
+    """A fit's status, and the sentence that goes with it."""
+
+    status: str
+    message: str = ""
+
+    @property
+    def usable(self) -> bool:
+        return self.status in ("converged", "boundary")
+
+
+def _family(model: Hazard) -> str:
+    return _family(model.family) if isinstance(model, Regression) else type(model).__name__
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def _moving_causes(flat: Flat, moving: np.ndarray) -> dict[str, list[int]]:
+    """For each cause, its families' parameters that the fit may move."""
+    linear = {i for piece in flat.layout.pieces if piece.linear for i in range(piece.start, piece.span.stop)}
+    own = [(i, name) for i, name in enumerate(flat.names) if moving[i] and i not in linear]
+    causes = list(flat.model.by_cause())
+    return {cause: [i for i, name in own if not cause or name.startswith(f"{cause}.")] for cause in causes or [""]}
+
+
+def before_fitting(flat: Flat, totals: Totals, moving: np.ndarray) -> Verdict | None:
+    """What rules out a maximum whatever the model's families."""
+    if not moving.any():
+        return None
+    if totals.events == 0:
+        return Verdict("no_maximum", "There is no event in the data, so the hazard runs to 0. Check the event column.")
+    causes = list(flat.model.by_cause())
+    if (totals.possible == 0).any():
+        own = _moving_causes(flat, moving)
+        if empty := [
+            cause for cause, events in zip(causes, totals.possible, strict=True) if events == 0 and own[cause]
+        ]:
+            advice = "Leave it out of Decrements, or check that the data give causes and spell them the same way."
+            return Verdict(
+                "no_maximum",
+                f"The cause {_listed(list(map(repr, empty)))} has no event, so its hazard runs to 0. {advice}",
+            )
+    if totals.informative == 0:
+        return Verdict(
+            "no_maximum",
+            "There is no finite maximum: every life died in its first interval, so a higher hazard always fits better. "
+            "Add the survivors, or use finer intervals.",
+        )
+    return None
+
+
+def limit_value(flat: Flat, index: int, direction: int) -> float:
+    return float(flat.constraints[index].value[direction > 0])
+
+
+def at_limits(flat: Flat, solution: Solution, moving: np.ndarray) -> Verdict | None:
+    """The verdict on a checked maximum, or None if its limits leave no model to speak of."""
+    if not solution.limits:
+        return Verdict("converged")
+    names, held = flat.names, {*solution.limits, *solution.undetermined}
+    if any(own and set(own) <= held for own in _moving_causes(flat, moving).values()):
+        return None
+    linear = {i for piece in flat.layout.pieces if piece.linear for i in range(piece.start, piece.span.stop)}
+    vanishes = any(
+        i in linear or np.isfinite(limit_value(flat, i, direction)) for i, direction in solution.limits.items()
+    )
+    if solution.undetermined and not vanishes:
+        return None
+    limits = [f"{names[i]} = {limit_value(flat, i, direction):g}" for i, direction in sorted(solution.limits.items())]
+    message = f"The maximum lies at a limit: {_listed(limits)}, which has no standard error."
+    if linear & set(solution.limits):
+        message += " A level of a covariate without an event does this: merge it with another, or add a penalty."
+    if solution.undetermined:
+        message += f" There {_listed([names[i] for i in sorted(solution.undetermined)])} cannot be estimated."
+    return Verdict("boundary", message)
+
+
+@eqx.filter_jit
+def _hazards(model: Hazard, covariates: dict[str, Array], times: Array) -> Array:
+    def one(own: dict[str, Array], t: Array) -> list[Array]:
+        law = resolve(model, own)
+        return [cause.hazard(t) for cause in law.by_cause().values() or [law]]
+
+    return jax.vmap(one)(covariates, times)
+
+
+def bad_hazard(flat: Flat, free: np.ndarray, data: Observations) -> str | None:
+    """Where the hazard is negative or NaN, among times spread over the data's spells."""
+    rows = np.resize(np.linspace(0, len(data) - 1, min(len(data), 1024)).astype(int), 4096)
+    data, model = data.replace(table=None)[rows], flat.at(free)
+    end = np.where(np.isfinite(data.upper), data.upper, data.lower)
+    times = data.entry + (end - data.entry) * np.repeat([1.0, 0.5, 0.1, 1e-6], 1024)
+    for cause, hazards in zip(model.by_cause() or [""], _hazards(model, inputs(model, data), times), strict=True):
+        bad = np.flatnonzero(~(np.asarray(hazards) >= 0) & (end > data.entry))
+        if len(bad):
+            i = bad[np.argmin(times[bad])]
+            value = "NaN" if np.isnan(hazards[i]) else f"negative ({float(hazards[i]):.4g})"
+            shown = _listed([f"{name} = {number:.6g}" for name, number in parameters(model).items()])
+            return f"The hazard{f' of {cause!r}' if cause else ''} is {value} at time {times[i]:.6g}, with {shown}"
+    return None
+
+
+def _families_say(flat: Flat, data: Observations, involved: list[str]) -> str | None:
+    causes = flat.model.by_cause() or {"": flat.model}
+    for (cause, model), sketch in zip(causes.items(), cause_sketches(flat.model, data), strict=True):
+        concerned = not involved or any(name.startswith(f"{cause}." if cause else "") for name in involved)
+        if concerned and sketch.events.any() and (reason := model.explain_failure(sketch)):
+            return f"{_family(model)} has no maximum for {f'the cause {cause!r}' if cause else 'these data'}: {reason}"
+    return None
+
+
+def _weakest(flat: Flat, solution: Solution) -> tuple[list[int], float]:
+    """The parameters along the direction of least curvature, and that curvature relative to theirs."""
+    hessian = solution.state.hessian
+    if not len(hessian) or not np.isfinite(hessian).all():
+        return [], 1.0
+    scale = np.sqrt(np.abs(hessian.diagonal()))
+    if (scale == 0).any():
+        return solution.space.leaders[scale == 0].tolist(), 0.0
+    sizes, vectors = np.linalg.eigh(-hessian / scale[:, None] / scale)
+    weak = np.abs(sizes) <= max(np.abs(sizes).min(), 1e-9)
+    share = np.linalg.norm(vectors[:, weak], axis=1)
+    return solution.space.leaders[share > 0.05 * share.max()].tolist(), float(np.abs(sizes).min())
+
+
+def failure(flat: Flat, solution: Solution, start: np.ndarray, totals: Totals, data: Observations) -> Verdict:
+    """Why a search ended without a usable maximum. `data` may be a sample."""
+    names, state, free = flat.names, solution.state, solution.free
+    if state.status == newton.UNDEFINED:
+        where = bad_hazard(flat, free, data)
+        message = f"{where}, where the fit starts. Give the model other values, or constrain its parameters."
+        general = (
+            "The log-likelihood or its derivatives are not finite at any starting point tried. Give the model values."
+        )
+        return Verdict("invalid_start", message if where else _families_say(flat, data, []) or general)
+    if state.status == newton.MAXIMUM and not solution.checked:
+        message = f"The finest quadrature leaves an error of about {solution.unresolved:.1g} in the log-likelihood."
+        return Verdict("inaccurate", f"{message} Give the family a cumulative_hazard, or its jump_times.")
+
+    weak, curvature = _weakest(flat, solution)
+    involved = sorted({*solution.limits, *solution.undetermined, *(weak if state.status != newton.MAXIMUM else [])})
+    listed = _listed([names[i] for i in involved])
+    if reason := _families_say(flat, data, [names[i] for i in involved]):
+        return Verdict("no_maximum", reason)
+    causes = [cause for cause in flat.model.by_cause() if any(names[i].startswith(f"{cause}.") for i in involved)]
+    if len(causes) > 1 and totals.certain.sum() < totals.events:
+        return Verdict(
+            "not_identified",
+            f"The causes {_listed(list(map(repr, causes)))} cannot be told apart: with so few known causes, only their "
+            "sum can be estimated. Fit one decrement, or fix one cause's parameters.",
+        )
+    natural = flat.natural(free)[0]
+    travelled = [
+        i for i in involved if abs(free[i] - start[i]) > (5 if flat.constraints[i] is not Constraint.NONE else 5 + abs(start[i]))
+    ]  # fmt: skip
+    reached = _listed([f"{names[i]} = {natural[i]:.3g}" for i in involved])
+    if travelled or solution.limits:
+        advice = "Fix one of them, or use a model with fewer parameters."
+        if any(piece.linear and piece.start <= i < piece.span.stop for piece in flat.layout.pieces for i in involved):
+            advice = "A reference level without an event does this: merge it with another, or choose another reference."
+        return Verdict(
+            "no_maximum", f"There is no finite maximum: the likelihood keeps rising past {reached}. {advice}"
+        )
+    if curvature < 1e-6:
+        how = "they do not change the likelihood" if curvature == 0 else "other values of them fit equally well"
+        return Verdict("not_identified", f"The data do not determine {listed}: {how}. Fix one, or simplify the model.")
+    if state.status == newton.STALLED:
+        return Verdict(
+            "no_maximum",
+            f"The likelihood rises to an edge of the model, near {reached}: a step further the hazard is negative, "
+            "undefined or not smooth in its parameters. Constrain them, or use another family.",
+        )
+    return Verdict(
+        "not_converged",
+        f"No maximum was reached in {newton.MAX_STEPS} steps; the search ended at {reached}. Give the model better values.",
+    )

@@ -1,0 +1,182 @@
+"""The trust-region Newton step, and the test for a maximum.
+
+It is written for NumPy and `jax.numpy` alike, with any leading batch axes, so that one fit on the host, a batch of
+fits, and a fit under `jit` all take the same steps. Steps are measured against the Hessian's own diagonal, which
+makes them independent of the unit of time and of the scale of any covariate.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgrad.numerics.precision import Array, namespace
+
+# RUNNING: go on. MAXIMUM: checked. FLAT: nothing left to gain, yet the Hessian is singular or still changing, as
+# when a parameter runs to a limit. STALLED: no step helps. UNDEFINED: not finite at the start.
+RUNNING, MAXIMUM, FLAT, STALLED, UNDEFINED = range(5)
+MAX_STEPS = 500
+
+Derivatives = tuple[Array, Array, Array]
+
+
+class State(NamedTuple):
+    """A point with its derivatives, and what the search remembers.
+
+    Attributes:
+        newton: The full Newton step from here, turned uphill along any direction of positive curvature.
+        decrement: Twice the gain that it promises.
+        metric: The length of a unit step in each parameter.
+        radius: How long a step may be.
+        drift: The relative change of the Hessian's diagonal over the last accepted step.
+        quiet: For how many steps in a row there was nothing to gain.
+    """
+
+    point: Array
+    value: Array
+    gradient: Array
+    hessian: Array
+    newton: Array
+    decrement: Array
+    metric: Array
+    radius: Array
+    drift: Array
+    quiet: Array
+    status: Array
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(-1)
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def _diagonal(matrix: Array) -> Array:
+    return abs(matrix.diagonal(0, -2, -1))
+
+
+def _finite(xp: Any, derivatives: Derivatives) -> Array:
+    value, gradient, hessian = derivatives
+    return xp.isfinite(value + gradient.sum(-1) + hessian.sum((-2, -1)))
+
+
+def _spectrum(xp: Any, gradient: Array, hessian: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """Curvatures, their directions in the parameters, and the uphill slope along each."""
+    scaled = -hessian / scale[..., None] / scale[..., None, :]
+    curvatures, vectors = xp.linalg.eigh(xp.where(xp.isfinite(scaled), scaled, 0.0))
+    directions = vectors / scale[..., None]
+    slopes = _apply(directions.swapaxes(-1, -2), gradient)
+    # A saddle has no slope to follow, so one is supplied along any direction that curves upward.
+    kick = xp.sqrt(xp.maximum(-curvatures - 1e-6, 0.0))
+    return curvatures, directions, xp.where(abs(slopes) < kick, xp.where(slopes < 0, -kick, kick), slopes)
+
+
+def _newton(xp: Any, gradient: Array, hessian: Array) -> tuple[Array, Array, Array, Array]:
+    """The Newton step, the decrement, the least scaled curvature, and a matrix that whitens the Hessian."""
+    scale = xp.sqrt(_diagonal(hessian))
+    curvatures, directions, slopes = _spectrum(xp, gradient, hessian, xp.where(scale > 0, scale, 1.0))
+    sizes = xp.maximum(abs(curvatures), 10 * xp.finfo(gradient.dtype).eps)
+    lengths = slopes / sizes
+    whiten = directions / xp.sqrt(sizes)[..., None, :]
+    return _apply(directions, lengths), _dot(slopes, lengths), curvatures[..., 0], whiten
+
+
+def begin(point: Array, derivatives: Derivatives, size: Array) -> State:
+    """The state at a starting point. `size` is about the number of events."""
+    value, gradient, hessian = derivatives
+    xp = namespace(point, value)
+    newton, decrement, _, _ = _newton(xp, gradient, hessian)
+    status = xp.where(_finite(xp, derivatives), RUNNING, UNDEFINED)
+    metric, radius = xp.sqrt(_diagonal(hessian)), 2 * xp.sqrt(abs(value) + size)
+    return State(point, *derivatives, newton, decrement, metric, radius, xp.zeros_like(point), 0 * status, status)
+
+
+def propose(state: State, reach: Array) -> tuple[Array, Array]:
+    """The next step, and whether it is the full Newton step. No parameter moves by more than its `reach`."""
+    xp = namespace(state.point, state.value)
+    radius = state.radius[..., None]
+    scale = xp.maximum(state.metric, radius / reach)
+    scale = xp.where(scale > 0, scale, 1.0)
+    inside = _dot(scale * state.newton, scale * state.newton) <= state.radius**2
+    if xp is np and inside.all():
+        return state.newton, inside
+    curvatures, directions, slopes = _spectrum(xp, state.gradient, state.hessian, scale)
+    # Of a fine grid of dampings, the least that keeps the step inside the region.
+    grid = (1.25 ** -np.arange(150.0))[:, None].astype(slopes.dtype)
+    most = xp.sqrt(_dot(slopes, slopes))[..., None] / radius + xp.finfo(slopes.dtype).tiny
+    dampings = most[..., None, :] * grid.reshape((1,) * state.value.ndim + grid.shape)
+    lengths = slopes[..., None, :] / (abs(curvatures)[..., None, :] + dampings)
+    damping = xp.where(_dot(lengths, lengths) <= radius**2, dampings[..., 0], most).min(-1)
+    step = _apply(directions, slopes / (abs(curvatures) + damping[..., None]))
+    return xp.where(inside[..., None], state.newton, step), inside
+
+
+def advance(state: State, step: Array, full: Array, derivatives: Derivatives) -> State:
+    """Accept or reject a step, given the derivatives at its end, and judge the new state."""
+    value, gradient, hessian = derivatives
+    xp = namespace(state.point, value)
+    eps = float(xp.finfo(step.dtype).eps)
+    tolerance, settled, singular = (1e-9, 1e-6, 1e-12) if eps < 1e-10 else (1e-3, 1e-2, 1e-6)
+
+    promised = _dot(step, state.gradient + 0.5 * _apply(state.hessian, step))
+    gained, noise = value - state.value, 100 * (tolerance + eps * abs(state.value))
+    # Near the top the gain drowns in rounding, while the derivatives still show the way.
+    drowned = full & (abs(promised) < noise) & (gained > -noise)
+    accepted = _finite(xp, derivatives) & ((gained > 1e-4 * abs(promised)) | drowned)
+    length = xp.sqrt(_dot(state.metric * step, state.metric * step))
+    good, poor = (gained > 0.6 * promised) | drowned, ~accepted | ((gained < 0.2 * promised) & ~drowned)
+    shorter = xp.clip(length, state.radius / 30, state.radius) / 3
+    radius = xp.where(poor, shorter, xp.where(good, xp.maximum(state.radius, 2.5 * length), state.radius))
+
+    newton, decrement, least, whiten = _newton(xp, gradient, hessian)
+    moved = whiten.swapaxes(-1, -2) @ (hessian - state.hessian) @ whiten
+    change = abs(moved).max((-2, -1))
+    # Only at a true maximum does the Hessian settle. Along a path to infinity it keeps shrinking by a fixed factor.
+    remaining = change * xp.sqrt(xp.minimum(decrement / (state.decrement + eps**2), 1.0))
+    quiet = xp.where(decrement < tolerance, state.quiet + 1, 0)
+    steady = (change < 0.05) & ((remaining < settled) | ((quiet > 2) & (change < 1e3 * settled)))
+    top = full & (decrement < 100 * tolerance) & (least > singular) & steady
+    diagonal = _diagonal(hessian)
+    drift = abs(diagonal - _diagonal(state.hessian)) / xp.where(diagonal > 0, diagonal, 1.0)
+    metric = xp.maximum(xp.sqrt(diagonal), state.metric / 2)
+    status = xp.where(top, MAXIMUM, xp.where(quiet > 4, FLAT, RUNNING))
+    new = State(state.point + step, *derivatives, newton, decrement, metric, radius, drift, quiet, status)
+    old = state._replace(radius=radius, status=xp.where(radius**2 < tolerance * 1e-4, STALLED, RUNNING))
+    return select(state.status == RUNNING, select(accepted, new, old), state)
+
+
+def select(condition: Array, chosen: State, other: State) -> State:
+    xp = namespace(condition)
+    if xp is np and np.ndim(condition) == 0:
+        return chosen if condition else other
+    pairs = zip(chosen, other, strict=True)
+    return State(
+        *(xp.where(condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b) for a, b in pairs)
+    )
+
+
+def finish(state: State) -> State:
+    """At a maximum, take the last tiny Newton step, which needs no further pass."""
+    xp = namespace(state.point, state.value)
+    top = state.status == MAXIMUM
+    point = state.point + xp.where(top[..., None], state.newton, 0.0)
+    return state._replace(point=point, value=state.value + xp.where(top, state.decrement / 2, 0.0))
+
+
+def climb(
+    derivatives: Callable[[Array], Derivatives],
+    state: State,
+    reach: Array,
+    *,
+    enough: float = 0.0,
+    steps: int = MAX_STEPS,
+) -> State:
+    """Step on the host until every search has ended, or has a decrement below `enough`."""
+    for _ in range(steps):
+        if not ((state.status == RUNNING) & (state.decrement >= enough)).any():
+            break
+        step, full = propose(state, reach)
+        state = advance(state, step, full, derivatives(state.point + step))
+    return finish(state)

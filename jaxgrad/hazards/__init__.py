@@ -1,0 +1,1 @@
+"""Models: the `Hazard` contract, the families, and the parts that combine them."""

@@ -1,0 +1,231 @@
+"""Effects: the places in a model where a row's covariates come in.
+
+A model with effects is no law yet. `resolve` puts each effect's value for one row in its place, and then it is.
+"""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.hazards import formulas
+from jaxgrad.hazards.base import replace, require_hazard
+from jaxgrad.hazards.parameters import anonymous, parameter
+from jaxgrad.numerics.precision import Array, Scalar, as_float
+from jaxgrad.observations.arguments import Invalid, check_invalid, drop_rows
+from jaxgrad.observations.rows import Observations, require_observations
+
+Model = TypeVar("Model")
+
+# The key of the plain covariate matrix among a row's inputs. No formula's key looks like it.
+MATRIX = "#covariates"
+
+
+class Effect(eqx.Module):
+    """A number that depends on a row's covariates."""
+
+    @property
+    def key(self) -> str:
+        """Which of the row's inputs it reads."""
+        return MATRIX
+
+    def __call__(self, row: Array) -> Scalar:
+        raise NotImplementedError
+
+
+class Linear(Effect):
+    """The sum of `n` coefficients times a row of the data's `covariates` matrix."""
+
+    coefficients: Array = parameter()
+
+    def __init__(self, n: int, coefficients: Any = None) -> None:
+        self.coefficients = np.zeros(n) if coefficients is None else as_float(coefficients)
+        if self.coefficients.shape != (n,):
+            raise ValueError(f"Linear({n}) needs {n} coefficients, but their shape is {self.coefficients.shape}.")
+
+    def __repr__(self) -> str:
+        return f"Linear({np.size(self.coefficients)})"
+
+    def __call__(self, row: Array) -> Scalar:
+        return jnp.sum(self.coefficients * row)
+
+
+class Formula(Effect):
+    """A linear effect whose columns a formula makes. It has no coefficients until it is bound to data."""
+
+    text: str = eqx.field(static=True)
+    encoding: formulas.Encoding | None = eqx.field(static=True)
+    coefficients: Array = anonymous(labels="names")
+
+    def __repr__(self) -> str:
+        return repr(self.text)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return () if self.encoding is None else self.encoding.names
+
+    @property
+    def key(self) -> str:
+        return self.text if self.encoding is None else self.encoding.key
+
+    def __call__(self, row: Array) -> Scalar:
+        return jnp.sum(self.coefficients * row)
+
+
+class Column(Effect):
+    """A covariate's own value, with no coefficient: a column's name, or a position in the `covariates` matrix."""
+
+    source: str | int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"Column({self.source!r})"
+
+    @property
+    def key(self) -> str:
+        return MATRIX if isinstance(self.source, int) else f"#column {self.source}"
+
+    def __call__(self, row: Array) -> Scalar:
+        return row[self.source if isinstance(self.source, int) else 0]
+
+
+class Network(Effect):
+    """Any module or function from a row of the `covariates` matrix to one number."""
+
+    module: Any = anonymous()
+
+    def __repr__(self) -> str:
+        return getattr(self.module, "__name__", type(self.module).__name__)
+
+    def __call__(self, row: Array) -> Scalar:
+        value = jnp.asarray(self.module(row))
+        if value.size != 1:
+            raise ValueError(f"An effect must give one number a row, but {self!r} gave the shape {value.shape}.")
+        return value.reshape(())
+
+
+def as_effect(effect: Any, role: str) -> Effect:
+    if isinstance(effect, Effect):
+        return effect
+    if isinstance(effect, str):
+        if not effect.strip():
+            raise ValueError(f"The formula for {role} is empty.")
+        return Formula(effect.strip(), None, np.zeros(0))
+    if callable(effect):
+        return Network(effect)
+    raise TypeError(f"The effect for {role} must be a formula, Linear(n) or a module, not {type(effect).__name__}.")
+
+
+def is_effect(node: Any) -> bool:
+    return isinstance(node, Effect)
+
+
+def effects(model: Any) -> list[Effect]:
+    return [leaf for leaf in jax.tree.leaves(model, is_leaf=is_effect) if is_effect(leaf)]
+
+
+def map_effects(function: Any, model: Model) -> Model:
+    return jax.tree.map(lambda node: function(node) if is_effect(node) else node, model, is_leaf=is_effect)
+
+
+def resolve(model: Model, row: Mapping[str, Array]) -> Model:
+    """The law for one row, given its inputs by key."""
+    return map_effects(lambda effect: effect(row[effect.key]), model)
+
+
+def resolved(value: Any) -> Scalar:
+    """An effect's value, for a model's own methods, which cannot work before `resolve`."""
+    if is_effect(value):
+        raise DataError(
+            f"This model depends on covariates through {value!r}. Pass covariates= to a quantity or predict."
+        )
+    return value
+
+
+def inputs(model: Any, data: Observations) -> dict[str, Array]:
+    """The matrix that each key of a bound model stands for."""
+    keys = dict.fromkeys(effect.key for effect in effects(model))
+    return {
+        key: data.covariates if key == MATRIX else jnp.stack([as_float(c) for c in data.design[key]], axis=1)
+        for key in keys
+    }
+
+
+def _check_matrix(effect: Effect, data: Observations) -> None:
+    if data.covariates is None:
+        raise DataError(f"The effect {effect!r} reads the 'covariates' matrix, and none was given.")
+    width = data.covariates.shape[-1]
+    if isinstance(effect, Linear) and effect.coefficients.shape[-1] != width:
+        raise DataError(
+            f"Linear({effect.coefficients.shape[-1]}) does not fit 'covariates', which has {width} columns."
+        )
+    if isinstance(effect, Column) and not -width <= int(effect.source) < width:
+        raise DataError(f"{effect!r} is outside 'covariates', which has {width} columns.")
+
+
+def read_variables(effect: Effect) -> list[str]:
+    """The table's columns that an effect reads."""
+    if isinstance(effect, Formula):
+        return (
+            formulas.variables(effect.text) if effect.encoding is None else [name for name, _ in effect.encoding.levels]
+        )
+    return [effect.source] if isinstance(effect, Column) and isinstance(effect.source, str) else []
+
+
+def bind(model: Model, data: Observations, *, invalid: Invalid = "raise") -> tuple[Model, Observations]:
+    """Turn the model's formulas into arrays, so that both can go through `jit`, `vmap` and `grad`.
+
+    A formula learns its categories, knots and means from the first data that it is bound to, and keeps them.
+
+    Args:
+        model: Any model.
+        data: Observations whose table has the formulas' columns.
+        invalid: "drop" leaves out rows with a missing covariate, with a warning, instead of raising `DataError`.
+    """
+    require_hazard(model)
+    require_observations(data)
+    check_invalid(invalid)
+    found = effects(model)
+    for effect in found:
+        if effect.key == MATRIX:
+            _check_matrix(effect, data)
+    pending = {effect.key: effect for effect in found if effect.key != MATRIX and effect.key not in data.design}
+    if not pending:
+        return model, data
+    if data.table is None:
+        raise DataError(
+            f"{next(iter(pending.values()))!r} needs a table's columns, and these observations have none. Make them "
+            "from a table; and before jit, vmap or grad call `model, data = jaxgrad.bind(model, data)`."
+        )
+    names = dict.fromkeys(name for effect in pending.values() for name in read_variables(effect))
+    bad, reasons = formulas.missing(data.table, names)
+    if bad is not None:
+        if invalid == "raise":
+            raise DataError(f'{reasons[0][0].upper()}{reasons[0][1:]}. Fill it in, or pass invalid="drop" to the fit.')
+        data = drop_rows(data, bad, reasons)
+
+    table, design, learned = data.table, dict(data.design), {}
+    assert table is not None
+    for key, effect in pending.items():
+        if not isinstance(effect, Formula):
+            design[key] = (table.numbers(read_variables(effect)[0]),)
+        elif effect.encoding is not None:
+            design[key] = formulas.encode(effect.encoding, table)
+        else:
+            learned[key], columns = formulas.learn(effect.text, table)
+            if not columns:
+                raise DataError(f"The formula {effect.text!r} has no covariate. Leave the effect out.")
+            design[learned[key].key] = columns
+
+    def bound(effect: Effect) -> Effect:
+        encoding = learned.get(effect.key)
+        return (
+            effect
+            if encoding is None
+            else replace(effect, encoding=encoding, coefficients=np.zeros(len(encoding.names)))
+        )
+
+    return map_effects(bound, model) if learned else model, data.replace(design=design)

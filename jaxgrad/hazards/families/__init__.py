@@ -1,0 +1,1 @@
+"""The laws, a few related ones to a file."""

@@ -1,0 +1,91 @@
+"""Covariates on any family."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxgrad.hazards.base import Hazard, is_origin, replace, require_hazard
+from jaxgrad.hazards.effects import as_effect, resolved
+from jaxgrad.hazards.parameters import anonymous, require_names, slots
+from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.observations.sketch import Sketch
+
+
+class Regression(Hazard):
+    """A family whose hazard depends on covariates. The family is the baseline, where all covariates are zero.
+
+    Each effect is a formula, `Linear(n)`, `Column(name)`, or any module from a row of the covariate matrix to a
+    number. Around `Decrements`, the causes share the effects.
+
+    Args:
+        family: Any model.
+        **effects: `ph` multiplies the hazard by `exp(effect)`. `aft` multiplies lifetimes by `exp(effect)`. The
+            name of one of the family's parameters adds the effect to it on its free scale: the log of a positive
+            parameter, the logit of one in the unit interval.
+    """
+
+    family: Hazard = anonymous()
+    effects: tuple[Any, ...] = anonymous(labels="targets")
+    targets: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, family: Hazard, **effects: Any) -> None:
+        require_hazard(family, "Regression's family")
+        effects = {target: effect for target, effect in effects.items() if effect is not None}
+        require_names(effects, ["ph", "aft", *(slot.name for slot in slots(family))], "to put an effect on")
+        if isinstance(family, Regression) and (twice := set(effects) & set(family.targets)):
+            raise ValueError(f"There is already an effect on {', '.join(sorted(twice))}.")
+        self.family, self.targets = family, tuple(effects)
+        self.effects = tuple(as_effect(effect, target) for target, effect in effects.items())
+
+    def __repr__(self) -> str:
+        shown = "".join(f", {target}={effect!r}" for target, effect in zip(self.targets, self.effects, strict=True))
+        return f"Regression({self.family!r}{shown})"
+
+    def _effect(self, target: str) -> Scalar | None:
+        return resolved(self.effects[self.targets.index(target)]) if target in self.targets else None
+
+    def _shifted(self) -> Hazard:
+        if set(self.targets) <= {"ph", "aft"}:
+            return self.family
+        leaves, structure = jax.tree.flatten(self.family)
+        for slot in slots(self.family):
+            if slot.name in self.targets and slot.name not in ("ph", "aft"):
+                leaves[slot.leaf] = slot.constraint.shift(leaves[slot.leaf], self._effect(slot.name))
+        return jax.tree.unflatten(structure, leaves)
+
+    def _baseline_time(self, t: Scalar) -> Scalar:
+        aft = self._effect("aft")
+        return t if aft is None or is_origin(t) else t * jnp.exp(-aft)
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        value, ph, aft = self._shifted().log_hazard(self._baseline_time(t)), self._effect("ph"), self._effect("aft")
+        value = value if ph is None else value + ph
+        return value if aft is None else value - aft
+
+    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
+        value = self._shifted().cumulative_hazard(self._baseline_time(start), self._baseline_time(end))
+        ph = self._effect("ph")
+        return value if ph is None else value * jnp.exp(ph)
+
+    def jump_times(self) -> Array:
+        times, aft = self._shifted().jump_times(), self._effect("aft")
+        return times if aft is None or not len(times) else jnp.asarray(times) * jnp.exp(aft)
+
+    def by_cause(self) -> dict[str, Hazard]:
+        if not self.family.by_cause():
+            return {}
+        shared = {t: e for t, e in zip(self.targets, self.effects, strict=True) if t in ("ph", "aft")}
+        unresolved = any(isinstance(effect, eqx.Module) for effect in self.effects)
+        return {
+            label: replace(self, family=cause, effects=tuple(shared.values()), targets=tuple(shared))
+            for label, cause in (self.family if unresolved else self._shifted()).by_cause().items()
+        }
+
+    def starting_points(self, sketch: Sketch) -> Sequence["Regression"]:
+        return [replace(self, family=family) for family in self.family.starting_points(sketch)]
+
+    def explain_failure(self, sketch: Sketch) -> str | None:
+        return self.family.explain_failure(sketch)

@@ -1,0 +1,133 @@
+"""Packing rows into blocks of a fixed shape, so that memory is bounded and a new data set compiles nothing.
+
+A block holds rows of one kind, column by column, and fits the processor's cache. A chunk is a stack of blocks,
+of which a kernel visits only those in use.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.effects import resolve
+from jaxgrad.likelihood.layout import Layout
+from jaxgrad.likelihood.terms import Kind, Row, row_log_likelihood
+from jaxgrad.numerics import quadrature
+from jaxgrad.numerics.compilation import aligned_empty
+from jaxgrad.numerics.precision import Array
+from jaxgrad.numerics.quadrature import Rule
+
+_BLOCK_ROWS = 512
+# Rows times nodes times parameters in a block, and numbers in a chunk.
+_BLOCK_WORK = 2**16
+_CHUNK_NUMBERS = 2**19 - 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """All that a kernel depends on: the model's layout, the rows' kind and rule, and the blocks' columns."""
+
+    layout: Layout
+    kind: Kind
+    rule: Rule
+    columns: tuple[tuple[str, int], ...]
+
+    @property
+    def integrates(self) -> bool:
+        return self.kind.form == "integral" or (self.layout.integrates and self.kind.form != "central")
+
+    @property
+    def nodes(self) -> int:
+        """About how many times a row evaluates the hazard."""
+        nested = self.kind.form == "integral" and self.layout.integrates
+        return self.rule.nodes * (8 if nested else 1) if self.integrates else 1
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, int, int]:
+        """A chunk's blocks, columns and rows on a processor."""
+        width = sum(width for _, width in self.columns)
+        direct = sum(int(np.prod(piece.shape)) if not piece.linear else 1 for piece in self.layout.pieces)
+        rows = int(np.clip(2 ** int(np.log2(max(_BLOCK_WORK / (self.nodes * max(direct, 4)), 1))), 8, _BLOCK_ROWS))
+        rows = rows if self.nodes == 1 else max(rows // 4, 8)
+        return int(np.clip(_CHUNK_NUMBERS // (width * rows), 1, 64 if self.nodes == 1 else 16)), width, rows
+
+    def unpack(self, block: Array) -> tuple[Array, Row, dict[str, Array]]:
+        """A block's multiplicities, rows and covariate inputs, with rows on the last axis."""
+        parts, start = {}, 0
+        for name, width in self.columns:
+            parts[name] = block[start : start + width]
+            start += width
+        row = {name: parts.pop(name) for name in Row._fields if name in parts}
+        return parts.pop("times")[0], Row(**{k: v if k == "members" else v[0] for k, v in row.items()}), parts
+
+    def over_rows(self, function: Callable[..., Any], row: Row, *others: Any) -> Any:
+        """Map `function(row, *others)` over the last axis. An absent entry stays the plain number 0."""
+        present = {name: value for name, value in row._asdict().items() if isinstance(value, jax.Array)}
+        with quadrature.using(self.rule):
+            return jax.vmap(lambda one, *rest: function(Row(**one), *rest), in_axes=-1)(present, *others)
+
+    def values(self, model: Hazard, row: Row, inputs: Mapping[str, Array]) -> Array:
+        """The log-likelihood of one life in each row of a block."""
+        return self.over_rows(lambda one, own: row_log_likelihood(resolve(model, own), one, self.kind), row, inputs)
+
+
+class Chunk(NamedTuple):
+    """Packed blocks, how many of them are in use, and which rows of the data they hold."""
+
+    recipe: Recipe
+    blocks: Any
+    used: Any
+    rows: slice | np.ndarray
+
+
+def fill(blocks: np.ndarray, columns: Sequence[tuple[np.ndarray, float]], rows: slice | np.ndarray) -> int:
+    """Copy some rows of each column, less its centre, into blocks. Returns how many blocks that takes.
+
+    The last row is repeated to the end of its block, with multiplicity 0 in the first column.
+    """
+    size = blocks.shape[-1]
+    full = rest = 0
+    for index, (column, center) in enumerate(columns):
+        values = column[rows] - center if center else column[rows]
+        full, rest = divmod(len(values), size)
+        if full:
+            blocks[:full, index] = values[: full * size].reshape(full, size)
+        if rest:
+            blocks[full, index, :rest] = values[full * size :]
+            blocks[full, index, rest:] = values[-1] if index else 0.0
+    return full + bool(rest)
+
+
+def pack(recipe: Recipe, columns: Sequence[tuple[np.ndarray, float]], rows: slice | np.ndarray, dtype: Any) -> Chunk:
+    blocks = aligned_empty(recipe.shape, dtype)
+    used = fill(blocks, columns, rows)
+    return Chunk(
+        recipe, jax.device_put(blocks, jax.local_devices(backend="cpu")[0], may_alias=True), np.int32(used), rows
+    )
+
+
+def sum_blocks(function: Callable[[Array], Any], blocks: Array, used: Array) -> Any:
+    """The sum of `function` over the blocks in use, in the widest float allowed."""
+    once = jax.jit(function)  # so that the shapes and the loop share one trace
+    dtype = jnp.result_type(float)
+    zeros = jax.tree.map(lambda part: jnp.zeros(part.shape, dtype), once.eval_shape(blocks[0]))
+
+    def add(i: Array, total: Any) -> Any:
+        return jax.tree.map(lambda old, new: old + new.astype(dtype), total, once(blocks[i]))
+
+    return lax.fori_loop(0, used, add, zeros)
+
+
+def map_blocks(function: Callable[[Array], Array], blocks: Array, used: Array) -> Array:
+    """`function` of each block in use, which gives an array with rows first; stacked along the rows."""
+    once = jax.jit(function)
+    part = once.eval_shape(blocks[0])
+    zeros = jnp.zeros((len(blocks), *part.shape), part.dtype)
+    stacked = lax.fori_loop(0, used, lambda i, out: out.at[i].set(once(blocks[i])), zeros)
+    return stacked.reshape(-1, *part.shape[1:])

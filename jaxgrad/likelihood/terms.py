@@ -1,0 +1,106 @@
+"""The log-likelihood of one row. Every fit, on any device and under any transformation, goes through here."""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgrad.hazards.base import Hazard, cumulative_from
+from jaxgrad.numerics import quadrature
+from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.special import log1mexp, log_sum
+
+Form = Literal["exact", "interval", "integral", "central"]
+
+
+class Kind(NamedTuple):
+    """Which terms a row needs.
+
+    Attributes:
+        form: "exact" for an exact event or none; "interval" for an interval event by any cause; "integral" for one
+            that needs the density integrated; "central" for deaths on central exposure.
+        truncated: Whether it has a horizon.
+        binomial: Whether it is deaths on initial exposure.
+    """
+
+    form: Form
+    truncated: bool = False
+    binomial: bool = False
+
+
+class Row(NamedTuple):
+    """One row's numbers. `members` has 1 for each of the model's causes that the event may have had."""
+
+    entry: Scalar = 0.0
+    lower: Scalar = None
+    upper: Scalar = None
+    event: Scalar = None
+    horizon: Scalar = None
+    members: Array = None
+    deaths: Scalar = None
+    exposure: Scalar = None
+    survivors: Scalar = None
+
+
+def fields(kind: Kind) -> tuple[str, ...]:
+    """The fields of `Row` that this kind reads, besides `entry` and `members`."""
+    if kind.form == "central":
+        return ("lower", "upper", "deaths", "exposure")
+    own = ("lower", "event" if kind.form == "exact" else "upper")
+    return own + ("horizon",) * kind.truncated + ("deaths", "survivors") * kind.binomial
+
+
+def _log_hazard(model: Hazard, t: Scalar, members: Array) -> Scalar:
+    """The log of the summed hazards of the row's causes."""
+    causes = list(model.by_cause().values())
+    if len(causes) < 2:
+        return model.log_hazard(t)
+    return log_sum([jnp.where(members[k] > 0, cause.log_hazard(t), -jnp.inf) for k, cause in enumerate(causes)])
+
+
+def _log_survival(model: Hazard, start: Scalar, end: Scalar) -> Scalar:
+    cumulative = model.cumulative_hazard(start, end)
+    # A negative hazard must not pass for a high likelihood.
+    return jnp.where(cumulative < -1e-6, jnp.nan, -cumulative)
+
+
+def _log_leaving(model: Hazard, start: Scalar, end: Scalar) -> Scalar:
+    """The log probability of an event by `end`. Where it is certain, the hazard may overflow, so it is left alone."""
+    endless = jnp.isinf(end)
+    certain = endless | (lax.stop_gradient(model.cumulative_hazard(start, jnp.where(endless, start, end))) > 700)
+    cumulative = model.cumulative_hazard(start, jnp.where(certain, start, end))
+    return jnp.where(certain, 0.0, log1mexp(jnp.where(certain, 1.0, cumulative)))
+
+
+def _log_integral(model: Hazard, row: Row) -> Scalar:
+    cumulative = cumulative_from(model, row.lower, row.upper)
+
+    def log_density(t: Scalar) -> Scalar:
+        return _log_hazard(model, t, row.members) - cumulative(t)
+
+    return quadrature.log_integral(log_density, row.lower, row.upper, model.jump_times())
+
+
+def _times(count: Scalar, log: Scalar) -> Scalar:
+    """`count * log`, which is 0 for no count unless the log is NaN."""
+    return count * jnp.where((count == 0) & jnp.isinf(log), 0.0, log)
+
+
+def row_log_likelihood(model: Hazard, row: Row, kind: Kind) -> Scalar:
+    """The log-likelihood of one life, or of one age's deaths and exposure, under a resolved model."""
+    if kind.form == "central":
+        log_hazard = _log_hazard(model, (row.lower + row.upper) / 2, row.members)
+        return _times(row.deaths, log_hazard) - row.exposure * jnp.exp(log_hazard)
+
+    if kind.form == "exact":
+        time = jnp.where((row.event == 0) & (row.lower == 0), 1.0, row.lower)
+        value = _times(row.event, _log_hazard(model, time, row.members))
+    elif kind.form == "interval":
+        value = _log_leaving(model, row.lower, row.upper)
+    else:
+        value = _log_integral(model, row)
+
+    if kind.binomial:
+        return _times(row.deaths, value) + _times(row.survivors, _log_survival(model, row.lower, row.upper))
+    value += _log_survival(model, row.entry, row.lower)
+    return value - _log_leaving(model, row.entry, row.horizon) if kind.truncated else value

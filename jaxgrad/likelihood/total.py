@@ -1,0 +1,48 @@
+"""The public log-likelihood."""
+
+import warnings
+
+import numpy as np
+
+from jaxgrad.errors import FitWarning
+from jaxgrad.hazards.base import Hazard, integrates
+from jaxgrad.hazards.effects import bind
+from jaxgrad.likelihood.layout import flatten
+from jaxgrad.likelihood.packed import UNRESOLVED_TOLERANCE, Packed, on_host
+from jaxgrad.likelihood.traced import traced_values
+from jaxgrad.numerics import quadrature
+from jaxgrad.numerics.precision import Array, Scalar, precise, tracing
+from jaxgrad.observations.rows import Observations
+
+
+@precise
+def pointwise_log_likelihood(model: Hazard, data: Observations, *, panels: int | None = None) -> Array:
+    """Each row's contribution to the log-likelihood, its count and weight included.
+
+    Args:
+        model: Any model.
+        data: The observations. Under a JAX transformation, `bind` any formulas first.
+        panels: Under a transformation, how many eight-point panels each integral gets: 24 unless given, which
+            copes with singularities and narrow peaks. One is enough for a smooth hazard over a year of age.
+            Outside a transformation this is not used: each row's quadrature is refined until it passes a check.
+    """
+    model, data = bind(model, data)
+    if tracing():
+        return traced_values(model, data, quadrature.with_panels(panels), integrates(model))
+    flat = flatten(model)
+    packed, values = Packed(flat, on_host(data)), np.zeros(len(data))
+    unresolved = packed.refine(flat.free, values).unresolved
+    if unresolved > UNRESOLVED_TOLERANCE:
+        warnings.warn(
+            f"The finest quadrature leaves an error of about {unresolved:.1g} in the log-likelihood. "
+            "Give the family a cumulative_hazard, or its jump_times.",
+            FitWarning,
+            stacklevel=3,
+        )
+    return packed.times * values
+
+
+@precise
+def log_likelihood(model: Hazard, data: Observations, *, panels: int | None = None) -> Scalar:
+    """The log-likelihood, without terms that are free of parameters. See `pointwise_log_likelihood`."""
+    return pointwise_log_likelihood(model, data, panels=panels).sum()

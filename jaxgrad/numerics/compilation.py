@@ -1,0 +1,66 @@
+"""Compiling a kernel once, with options that suit it, and running it over many chunks on all cores."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Measured on small blocks: these halve both the compilation and the run. Each applies to one compilation alone.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+
+
+def compile_kernel(function: Callable[..., Any], *arguments: Any, platform: str = "cpu") -> Callable[..., Any]:
+    """Compile for arguments of these shapes, leaving out any option that this version of XLA lacks."""
+    lowered = jax.jit(function).lower(*arguments)
+    while True:
+        options = dict(_CPU_OPTIONS) if platform == "cpu" else {}
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            unknown = [name for name in options if name in str(error)]
+            if not unknown:
+                raise
+            _CPU_OPTIONS.pop(unknown[0], None)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Keyed by process, since a pool's threads do not survive a fork."""
+    return ThreadPoolExecutor(cores(), thread_name_prefix="jaxgrad")
+
+
+def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
+    """Map in float64 on all cores, in order, so that sums do not depend on timing."""
+    if len(items) < 2:
+        return [function(item) for item in items]
+
+    def task(item: Item) -> Result:
+        with jax.enable_x64(True):
+            return function(item)
+
+    return _pool(os.getpid()).map(task, items)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """An array on a 64-byte boundary, which XLA's CPU backend uses in place."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + 64, np.uint8)
+    offset = -buffer.ctypes.data % 64
+    return buffer[offset : offset + size].view(dtype).reshape(shape)

@@ -3,6 +3,8 @@
 import codecs
 import re
 
+import numpy as np
+
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
 from jaxgrad.files.unpacking import Content
@@ -70,12 +72,12 @@ def _is_mostly_utf8(data: bytes) -> bool:
 
 
 def _is_utf8(data: Content) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
+    decoder, codes = codecs.getincrementaldecoder("utf-8")(), np.frombuffer(data, np.uint8)
     try:
         for start in range(0, len(data), 1 << 18):
-            block = data[start : start + (1 << 18)]
-            if not block.isascii() or decoder.getstate()[0]:
-                decoder.decode(block)
+            block = slice(start, start + (1 << 18))
+            if codes[block].max() > 127 or decoder.getstate()[0]:
+                decoder.decode(data[block])
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return False

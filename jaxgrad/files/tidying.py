@@ -103,7 +103,7 @@ def _find_totals(
 ) -> tuple[list[int], list[str]]:
     """The rows of totals that are marked in a column of labels or not at all, and a note on doubtful ones."""
     shape = layout.shape
-    kept = np.flatnonzero(keep)
+    top, bottom = int(keep.argmax()), len(keep) - 1 - int(keep[::-1].argmax())
     marked: dict[tuple[int, str], list[int]] = defaultdict(list)
     totals, notes = [], []
     for position, row in rows.items():
@@ -114,7 +114,7 @@ def _find_totals(
         ]
         if words and fold(words[0][1]) not in shape.spared:
             marked[words[0]].append(position)
-        elif not words and position == kept[-1] and len(kept) > 3 and shape.covered(row) < len(shape.used):
+        elif not words and position == bottom > top + 2 and shape.covered(row) < len(shape.used):
             sums = _adds_up(table, position, row, keep & (np.arange(len(keep)) != position))
             if sums and all(sums) and not any(kind(cell) == TEXT for cell in row.cells):
                 totals.append(position)
@@ -124,7 +124,7 @@ def _find_totals(
         first, sure = rows[positions[0]], bool(_SURE_TOTAL.fullmatch(word))
         # A category called "Total loss" fills its rows as any other does. A row of totals leaves gaps.
         gaps = all(shape.covered(rows[position]) < len(shape.used) for position in positions)
-        alone = len(positions) == 1 and positions[0] in (kept[0], kept[-1])
+        alone = len(positions) == 1 and positions[0] in (top, bottom)
         if (sure and (gaps or alone)) or (alone and any(_adds_up(table, positions[0], first, others))):
             totals += positions
         elif sure:

@@ -1,6 +1,7 @@
 """Crude rates: what the records say before any law is fitted."""
 
 from jaxgrad.crude.amounts import AmountEstimate, amount_weights, by_amount
+from jaxgrad.crude.bins import binned_hazard
 from jaxgrad.crude.curves import aalen_johansen, kaplan_meier, nelson_aalen
 from jaxgrad.crude.homogeneity import lexis_test
 from jaxgrad.crude.innermost import turnbull
@@ -17,6 +18,7 @@ __all__ = [
     "aalen_johansen",
     "amount_error",
     "amount_weights",
+    "binned_hazard",
     "by_amount",
     "choose_rule",
     "exposure_table",

@@ -7,11 +7,6 @@ from jaxgrad.fitting.result import Fit
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.effects import Column, Linear, bind
-from jaxgrad.hazards.families.gompertz import Gompertz, Kannisto, LogLinear, Makeham
-from jaxgrad.hazards.families.log_time import LogLogistic, LogNormal, Weibull
-from jaxgrad.hazards.families.piecewise import PiecewiseConstant
-from jaxgrad.hazards.families.proportional import Exponential, Pareto, Rayleigh
-from jaxgrad.hazards.families.tail import GeneralizedPareto
 from jaxgrad.hazards.parameters import (
     known,
     parameter,
@@ -35,3 +30,15 @@ from jaxgrad.observations import (
     split,
 )
 from jaxgrad.observations.sketch import Sketch
+from jaxgrad.hazards.families import *
+from jaxgrad.hazards.parts import *
+
+
+def __getattr__(name: str) -> object:
+    import importlib
+
+    if name in ("crude", "classical", "graduation", "plot", "sklearn"):
+        return importlib.import_module(f"jaxgrad.{name}")
+    if not name.startswith("_") and name in getattr(importlib.import_module("jaxgrad.graduation"), "__all__", ()):
+        return getattr(importlib.import_module("jaxgrad.graduation"), name)
+    raise AttributeError(name)

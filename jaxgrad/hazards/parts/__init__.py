@@ -1,0 +1,1 @@
+"""Parts that combine with any law and any data."""

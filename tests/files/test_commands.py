@@ -15,6 +15,15 @@ from tests.files import forms
 # For each command: its arguments after the file, and the column of each kind that it reads.
 COMMANDS = {
     "read": ("", {"number": "exposure", "flag": "event", "label": "region", "date": "born"}),
+    "fit": (
+        "--model Exponential --ph region --entry entry --exit exit --event event",
+        {"number": "exit", "flag": "event", "label": "region"},
+    ),
+    "rates": ("--entry entry --exit exit --event event --by region", {"number": "exit", "flag": "event"}),
+    "rates from dates": (
+        "--birth born --entry joined --exit left --event event --by region",
+        {"flag": "event", "label": "region", "date": "born"},
+    ),
 }
 
 

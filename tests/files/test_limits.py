@@ -18,6 +18,7 @@ from tests.files import forms
 CAPPED = """
 import json, re, resource, sys
 import pyarrow.csv, pyarrow.parquet
+import jaxgrad
 from jaxgrad.errors import DataError
 from jaxgrad.files import parse_xml, read_table
 in_use = int(re.search(r"VmData:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
@@ -28,6 +29,10 @@ for name in sys.argv[1:]:
         messages[name] = repr((parse_xml if name.endswith(".xml") else read_table)(name))
     except DataError as error:
         messages[name] = str(error)
+try:
+    jaxgrad.fit(jaxgrad.Regression(jaxgrad.Exponential(), ph="id"), jaxgrad.lifetimes("identifiers.csv", exit="x"))
+except DataError as error:
+    messages["identifiers.csv"] = str(error)
 print(json.dumps(messages))
 """
 ENTITIES = '<!DOCTYPE a [<!ENTITY e0 "ha">' + "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(9)) + "]>"
@@ -60,6 +65,7 @@ PAST = {
     ),
     "entities.xlsx": (lambda: workbook_with("xl/sharedStrings.xml", ENTITIES.encode().__add__), "never expanded"),
     "rows.parquet": (long_parquet, "60,000,000 cells, over the limit"),
+    "identifiers.csv": (lambda: b"id,x\n" + b"".join(b"P%d,1\n" % n for n in range(10**5)), "at most 1,000"),
     "entities.xml": (lambda: f"{ENTITIES}<a>&e9;</a>".encode(), "never expanded"),
     "outside.xml": (lambda: b'<!DOCTYPE a [<!ENTITY e SYSTEM "cell.csv">]><a>&e;</a>', "never expanded"),
     "deep.xml": (lambda: b"<a>" * 10**6 + b"</a>" * 10**6, "limit of 100 levels"),

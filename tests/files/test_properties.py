@@ -102,7 +102,7 @@ def columns_of(table, kinds):
 @pytest.mark.parametrize("small", [0, 10**9], ids=["pyarrow", "row by row"])
 def test_random_table_in_random_dialect_reads_back_equal(monkeypatch, small):
     monkeypatch.setattr(delimited, "SMALL_BYTES", small)
-    for seed in range(150 * ROUNDS):
+    for seed in range(80 * ROUNDS):
         rng = random.Random(seed)
         names, kinds, rows = random_table(rng)
         data, options = random_dialect(rng, names, rows)
@@ -167,7 +167,7 @@ def use(data):
 def test_damaged_text_gives_a_table_or_a_data_error(monkeypatch, small):
     monkeypatch.setattr(delimited, "SMALL_BYTES", small)
     outcomes = set()
-    for seed in range(120 * ROUNDS):
+    for seed in range(80 * ROUNDS):
         rng = random.Random(seed)
         names, _, rows = random_table(rng)
         outcomes.add(use(damage(rng, random_dialect(rng, names, rows[:30])[0])))

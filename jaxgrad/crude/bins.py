@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxgrad.crude.limits import divide, poisson_rate, tail_of
-from jaxgrad.crude.spells import events_of, running_total
+from jaxgrad.crude.spells import events_of, last_seen, running_total
 from jaxgrad.errors import DataError, FitError, FitWarning
 from jaxgrad.fitting.api import fit
 from jaxgrad.hazards.decrements import Decrements
@@ -56,7 +56,7 @@ def _edges(data: Observations, event: np.ndarray, bins: Any, banded: np.ndarray)
         return edges
     if bins is not None and not (bins >= 1 and bins == int(bins)):
         raise DataError(f"The number of bins must be a whole number of at least 1, not {bins}.")
-    ends: np.ndarray = np.where(np.isfinite(data.upper), data.upper, data.lower)
+    ends = last_seen(data)
     low, high = data.entry.min(), ends.max()
     if not high > low:
         raise DataError("No time was lived: every life leaves as it enters.")
@@ -64,11 +64,15 @@ def _edges(data: Observations, event: np.ndarray, bins: Any, banded: np.ndarray)
     # Where every event lies in a band, edges that are the bands' own lose nothing.
     own = np.unique(np.concatenate([[low, high], data.lower[banded], data.upper[banded]]))
     snapped = banded.any() and banded[seen].all()
-    if bins is None and snapped and (len(own) <= _MOST_BINS + 1 or (column(data, "kind") != LIVES).all()):
+    nested = (np.searchsorted(own, data.upper[banded]) - np.searchsorted(own, data.lower[banded]) > 1).any()
+    few = len(own) <= _MOST_BINS + 1 or (column(data, "kind") != LIVES).all()
+    if bins is None and snapped and few and not nested:
         return own
     if not seen.any():
         return np.linspace(low, high, int(bins or 1) + 1)
-    number = int(bins or np.clip(round(np.sqrt(data.count[seen].sum() / 3)), 1, _MOST_BINS))
+    # Intervals that overlap say less about each bin than exact times do.
+    most = min(_MOST_BINS, len(own) // 3) if snapped and nested else _MOST_BINS
+    number = int(bins or max(min(round(np.sqrt(data.count[seen].sum() / 3)), most), 1))
     times = ends[seen] if snapped else (data.lower[seen] + ends[seen]) / 2
     inner = np.quantile(times, np.arange(1, number) / number, weights=data.count[seen], method="inverted_cdf")
     if not snapped:
@@ -128,27 +132,32 @@ def _exposed(data: Observations, kind: np.ndarray) -> np.ndarray:
 
 def _fitted(data: Observations, event: np.ndarray, frame: pd.DataFrame, tail: float) -> pd.DataFrame:
     """The frame with the rates of a fit in place of those that put each event at the middle of its interval."""
-    data, event = data[data.count + column(data, "exposure") > 0], event[data.count + column(data, "exposure") > 0]
+    used = data.count + column(data, "exposure") > 0
+    data, event = data[used], event[used]
     edges = np.append(frame.start, frame.end.iloc[-1])
-    ends: np.ndarray = np.where(np.isfinite(data.upper), data.upper, data.lower)
+    ends = last_seen(data)
     first, stop = np.searchsorted(edges, data.entry, side="right"), np.searchsorted(edges, ends) + 1
     # Piece i ends at edge i. Those outside the bins are fitted too, and those that no life enters are not.
-    pieces = np.flatnonzero(running_total(first, np.maximum(stop, first), np.ones(len(data)), len(edges) + 1))
+    pieces = np.flatnonzero(
+        running_total(np.asarray(first), np.maximum(stop, first), np.ones(len(data)), len(edges) + 1)
+    )
     exact = np.isfinite(data.upper) & (data.upper == data.lower)
     known = np.where(column(data, "kind") == LIVES, data.lower, data.upper).max()
     # In the pieces that no one is known to have lived in, the hazard could be infinite: they take what is left.
     ultimate = edges[edges >= known].min(initial=np.inf)
     reaching, truncated = ~exact & (ends > ultimate), np.isfinite(column(data, "horizon"))
-    others = np.isfinite(data.upper) & ~event
-    if reaching.any() and not others.any():
+    others = np.isfinite(data.upper) & ~event & ~reaching
+    if reaching.any():
         pieces = pieces[np.append(edges, np.inf)[pieces] <= ultimate]
-        horizon = np.where(column(data, "horizon") > ultimate, np.inf, data.horizon) if truncated.any() else None
+        horizon = (
+            np.where(column(data, "horizon") > ultimate, np.inf, column(data, "horizon")) if truncated.any() else None
+        )
         data = data.replace(upper=np.where(reaching, np.inf, data.upper), horizon=horizon)
 
     family = PiecewiseConstant(edges[pieces[:-1]])
     causes = ("wanted", "other") if others.any() else ()
     cause = np.where(np.isfinite(data.upper) & others.any(), others, -1).astype(np.int32)
-    model = Decrements(wanted=family, other=family) if causes else family
+    model = Decrements(dict.fromkeys(causes, family)) if causes else family
     found = np.full((len(edges) + 1, 2), np.nan)
     if len(pieces) and (event & np.isfinite(data.upper)).any():
         try:
@@ -156,8 +165,8 @@ def _fitted(data: Observations, event: np.ndarray, frame: pd.DataFrame, tail: fl
                 # A bin without events is expected here.
                 warnings.simplefilter("ignore", FitWarning)
                 result = fit(model, data.replace(cause=cause, causes=causes, cause_sets=()))
-        except FitError as error:
-            raise FitError(f"These data do not settle a hazard for each bin: give fewer bins. {error}") from error
+        except FitError as failure:
+            raise FitError(f"These data do not settle a hazard for each bin: give fewer bins. {failure}") from failure
         names = [f"{'wanted.' if causes else ''}rates[{i}]" for i in range(len(pieces))]
         found[pieces] = [(result.estimates[name], result.standard_errors.get(name, np.nan)) for name in names]
     else:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgrad.errors import DataError
+from jaxgrad.numerics.precision import Array
 from jaxgrad.observations import LIVES, Observations
 from jaxgrad.observations.arguments import Arguments, Column, label
 from jaxgrad.observations.rows import column, describe_rows, require_observations, source_table
@@ -45,6 +46,11 @@ def require_lives(data: Observations, method: str) -> None:
         raise DataError("There are no lives: every count or weight is zero.")
 
 
+def last_seen(data: Observations) -> Array:
+    """The end of each row's interval, or its time of withdrawal."""
+    return np.where(np.isfinite(data.upper), data.upper, data.lower)
+
+
 def read_spells(data: Observations, method: str, *, decrement: Any = None, intervals: bool = False) -> Spells:
     """One spell for each row. With `intervals`, an event in an interval is put at its end instead of refused."""
     require_lives(data, method)
@@ -54,7 +60,7 @@ def read_spells(data: Observations, method: str, *, decrement: Any = None, inter
     if not intervals:
         problem = f"{method} needs exact times, but the event is only known to lie in an interval"
         refuse(data, event & (data.upper > data.lower), problem, advice, lower=data.lower, upper=data.upper)
-    exit: np.ndarray = np.where(event, data.upper, data.lower)
+    exit = last_seen(data)
     mass = np.asarray(data.count * column(data, "weight"), dtype=float)
     return Spells(data.entry, exit, events_of(data, decrement), data.cause, mass, mass * column(data, "weight"))
 

@@ -45,8 +45,9 @@ def test_grouped_deaths_give_the_hazard_of_each_interval():
 
 
 def test_a_cause_of_grouped_deaths_has_its_share():
-    data = grouped([0, 1, 2], {"a": [10, 5], "b": [10, 15]}, entrants=100)
-    assert_allclose(crude.binned_hazard(data, decrement="a").hazard, -np.log([0.8, 0.75]) * [0.5, 0.25], rtol=1e-6)
+    data = grouped([0, 1, 2, 3], {"a": [10, 5, 30], "b": [10, 15, 30]}, entrants=100)
+    expected = [-np.log(0.8) / 2, -np.log(0.75) / 4, np.nan]
+    assert_allclose(crude.binned_hazard(data, decrement="a").hazard, expected, rtol=1e-6)
 
 
 def test_overlapping_intervals_under_truncation_find_a_constant_hazard():

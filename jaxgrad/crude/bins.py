@@ -142,7 +142,7 @@ def _fitted(data: Observations, event: np.ndarray, frame: pd.DataFrame, tail: fl
         running_total(np.asarray(first), np.maximum(stop, first), np.ones(len(data)), len(edges) + 1)
     )
     exact = np.isfinite(data.upper) & (data.upper == data.lower)
-    known = np.where(column(data, "kind") == LIVES, data.lower, data.upper).max()
+    known = np.max(np.where(column(data, "kind") == LIVES, data.lower, data.upper))
     # In the pieces that no one is known to have lived in, the hazard could be infinite: they take what is left.
     ultimate = edges[edges >= known].min(initial=np.inf)
     reaching, truncated = ~exact & (ends > ultimate), np.isfinite(column(data, "horizon"))
@@ -157,7 +157,7 @@ def _fitted(data: Observations, event: np.ndarray, frame: pd.DataFrame, tail: fl
     family = PiecewiseConstant(edges[pieces[:-1]])
     causes = ("wanted", "other") if others.any() else ()
     cause = np.where(np.isfinite(data.upper) & others.any(), others, -1).astype(np.int32)
-    model = Decrements(dict.fromkeys(causes, family)) if causes else family
+    model = Decrements(dict.fromkeys(causes, family)) if causes else family  # type: ignore[call-arg, arg-type]
     found = np.full((len(edges) + 1, 2), np.nan)
     if len(pieces) and (event & np.isfinite(data.upper)).any():
         try:

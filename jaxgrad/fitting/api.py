@@ -10,6 +10,7 @@ from jaxgrad.fitting.problem import Penalty
 from jaxgrad.fitting.procedure import Procedure, Request, in_memory
 from jaxgrad.fitting.progress import Progress
 from jaxgrad.fitting.result import Fit
+from jaxgrad.fitting.starts import adapted
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.effects import bind
 from jaxgrad.likelihood.layout import flatten
@@ -35,8 +36,9 @@ def fit(
         raise TypeError("fit cannot run under jit, vmap or grad. Use maximize, which is the fit as a pure function.")
     with jax.enable_x64(True), Progress(progress) as bar:
         model, data = bind(model, data, invalid=invalid)
-        flat = flatten(model)
-        result = Procedure(flat, in_memory(flat, on_host(data)), Request(fixed, tied, penalty, bar)).run()
+        data = on_host(data)
+        flat = flatten(adapted(model, data))
+        result = Procedure(flat, in_memory(flat, data), Request(fixed, tied, penalty, bar)).run()
     if result.status == "boundary":
         warnings.warn(result.message, FitWarning, stacklevel=2)
     elif throw and result.status != "converged":

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxgrad.fitting.problem import Objective, Subspace
-from jaxgrad.hazards.base import Hazard, parts, replace
+from jaxgrad.hazards.base import Hazard, nodes, replace, writes
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.parameters import Constraint
 from jaxgrad.hazards.regression import Regression
@@ -25,6 +25,22 @@ def cause_sketches(model: Hazard, data: Observations) -> list[Sketch]:
     shares = members * (by_label @ (members & (members.sum(axis=1, keepdims=True) == 1)) + 0.5)
     shares /= shares.sum(axis=1, keepdims=True)
     return [sketch(data, share[data.cause]) for share in shares.T]
+
+
+def _adapted(model: Hazard, sketches: Sequence[Sketch]) -> Hazard:
+    if isinstance(model, Decrements):
+        pairs = zip(model.terms, sketches, strict=True)
+        return replace(model, terms=tuple(_adapted(term, [sketch]) for term, sketch in pairs))
+    if isinstance(model, Regression) and model.by_cause():
+        return replace(model, family=_adapted(model.family, sketches))
+    return model.adapted(sketches[0]) if sketches[0].events.any() else model
+
+
+def adapted(model: Hazard, data: Observations) -> Hazard:
+    """The model with what its families leave to the data filled in."""
+    if not any(writes(node, "adapted") for node in nodes(model)):
+        return model
+    return _adapted(model, cause_sketches(model, data))
 
 
 def _points(model: Hazard, sketches: Sequence[Sketch]) -> Sequence[Hazard]:
@@ -55,11 +71,7 @@ def inside(free: np.ndarray) -> np.ndarray:
 
 def needs_search(model: Hazard) -> bool:
     """Whether some family in the model offers no starting values."""
-    return (
-        type(model).starting_points is Hazard.starting_points
-        if not parts(model)
-        else any(map(needs_search, parts(model)))
-    )
+    return not all(writes(node, "starting_points") or isinstance(node, Decrements) for node in nodes(model))
 
 
 def search(objective: Objective, space: Subspace, start: np.ndarray, data: Observations) -> list[np.ndarray]:

@@ -63,8 +63,8 @@ class Hazard(eqx.Module):
     """A law of decrement. Subclass it, declare fields with `parameter`, and write one method for scalar times.
 
     Write any one of `hazard`, `log_hazard` and `cumulative_hazard`: the others follow by autodiff or quadrature.
-    A cumulative hazard in closed form is the fastest. `jump_times`, `starting_points` and `explain_failure` are
-    optional.
+    A cumulative hazard in closed form is the fastest. `jump_times`, `adapted`, `starting_points` and
+    `explain_failure` are optional.
     """
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -115,6 +115,12 @@ class Hazard(eqx.Module):
         """The times at which the hazard jumps or bends. Quadrature finds others too, but at far greater cost."""
         return ()
 
+    def adapted(self, sketch: Sketch) -> Self:
+        """This model with anything that it leaves to the data, such as knots, filled in. Called before a fit."""
+        return jax.tree.map(
+            lambda node: node.adapted(sketch) if isinstance(node, Hazard) else node, self, is_leaf=_inner(self)
+        )
+
     def starting_points(self, sketch: Sketch) -> Sequence[Self]:
         """Copies of this model from which to start a fit. The fit climbs from each, and keeps the highest."""
         return ()
@@ -149,10 +155,19 @@ def writes(model: Hazard, method: str) -> bool:
     return any(method in kind.__dict__ for kind in type(model).__mro__[: type(model).__mro__.index(Hazard)])
 
 
+def _inner(model: Any) -> Callable[[Any], bool]:
+    return lambda node: isinstance(node, Hazard) and node is not model
+
+
 def parts(model: Any) -> list[Hazard]:
     """The hazards directly inside a model."""
-    leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Hazard) and node is not model)
+    leaves = jax.tree.leaves(model, is_leaf=_inner(model))
     return [leaf for leaf in leaves if isinstance(leaf, Hazard)]
+
+
+def nodes(model: Hazard) -> list[Hazard]:
+    """The model and every hazard inside it, at any depth."""
+    return [model, *(node for part in parts(model) for node in nodes(part))]
 
 
 def integrates(model: Hazard) -> bool:

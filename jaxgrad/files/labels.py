@@ -58,7 +58,7 @@ def _number_level(cells: Cells, index: int) -> tuple[Any, str] | None:
 def _text_levels(name: str, present: np.ndarray, counts: np.ndarray, cells: Cells) -> dict[int, Any]:
     groups: dict[str, list[int]] = defaultdict(list)
     for index in present.tolist():
-        groups[fold(cells.texts[index] or "")].append(index)
+        groups[fold(cells.texts[index] or "").removesuffix(".")].append(index)
     levels, clashes = {}, []
     for members in groups.values():
         text = cells.texts[members[0]]
@@ -75,7 +75,7 @@ def _text_levels(name: str, present: np.ndarray, counts: np.ndarray, cells: Cell
     if clashes and not cells.options.merge_labels:
         more = f"; and {len(clashes) - 3} more" if len(clashes) > 3 else ""
         raise DataError(
-            f"{name!r} has labels that differ only in case or spaces, with these numbers of rows: "
+            f"{name!r} has labels that differ only in case or spaces or a final period, with these numbers of rows: "
             f"{'; '.join(clashes[:3])}{more}. Correct them, or pass {option('merge_labels', True)} "
             "when reading the table."
         )

@@ -147,6 +147,11 @@ def test_labels_that_differ_in_case_or_spaces():
     assert read_table(as_table(frame), merge_labels=True).labels("c").levels == levels
 
 
+def test_a_final_period_does_not_make_another_label():
+    with pytest.raises(DataError, match=r"'male' \(1\) and 'male\.' \(1\)"):
+        as_table({"c": ["male", "male."]}).labels("c")
+
+
 def test_text_in_a_frame_is_what_it_says():
     table = as_table({"c": ["NA", "EU", ""], "code": ["1", "2", "10"]})
     assert table.labels("c").levels == ("EU", "NA")

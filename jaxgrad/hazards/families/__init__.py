@@ -4,9 +4,11 @@ from jaxgrad.hazards.families.gompertz import Gompertz, Kannisto, LogLinear, Mak
 from jaxgrad.hazards.families.log_time import LogLogistic, LogNormal, Weibull
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.hazards.families.proportional import Exponential, Pareto, Rayleigh
+from jaxgrad.hazards.families.splines import BSpline, RoystonParmar
 from jaxgrad.hazards.families.tail import GeneralizedPareto
 
 __all__ = [
+    "BSpline",
     "Exponential",
     "GeneralizedPareto",
     "Gompertz",
@@ -18,5 +20,6 @@ __all__ = [
     "Pareto",
     "PiecewiseConstant",
     "Rayleigh",
+    "RoystonParmar",
     "Weibull",
 ]

@@ -18,11 +18,20 @@ def nonzero(t: Scalar) -> Scalar:
     return jnp.where(t == 0, 1.0, t)
 
 
+def power_at_zero(shape: Scalar) -> Scalar:
+    """The log of `t ** (shape - 1)` at time 0."""
+    return jnp.where(shape == 1, 0.0, jnp.where(shape < 1, jnp.inf, -jnp.inf))
+
+
+def since(before: Scalar, after: Scalar) -> Scalar:
+    """The difference of two cumulative hazards from time 0, which is infinite rather than NaN if both overflow."""
+    return after - jnp.where(jnp.isinf(before), 0.0, before)
+
+
 def _log_power_hazard(shape: Scalar, scale: Scalar, t: Scalar) -> Scalar:
     """The log of `shape / scale * (t / scale) ** (shape - 1)`, with its limit at 0."""
-    at_zero = jnp.where(shape == 1, 0.0, jnp.where(shape < 1, jnp.inf, -jnp.inf))
     power = (shape - 1) * (jnp.log(nonzero(t)) - jnp.log(scale))
-    return jnp.log(shape) - jnp.log(scale) + jnp.where(t == 0, at_zero, power)
+    return jnp.log(shape) - jnp.log(scale) + jnp.where(t == 0, power_at_zero(shape), power)
 
 
 def _remaining(shape: Scalar, start: Scalar, end: Scalar) -> Scalar:

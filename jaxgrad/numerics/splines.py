@@ -1,0 +1,68 @@
+"""Spline bases on knots that may be traced: B-splines as a polynomial a piece, and natural cubic splines."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.numerics.precision import Array, Scalar, namespace
+
+
+def extended(knots: Array, degree: int) -> Array:
+    """The knots with `degree` more at each end, at the spacing there.
+
+    Repeating the ends would span the same splines. This way even knots give identical basis functions, so a
+    penalty on differences of the coefficients leaves polynomials alone.
+    """
+    xp = namespace(knots)
+    steps = xp.arange(1, degree + 1, dtype=knots.dtype)
+    before, after = knots[0] - (knots[1] - knots[0]) * steps[::-1], knots[-1] + (knots[-1] - knots[-2]) * steps
+    return xp.concatenate([before, knots, after])
+
+
+def centers(knots: np.ndarray, degree: int) -> np.ndarray:
+    """Where each B-spline is centred: coefficients on a line through these points give that line."""
+    if degree == 0:
+        return (knots[:-1] + knots[1:]) / 2
+    return np.convolve(extended(knots, degree)[1:-1], np.ones(degree) / degree, "valid")
+
+
+def piece_polynomials(knots: Array, degree: int, coefficients: Array) -> Array:
+    """A B-spline on each piece as a polynomial in the fraction of that piece: a row a piece, lowest power first."""
+    knots, pieces = jnp.asarray(knots), len(knots) - 1
+    grid, left, width = extended(knots, degree), knots[:-1, None], jnp.diff(knots)[:, None]
+    # The Cox-de Boor recursion on polynomials. The axes are the piece, the B-splines alive there, and the power.
+    basis = jnp.ones((pieces, 1, 1), knots.dtype)
+    for order in range(1, degree + 1):
+        first = np.arange(pieces)[:, None] + np.arange(degree - order + 1, degree + 1)
+        low, span = grid[first], grid[first + order] - grid[first]
+        same, raised = (jnp.pad(basis, ((0, 0), (0, 0), ends)) for ends in ((0, 1), (1, 0)))
+        rising = same * ((left - low) / span)[..., None] + raised * (width / span)[..., None]
+        basis = jnp.pad(same - rising, ((0, 0), (0, 1), (0, 0))) + jnp.pad(rising, ((0, 0), (1, 0), (0, 0)))
+    alive = jnp.stack([coefficients[k : k + pieces] for k in range(degree + 1)], axis=1)
+    return jnp.sum(alive[..., None] * basis, axis=1)
+
+
+def natural_basis(knots: Array, x: Scalar) -> tuple[Array, Array]:
+    """Royston and Parmar's natural cubic basis at `x`, one function an inner knot, and its slopes.
+
+    Each function is 0 below the first knot and a line beyond the last.
+    """
+    share = (knots[-1] - knots[1:-1]) / (knots[-1] - knots[0])
+    # Beyond the last knot the cubes would only cancel, so the line is continued from there.
+    inside = jnp.where(x > knots[-1], knots[-1], x)
+    past, first = (jnp.where(inside > knot, inside - knot, 0.0) for knot in (knots[1:-1], knots[0]))
+    slopes = 3 * (past**2 - share * first**2)
+    return past**3 - share * first**3 + slopes * (x - inside), slopes
+
+
+def least_natural_slope(knots: Array, coefficients: Array) -> Scalar:
+    """The least slope, anywhere, of a combination of `natural_basis`."""
+
+    def slopes(points: Array) -> Array:
+        return jnp.vectorize(lambda x: jnp.sum(coefficients * natural_basis(knots, x)[1]))(points)
+
+    # The slope is a parabola on each piece, which three values determine.
+    ends, middle = slopes(knots), slopes((knots[:-1] + knots[1:]) / 2)
+    tilt, bend = (ends[1:] - ends[:-1]) / 2, (ends[1:] + ends[:-1]) / 2 - middle
+    dips = jnp.abs(tilt) < 2 * bend
+    lowest = jnp.where(dips, middle - tilt**2 / (4 * jnp.where(dips, bend, 1.0)), middle)
+    return jnp.minimum(jnp.min(ends), jnp.min(lowest))

@@ -13,7 +13,7 @@ from jaxgrad.crude.spells import Spells, arguments_beside, check_span, read_spel
 from jaxgrad.crude.sweep import classes, time_lived
 from jaxgrad.errors import DataError
 from jaxgrad.observations import Observations
-from jaxgrad.observations.aggregates import _AGE_OFFSETS
+from jaxgrad.observations.aggregates import AGE_OFFSETS
 from jaxgrad.observations.arguments import Column
 from jaxgrad.observations.rows import describe_rows, source_table
 
@@ -55,12 +55,12 @@ def exposure_table(
         with no rate (NaN) where no one was at risk.
     """
     tail, spells = tail_of(level), read_spells(data, "exposure_table", decrement=decrement)
-    if age_definition not in _AGE_OFFSETS:
-        raise DataError(f"age_definition must be one of {', '.join(_AGE_OFFSETS)}, not {age_definition!r}.")
+    if age_definition not in AGE_OFFSETS:
+        raise DataError(f"age_definition must be one of {', '.join(AGE_OFFSETS)}, not {age_definition!r}.")
     names = [own_scale(data)] if by is None else [by] if isinstance(by, str) else list(by)
     names = list(dict.fromkeys(name.strip().lower() if name.strip().lower() in SCALES else name for name in names))
     scales = [scale for scale in SCALES if scale in names]
-    offsets = {"age": _AGE_OFFSETS[age_definition]}
+    offsets = {"age": AGE_OFFSETS[age_definition]}
     clocks = [clock_for(data, scale, offsets.get(scale, 0.0), birth, issue) for scale in scales] or [Clock(0.0)]
     codes = {name: _codes(data, name) for name in names if name not in SCALES}
     group, example = classes(list(codes.values()), len(data))

@@ -15,7 +15,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.hazards import formulas
 from jaxgrad.hazards.base import replace, require_hazard
 from jaxgrad.hazards.parameters import anonymous, parameter
-from jaxgrad.numerics.precision import Array, Scalar, as_float
+from jaxgrad.numerics.precision import Array, Scalar, as_float, namespace
 from jaxgrad.observations.arguments import Invalid, check_invalid, drop_rows
 from jaxgrad.observations.rows import Observations, require_observations
 
@@ -145,13 +145,14 @@ def resolved(value: Any) -> Scalar:
     return value
 
 
+def _stacked(columns: tuple[Array, ...]) -> Array:
+    return namespace(*columns).stack([as_float(column) for column in columns], axis=1)
+
+
 def inputs(model: Any, data: Observations) -> dict[str, Array]:
     """The matrix that each key of a bound model stands for."""
     keys = dict.fromkeys(effect.key for effect in effects(model))
-    return {
-        key: data.covariates if key == MATRIX else jnp.stack([as_float(c) for c in data.design[key]], axis=1)
-        for key in keys
-    }
+    return {key: data.covariates if key == MATRIX else _stacked(data.design[key]) for key in keys}
 
 
 def _check_matrix(effect: Effect, data: Observations) -> None:

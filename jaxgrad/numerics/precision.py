@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -60,15 +61,19 @@ def to_numpy(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.array(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
 
 
+def float64() -> AbstractContextManager[Any]:
+    """A context in which JAX works in float64, unless the caller is tracing."""
+    return nullcontext() if tracing() else jax.enable_x64(True)
+
+
 def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run in float64 and return NumPy, unless the caller is tracing: then change nothing."""
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if tracing():
-            return function(*args, **kwargs)
-        with jax.enable_x64(True):
-            return to_numpy(function(*args, **kwargs))
+        with float64():
+            result = function(*args, **kwargs)
+            return result if tracing() else to_numpy(result)
 
     return wrapper
 

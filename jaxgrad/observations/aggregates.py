@@ -12,7 +12,7 @@ from jaxgrad.observations.arguments import Arguments, Column, Invalid, label
 from jaxgrad.observations.rows import CENTRAL, INITIAL, Observations
 
 # Where the year of age that is labelled x begins, relative to x.
-_AGE_OFFSETS = {"last": 0.0, "nearest": -0.5, "next": -1.0}
+AGE_OFFSETS = {"last": 0.0, "nearest": -0.5, "next": -1.0}
 # Fractional counts that should add up exactly may miss by this share.
 _ROUNDING = 1e-12
 
@@ -121,8 +121,8 @@ def exposures(
     """
     if (central is None) == (initial is None):
         raise DataError("Give the exposure as one of 'central' (years lived) and 'initial' (lives at risk).")
-    if age_definition not in _AGE_OFFSETS:
-        raise DataError(f"age_definition must be one of {', '.join(_AGE_OFFSETS)}, not {age_definition!r}.")
+    if age_definition not in AGE_OFFSETS:
+        raise DataError(f"age_definition must be one of {', '.join(AGE_OFFSETS)}, not {age_definition!r}.")
     labels, columns = _by_cause(deaths)
     given = Arguments(
         table, invalid, age=age, central=central, initial=initial, variance_ratio=variance_ratio, width=width,
@@ -141,7 +141,7 @@ def exposures(
     if ratio is not None:
         given.forbid(ratio == 0, "{variance_ratio} is zero", "variance_ratio")
 
-    start = ages + _AGE_OFFSETS[age_definition]
+    start = ages + AGE_OFFSETS[age_definition]
     if not is_traced(span) and np.isinf(span).any():
         start, span = start + _open_shift(ages, span, total, exposure), np.where(np.isinf(span), 1.0, span)
     # Age 0 nearest birthday is half a year long: nobody is exposed before birth.

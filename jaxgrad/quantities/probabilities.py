@@ -1,0 +1,118 @@
+"""Hazards, probabilities and quantiles.
+
+Times broadcast against each other. With `covariates` the result gains a first axis for their rows, and an argument
+given as `Column(name)` takes each row's own value.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.hazards.base import Hazard, cumulative_from
+from jaxgrad.numerics import quadrature
+from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.observations.arguments import label
+from jaxgrad.quantities.evaluation import quantity
+from jaxgrad.quantities.lifetime import cumulative, duration_until, span_alive
+
+
+def _part(model: Hazard, cause: Any) -> Hazard:
+    """One cause's hazard, or the whole."""
+    causes = model.by_cause()
+    if cause is not None and label(cause) not in causes:
+        known = f"Its causes are: {', '.join(causes)}." if causes else "It has a single decrement."
+        raise DataError(f"The model has no cause {cause!r}. {known}")
+    return model if cause is None else causes[label(cause)]
+
+
+def require_order(t: Array, given: Array, **_: Any) -> None:
+    if (t < given).any():
+        t, given = (np.broadcast_to(part, (t < given).shape)[t < given][0] for part in (t, given))
+        raise DataError(f"t = {t:g} is before given = {given:g}. Both are ages or times, not durations.")
+
+
+def _require_width(width: Array, **_: Any) -> None:
+    if (width < 0).any():
+        raise DataError("'width' must not be negative.")
+
+
+def _require_probability(p: Array, **_: Any) -> None:
+    if ((p < 0) | (p > 1)).any():
+        raise DataError(f"p must lie between 0 and 1, but it is {p[(p < 0) | (p > 1)][0]:g}.")
+
+
+def _probability(**_: Any) -> tuple[float, float]:
+    return 0.0, 1.0
+
+
+@quantity("t")
+def hazard(model: Hazard, t: Scalar, *, cause: Any = None) -> Scalar:
+    """The hazard at `t`, of one cause or of all."""
+    return _part(model, cause).hazard(t)
+
+
+def _cumulative(model: Hazard, t: Scalar, given: Scalar = 0.0, *, cause: Any = None) -> Scalar:
+    return cumulative(_part(model, cause), given, t)
+
+
+@quantity("t", "given", check=require_order)
+def cumulative_hazard(model: Hazard, t: Scalar, given: Scalar = 0.0, *, cause: Any = None) -> Scalar:
+    """The integral of the hazard from `given` to `t`, of one cause or of all."""
+    return _cumulative(model, t, given, cause=cause)
+
+
+@quantity("t", "given", check=require_order, bounds=_probability, through=(_cumulative, lambda total: np.exp(-total)))
+def survival(model: Hazard, t: Scalar, given: Scalar = 0.0) -> Scalar:
+    """The probability that a life in force at `given` is still in force at `t`, which may be infinite."""
+    return jnp.exp(-_cumulative(model, t, given))
+
+
+@quantity("t", "given", check=require_order)
+def density(model: Hazard, t: Scalar, given: Scalar = 0.0, *, cause: Any = None) -> Scalar:
+    """The density of leaving at `t`, by one cause or by any, for a life in force at `given`."""
+    total = _cumulative(model, t, given)
+    gone = jnp.isinf(total) | jnp.isinf(t)
+    log_hazard = _part(model, cause).log_hazard(jnp.where(gone, given + 1, t))
+    return jnp.where(gone, 0.0, jnp.exp(log_hazard - jnp.where(gone, 0.0, total)))
+
+
+def _incidence(model: Hazard, start: Scalar, width: Scalar, cause: Any) -> Scalar:
+    own = _part(model, cause)
+    if cause is None:
+        return -jnp.expm1(-cumulative(model, start, start + width))
+    span = span_alive(model, start, jnp.where(width > 0, width, 1.0))
+    accrued = cumulative_from(model, start, start + span)
+    log = quadrature.log_integral(lambda t: own.log_hazard(t) - accrued(t), start, start + span, model.jump_times())
+    return jnp.where(width > 0, jnp.minimum(jnp.exp(log), 1.0), jnp.where(width == 0, 0.0, jnp.nan))
+
+
+@quantity("t", "given", check=require_order, bounds=_probability)
+def cumulative_incidence(model: Hazard, t: Scalar, *, cause: Any = None, given: Scalar = 0.0) -> Scalar:
+    """The probability that a life in force at `given` leaves by `cause` by time `t`, while the others compete."""
+    return _incidence(model, given, t - given, cause)
+
+
+@quantity("age", "width", check=_require_width, bounds=_probability)
+def dependent_rate(model: Hazard, age: Scalar, *, cause: Any = None, width: Scalar = 1.0) -> Scalar:
+    """The probability of leaving by `cause` within `width` of `age`, while the other causes compete."""
+    return _incidence(model, age, width, cause)
+
+
+def _over_width(model: Hazard, age: Scalar, *, cause: Any = None, width: Scalar = 1.0) -> Scalar:
+    return _cumulative(model, age + width, age, cause=cause)
+
+
+@quantity(
+    "age", "width", check=_require_width, bounds=_probability, through=(_over_width, lambda total: -np.expm1(-total))
+)
+def independent_rate(model: Hazard, age: Scalar, *, cause: Any = None, width: Scalar = 1.0) -> Scalar:
+    """The probability of leaving within `width` of `age` if `cause` acted alone. For one decrement, the usual q."""
+    return -jnp.expm1(-_over_width(model, age, cause=cause, width=width))
+
+
+@quantity("p", "given", check=_require_probability, bounds=lambda given, **_: (given, np.inf))
+def quantile(model: Hazard, p: Scalar, given: Scalar = 0.0) -> Scalar:
+    """The age, not the duration, by which a share `p` of those in force at `given` have left; infinite if never."""
+    return given + duration_until(model, given, -jnp.log1p(-p))

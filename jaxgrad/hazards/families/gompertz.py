@@ -3,24 +3,29 @@
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgrad.classical.exponential import obstacle, rising_line
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parameters import parameter, positive
 from jaxgrad.numerics.precision import Scalar, namespace
-from jaxgrad.numerics.special import expm1_over_x, log1p_over_x, log_sum
+from jaxgrad.numerics.special import expm1_over_x, log_sum
 from jaxgrad.observations.sketch import Sketch
 
 
-def _explain_flat(sketch: Sketch) -> str | None:
-    mean = sketch.mean_time
-    if sketch.lives @ ((sketch.entry - mean) ** 2 - (sketch.exit - mean) ** 2) <= 0:
-        return "the hazard does not rise with age. LogLinear allows a falling one."
-    if mean >= sketch.exit.max():
-        return "every event came at the last time observed, so the scale runs to 0. Fix it, or use fewer parameters."
-    return None
+def rising_start(sketch: Sketch, *, logarithmic: bool = False) -> tuple[float, float]:
+    """`Sketch.log_linear` with a positive slope: the root of Gompertz's equation, wherever that has one."""
+    spells = sketch
+    if logarithmic:
+        if sketch.entry.min() < 0 or sketch.time[sketch.events > 0].min() <= 0:
+            return sketch.log_linear(logarithmic=True)
+        with np.errstate(divide="ignore"):
+            time = np.log(np.where(sketch.events > 0, sketch.time, 1.0))
+            spells = Sketch(np.log(sketch.entry), np.log(sketch.exit), sketch.lives, time, sketch.events)
+    if obstacle(spells):
+        return sketch.log_linear(logarithmic=logarithmic, rising=True)
+    return rising_line(spells, 0.01)[:2]
 
 
 class Gompertz(Hazard):
@@ -53,11 +58,11 @@ class Gompertz(Hazard):
         return xp.exp(-self.mode / self.scale) / self.scale, xp.exp(1 / self.scale)
 
     def starting_points(self, sketch: Sketch) -> Sequence["Gompertz"]:
-        intercept, slope = sketch.log_linear(rising=True)
+        intercept, slope = rising_start(sketch)
         return [Gompertz((np.log(slope) - intercept) / slope, 1 / slope)]
 
     def explain_failure(self, sketch: Sketch) -> str | None:
-        return _explain_flat(sketch)
+        return obstacle(sketch)
 
 
 class Makeham(Hazard):
@@ -84,7 +89,7 @@ class Makeham(Hazard):
         return points
 
     def explain_failure(self, sketch: Sketch) -> str | None:
-        return _explain_flat(sketch)
+        return obstacle(sketch)
 
 
 class LogLinear(Hazard):
@@ -104,30 +109,3 @@ class LogLinear(Hazard):
 
     def starting_points(self, sketch: Sketch) -> Sequence["LogLinear"]:
         return [LogLinear(*sketch.log_linear())]
-
-
-class Kannisto(Hazard):
-    """A logistic hazard, which levels off at 1: `sigmoid(intercept + slope * t)`. Time is usually in years."""
-
-    intercept: Scalar = parameter(-10.0)
-    slope: Scalar = parameter(0.1)
-
-    def log_hazard(self, t: Scalar) -> Scalar:
-        return jax.nn.log_sigmoid(self.intercept + self.slope * t)
-
-    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
-        first, width = self.intercept + self.slope * start, end - start
-        short = jnp.abs(self.slope * width) < 1
-        # The difference of two softplus terms over the slope, rearranged for a short interval or a slope near 0.
-        rise = jnp.where(short, self.slope * width, 0.0)
-        flat = jax.nn.sigmoid(first) * expm1_over_x(rise)
-        long = jax.nn.softplus(self.intercept + self.slope * end) - jax.nn.softplus(first)
-        return jnp.where(short, width * flat * log1p_over_x(flat * rise), long / jnp.where(short, 1.0, self.slope))
-
-    def starting_points(self, sketch: Sketch) -> Sequence["Kannisto"]:
-        return [Kannisto(*sketch.log_linear())]
-
-    def explain_failure(self, sketch: Sketch) -> str | None:
-        if sketch.level() >= 1:
-            return "the hazard is above 1, which Kannisto never reaches. Use a smaller unit of time, or Beard."
-        return None

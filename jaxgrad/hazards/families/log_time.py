@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgrad.classical.exponential import all_last
 from jaxgrad.hazards.base import Hazard, is_origin
+from jaxgrad.hazards.families.gompertz import rising_start
 from jaxgrad.hazards.parameters import parameter, positive
 from jaxgrad.numerics.precision import Scalar
 from jaxgrad.numerics.special import log_ndtr, log_normal_density
@@ -44,7 +46,7 @@ def explain_log_time(sketch: Sketch, runaway: str) -> str | None:
     """The two ways in which data defeat any law in log time."""
     if (sketch.time[sketch.events > 0] == 0).any():
         return "an event came at time 0, where this hazard is 0 or infinite. Give it as an interval from 0."
-    if sketch.mean_time >= sketch.exit.max() * (1 - 1e-12):
+    if all_last(sketch):
         return f"every event came at the last time observed, so {runaway}. Fix it, or use Exponential."
     return None
 
@@ -63,7 +65,7 @@ class Weibull(Hazard):
         return whole if is_origin(start) else whole * _remaining(self.shape, start, end)
 
     def starting_points(self, sketch: Sketch) -> Sequence["Weibull"]:
-        intercept, shape = sketch.log_linear(logarithmic=True)
+        intercept, shape = rising_start(sketch, logarithmic=True)
         return [Weibull(shape, np.exp((np.log(shape) - intercept) / shape))]
 
     def explain_failure(self, sketch: Sketch) -> str | None:

@@ -1,5 +1,7 @@
 """Parts that combine with any law and any data."""
 
 from jaxgrad.hazards.parts.given import RelativeSurvival, Scaled
+from jaxgrad.hazards.parts.heterogeneity import Cure, Frailty
+from jaxgrad.hazards.parts.joined import Select, Spliced, Sum
 
-__all__ = ["RelativeSurvival", "Scaled"]
+__all__ = ["Cure", "Frailty", "RelativeSurvival", "Scaled", "Select", "Spliced", "Sum"]

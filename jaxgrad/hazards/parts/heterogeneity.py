@@ -1,0 +1,118 @@
+"""Parts for lives that differ in ways that nobody saw: some never leave, or some are frailer than others."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.hazards.base import Hazard, is_origin, replace
+from jaxgrad.hazards.decrements import require_single
+from jaxgrad.hazards.families.mixing import Groups, mixed_cumulative_hazard, mixed_log_hazard
+from jaxgrad.hazards.parameters import anonymous, parameter, positive, slots, unit_interval
+from jaxgrad.numerics.precision import Array, Scalar, as_float
+from jaxgrad.numerics.special import log1p_over_x
+from jaxgrad.observations.sketch import Sketch
+
+
+def _wrappable(family: Hazard, part: str, own: str) -> Hazard:
+    require_single(family, f"{part}'s family")
+    if any(slot.name == own for slot in slots(family)):
+        raise ValueError(f"{part} and its family both have a parameter {own!r}. Name the family: Sum(inner=family).")
+    return family
+
+
+def _log_survival(sketch: Sketch, times: np.ndarray) -> np.ndarray:
+    """A rough log of the survival from the first entry to these times."""
+    edges = np.unique([sketch.entry.min(), *sketch.quantiles(np.linspace(0.05, 1, 20)), sketch.exit.max()])
+    events, exposure = sketch.rates(edges)
+    steps = events * np.diff(edges) / np.where(exposure > 0, exposure, np.inf)
+    return -np.interp(times, edges, np.append(0.0, np.cumsum(steps)))
+
+
+def _reweighted(sketch: Sketch, weights: np.ndarray) -> Sketch:
+    """The sketch in which lives without an event count by these weights."""
+    return dataclasses.replace(sketch, lives=np.where(sketch.events > 0, 1.0, weights) * sketch.lives)
+
+
+class Cure(Hazard):
+    """A share of lives that never has the event: survival is `fraction + (1 - fraction) * S(t)`.
+
+    `fraction` is the share at time 0. A life that enters later is more likely to be cured, and the likelihood
+    allows for it. `Regression(Cure(family), fraction=...)` is a logistic model of cure, and
+    `Cure(Regression(family, ...))` acts on the lives that are not cured.
+
+    Args:
+        family: The model of the lives that are not cured, whose survival is `S`. Its parameters keep their names.
+        fraction: The cured share.
+    """
+
+    family: Hazard = anonymous()
+    fraction: Scalar = parameter(0.5, unit_interval)
+
+    def __init__(self, family: Hazard, fraction: Any = 0.5) -> None:
+        self.family, self.fraction = _wrappable(family, "Cure", "fraction"), fraction
+
+    def _groups(self) -> Groups:
+        return [(self.fraction, None), (1 - self.fraction, self.family)]
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        return mixed_log_hazard(self._groups(), t)
+
+    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
+        return mixed_cumulative_hazard(self._groups(), start, end)
+
+    def jump_times(self) -> Array:
+        return self.family.jump_times()
+
+    def starting_points(self, sketch: Sketch) -> Sequence["Cure"]:
+        survival, points = np.exp(_log_survival(sketch, sketch.exit)), []
+        for fraction in np.array([0.97, 0.3]) * max(survival.min(), 0.01):
+            # A survivor counts by its chance of not being cured.
+            uncured = _reweighted(sketch, np.maximum(1 - fraction / survival, 0.0))
+            families = self.family.starting_points(uncured) or [self.family]
+            points += [replace(self, family=family, fraction=as_float(fraction)) for family in families]
+        return points
+
+
+class Frailty(Hazard):
+    """Each life's hazard times its own gamma factor: `h(t) / (1 + variance * H(t))` among the survivors.
+
+    The factor has mean 1 at time 0, and `H` is the family's cumulative hazard from then, also for a life that
+    enters later. `Frailty(Regression(family, ph=...))` gives effects on each life's own hazard.
+
+    Args:
+        family: The model of a life whose factor is 1, with hazard `h`. Its parameters keep their names.
+        variance: The variance of the factor.
+    """
+
+    family: Hazard = anonymous()
+    variance: Scalar = parameter(0.1, positive)
+
+    def __init__(self, family: Hazard, variance: Any = 0.1) -> None:
+        self.family, self.variance = _wrappable(family, "Frailty", "variance"), variance
+
+    def _spent(self, t: Scalar) -> Scalar:
+        return self.variance * jnp.where(self.variance == 0, 0.0, self.family.cumulative_hazard(0.0, t))
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        return self.family.log_hazard(t) - jnp.log1p(self._spent(t))
+
+    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
+        own = self.family.cumulative_hazard(start, end)
+        endless = jnp.isinf(own)
+        flat = jnp.where(endless, 0.0, own) / (1.0 if is_origin(start) else 1 + self._spent(start))
+        return jnp.where(endless, jnp.inf, flat * log1p_over_x(self.variance * flat))
+
+    def jump_times(self) -> Array:
+        return self.family.jump_times()
+
+    def starting_points(self, sketch: Sketch) -> Sequence["Frailty"]:
+        log_survival, points = _log_survival(sketch, sketch.exit), []
+        for variance in (0.1, 1.0):
+            # Each life counts by its expected factor, given how it left.
+            factor = np.exp(variance * log_survival) * (1 + variance * (sketch.events > 0))
+            families = self.family.starting_points(dataclasses.replace(sketch, lives=sketch.lives * factor))
+            points += [replace(self, family=law, variance=as_float(variance)) for law in families or [self.family]]
+        return points

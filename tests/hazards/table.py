@@ -1,0 +1,212 @@
+"""Every family and part, with sensible values and times, and its hazard from SciPy or written out in NumPy."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate, special, stats
+
+import jaxgrad as jg
+
+
+class Case(NamedTuple):
+    """A model, the same without its values, increasing times, and an independent hazard.
+
+    `origin` is where lives may start, `jumps` is where that hazard jumps, and `law` is SciPy's distribution.
+    """
+
+    model: jg.Hazard
+    blank: jg.Hazard
+    times: np.ndarray
+    hazard: Callable
+    law: object = None
+    origin: float = 0.0
+    jumps: tuple = ()
+
+
+SHORT = np.array([0.05, 0.4, 1.3, 2.9, 5.2, 9.5])
+AGES = np.array([0.3, 4.5, 21.5, 55.5, 80.5, 104.5])
+
+
+def from_scipy(model, law, times=SHORT, origin=0.0):
+    return Case(model, type(model)(), times, lambda t: np.exp(law.logpdf(t) - law.logsf(t)), law, origin)
+
+
+def written(model, hazard, times=AGES, blank=None, jumps=()):
+    return Case(model, type(model)() if blank is None else blank, times, hazard, jumps=tuple(jumps))
+
+
+def gompertz(t, mode=80.0, scale=9.0):
+    return np.exp((t - mode) / scale) / scale
+
+
+def weibull(t, shape, scale):
+    return shape / scale * (t / scale) ** (shape - 1)
+
+
+def beard(t, damping):
+    return np.exp(-9 + 0.1 * t) / (1 + damping * np.exp(-9 + 0.1 * t))
+
+
+def heligman_pollard_odds(x, a, b, c, d, e, f, g, h):
+    with np.errstate(divide="ignore"):
+        return a ** ((x + b) ** c) + d * np.exp(-e * (np.log(x) - np.log(f)) ** 2) + g * h**x
+
+
+def mixture(weights, laws):
+    def hazard(t):
+        pairs = list(zip(weights, laws, strict=True))
+        return sum(w * law.pdf(t) for w, law in pairs) / (1 - sum(weights) + sum(w * law.sf(t) for w, law in pairs))
+
+    return hazard
+
+
+def b_spline(t):
+    """SciPy's spline on the same knots, continued along its tangents."""
+    spline = interpolate.BSpline([-5, -3, -1, 1, 3, 7, 11, 15, 19], SPLINE, 3)
+    inside = np.clip(t, 1, 7)
+    return np.exp(spline(inside) + spline(inside, 1) * (t - inside))
+
+
+def royston_parmar(scale):
+    link = {"hazard": stats.gumbel_l, "odds": stats.logistic, "normal": stats.norm}[scale]
+    low, knot, high = np.log([0.2, 2.0, 8.0])
+    w = (high - knot) / (high - low)
+
+    def hazard(t):
+        def basis(power):
+            x = np.log(t)
+            return sum(c * np.maximum(x - k, 0) ** power for c, k in ((1, knot), (-w, low), (w - 1, high)))
+
+        value = -1.2 + 1.5 * np.log(t) + 0.08 * basis(3)
+        return link.pdf(value) / link.sf(value) * (1.5 + 0.24 * basis(2)) / t
+
+    model = jg.RoystonParmar(1, scale, knots=[0.2, 2, 8], intercept=-1.2, slope=1.5, coefficients=[0.08])
+    return written(model, hazard, SHORT, jg.RoystonParmar(1, scale, knots=[0.2, 2, 8]), jumps=[0.2, 2, 8])
+
+
+def generalized_gamma(mu, sigma, q):
+    return stats.gengamma(1 / q**2, q / sigma, scale=np.exp(mu) * (q**2) ** (sigma / q))
+
+
+SPLINE = [-3.0, -1.0, -2.0, -0.5, -1.5]
+PAPER = (0.004, 0.03, 0.15, 0.004, 10.0, 21.0, 5e-5, 1.1)
+GOMPERTZ = stats.gompertz(np.exp(-80 / 9), scale=9)
+
+FAMILIES = {
+    "Exponential": from_scipy(jg.Exponential(0.3), stats.expon(scale=1 / 0.3)),
+    "Rayleigh": from_scipy(jg.Rayleigh(1 / 9), stats.rayleigh(scale=3)),
+    "Pareto": from_scipy(jg.Pareto(1.5), stats.pareto(1.5), 1 + SHORT, origin=1.0),
+    "GeneralizedPareto": from_scipy(jg.GeneralizedPareto(3, -0.2), stats.genpareto(-0.2, scale=3)),
+    "Weibull": from_scipy(jg.Weibull(0.8, 3), stats.weibull_min(0.8, scale=3)),
+    "LogLogistic": from_scipy(jg.LogLogistic(2.5, 3), stats.fisk(2.5, scale=3)),
+    "LogNormal": from_scipy(jg.LogNormal(1, 0.9), stats.lognorm(0.9, scale=np.e)),
+    "Gamma": from_scipy(jg.Gamma(2.5, 0.8), stats.gamma(2.5, scale=1 / 0.8)),
+    "GeneralizedGamma": from_scipy(jg.GeneralizedGamma(0.5, 1.4, -0.4), generalized_gamma(0.5, 1.4, -0.4)),
+    "Gompertz": from_scipy(jg.Gompertz(80, 9), GOMPERTZ, AGES),
+    "LogLinear": written(jg.LogLinear(-1, -0.1), lambda t: np.exp(-1 - 0.1 * t), SHORT),
+    "Makeham": written(jg.Makeham(0.003, 80, 9), lambda t: 0.003 + gompertz(t)),
+    "Kannisto": written(jg.Kannisto(-9, 0.1), lambda t: special.expit(-9 + 0.1 * t)),
+    "KannistoMakeham": written(jg.KannistoMakeham(0.003, -9, 0.1), lambda t: 0.003 + beard(t, 1)),
+    "Beard": written(jg.Beard(-9, 0.1, 4), lambda t: beard(t, 4)),
+    "MakehamBeard": written(jg.MakehamBeard(0.003, -9, 0.1, 4), lambda t: 0.003 + beard(t, 4)),
+    "Perks": written(
+        jg.Perks(0.003, -9, 0.1, 4), lambda t: (0.003 + np.exp(-9 + 0.1 * t)) / (1 + 4 * np.exp(-9 + 0.1 * t))
+    ),
+    "GammaGompertz": written(
+        jg.GammaGompertz(80, 9, 0.4), lambda t: gompertz(t) / (1 + 0.4 * 9 * (gompertz(t) - gompertz(0)))
+    ),
+    "Siler": written(jg.Siler(0.1, 1.2, 0.002, 80, 9), lambda t: 0.1 * np.exp(-1.2 * t) + 0.002 + gompertz(t)),
+    "Thiele": written(
+        jg.Thiele(0.1, 0.8, 0.005, 24, 6, 80, 9),
+        lambda t: 0.1 * np.exp(-0.8 * t) + 0.005 * np.exp(-(((t - 24) / 6) ** 2) / 2) + gompertz(t),
+    ),
+    "HeligmanPollard": written(
+        jg.HeligmanPollard.from_paper(*PAPER),
+        lambda t: np.log1p(heligman_pollard_odds(np.floor(t), *PAPER)),
+        jumps=range(1, 131),
+    ),
+    "Carriere": written(
+        jg.Carriere(0.1, 0.7, 0.8, 0.1, 5, 22, 80, 9),
+        mixture([0.1, 0.09, 0.81], [stats.weibull_min(0.7, scale=0.8), stats.invweibull(5, scale=22), GOMPERTZ]),
+    ),
+    "PiecewiseConstant": written(
+        jg.PiecewiseConstant([1, 4], [0.3, 0.1, 0.4]),
+        lambda t: np.select([t <= 1, t <= 4], [0.3, 0.1], 0.4),
+        SHORT,
+        jg.PiecewiseConstant([1, 4]),
+        [1, 4],
+    ),
+    "BSpline": written(
+        jg.BSpline(knots=[1, 3, 7], coefficients=SPLINE), b_spline, SHORT, jg.BSpline(knots=[1, 3, 7]), [1, 3, 7]
+    ),
+    "RoystonParmar": royston_parmar("hazard"),
+    "RoystonParmar odds": royston_parmar("odds"),
+    "RoystonParmar normal": royston_parmar("normal"),
+}
+
+PARTS = {
+    "Sum": written(
+        jg.Sum(early=jg.Weibull(0.6, 300), late=jg.Gompertz(80, 9)),
+        lambda t: weibull(t, 0.6, 300) + gompertz(t),
+        blank=jg.Sum(early=jg.Weibull(), late=jg.Gompertz()),
+    ),
+    "Scaled": written(
+        jg.Scaled(jg.Gompertz(80, 9), 1.4), lambda t: 1.4 * gompertz(t), blank=jg.Scaled(jg.Gompertz(80, 9))
+    ),
+    "Spliced": written(
+        jg.Spliced([5, 40], child=jg.Weibull(0.5, 400), young=jg.Exponential(0.002), old=jg.Gompertz(80, 9)),
+        lambda t: np.select([t <= 5, t <= 40], [weibull(t, 0.5, 400), 0.002], gompertz(t)),
+        blank=jg.Spliced([5, 40], child=jg.Weibull(), young=jg.Exponential(), old=jg.Gompertz()),
+        jumps=[5, 40],
+    ),
+    "Select": written(
+        jg.Select(jg.Rayleigh(0.002), jg.Gompertz(80, 9), 8, 50),
+        lambda t: np.where((t > 50) & (t <= 58), 0.002 * (t - 50), gompertz(t)),
+        blank=jg.Select(jg.Rayleigh(), jg.Gompertz(), 8, 50),
+        jumps=[50, 58],
+    ),
+    "Cure": written(
+        jg.Cure(jg.Weibull(1.6, 2.5), 0.35),
+        mixture([0.65], [stats.weibull_min(1.6, scale=2.5)]),
+        SHORT,
+        jg.Cure(jg.Weibull()),
+    ),
+    "Frailty": written(
+        jg.Frailty(jg.Weibull(2, 2), 0.8),
+        lambda t: weibull(t, 2, 2) / (1 + 0.8 * (t / 2) ** 2),
+        SHORT,
+        jg.Frailty(jg.Weibull()),
+    ),
+    "RelativeSurvival": written(
+        jg.RelativeSurvival(jg.Weibull(0.8, 6), jg.Gompertz(80, 9), 75),
+        lambda t: weibull(t, 0.8, 6) + gompertz(75 + t),
+        SHORT,
+        jg.RelativeSurvival(jg.Weibull(), jg.Gompertz(80, 9), 75),
+    ),
+}
+
+CASES = FAMILIES | PARTS
+
+
+def integrated(case):
+    """A fine grid from the origin to the last time, and the independent hazard's integral up to each point."""
+    last = case.times[-1]
+    steps = case.origin + (last - case.origin) * np.concatenate([np.geomspace(1e-30, 1, 400), np.linspace(0, 1, 4000)])
+    grid = np.unique([*steps, *case.times, *(jump for jump in case.jumps if jump < last)])
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    half = np.diff(grid)[:, None] / 2
+    with np.errstate(all="ignore"):
+        pieces = np.nan_to_num(half * case.hazard(grid[:-1, None] + half * (nodes + 1))) @ weights
+    return grid, np.append(0.0, np.cumsum(pieces))
+
+
+def sample(case, size, seed):
+    """Entry, exit and event of lives drawn from the independent hazard. Half enter late, and some withdraw."""
+    random = np.random.default_rng(seed)
+    grid, total = integrated(case)
+    span = grid[-1] - case.origin
+    entry = case.origin + np.where(np.arange(size) % 2, random.uniform(0, 0.6 * span, size), 0.0)
+    death = np.interp(np.interp(entry, grid, total) + random.exponential(size=size), total, grid, right=np.inf)
+    end = np.minimum(entry + random.exponential(3 * span, size), grid[-1])
+    return {"entry": entry, "exit": np.minimum(death, end), "event": death <= end}

@@ -7,6 +7,7 @@ from jaxgrad.fitting.result import Fit
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.effects import Column, Linear, bind
+from jaxgrad.hazards.families import *
 from jaxgrad.hazards.parameters import (
     known,
     parameter,
@@ -16,6 +17,7 @@ from jaxgrad.hazards.parameters import (
     unit_interval,
     with_parameters,
 )
+from jaxgrad.hazards.parts import *
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood import log_likelihood, pointwise_log_likelihood
 from jaxgrad.observations import (
@@ -30,8 +32,6 @@ from jaxgrad.observations import (
     split,
 )
 from jaxgrad.observations.sketch import Sketch
-from jaxgrad.hazards.families import *
-from jaxgrad.hazards.parts import *
 
 
 def __getattr__(name: str) -> object:
@@ -42,3 +42,10 @@ def __getattr__(name: str) -> object:
     if not name.startswith("_") and name in getattr(importlib.import_module("jaxgrad.graduation"), "__all__", ()):
         return getattr(importlib.import_module("jaxgrad.graduation"), name)
     raise AttributeError(name)
+
+
+from jaxgrad.fitting.each import fit_each
+from jaxgrad.fitting.pure import maximize
+from jaxgrad.hazards.yearly import Balducci, UniformDeaths
+from jaxgrad.observations.streams import stream
+from jaxgrad.quantities import *

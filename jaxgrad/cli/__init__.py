@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -63,6 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         # The cache is the whole process's, so it is used only when the process is ours.
         _keep_compilations()
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     parser = build_parser(words[:1])
     arguments = parser.parse_args(words)

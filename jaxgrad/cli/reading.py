@@ -35,7 +35,7 @@ def _condition(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals or not name.strip() or name.endswith(("<", ">", "!")):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE, as in year=2011")
-    return name.strip(), value.removeprefix("=").strip()
+    return name.strip(), value.strip()
 
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,7 +59,9 @@ def read(arguments: argparse.Namespace) -> Table:
     table = read_table(arguments.file, **{name: getattr(arguments, name) for name in _OPTIONS})
     conditions: dict[str, list[str]] = {}
     for name, value in arguments.where:
-        conditions.setdefault(table.find(name), []).append(value)
+        # A doubled equals sign is a habit from programming, unless a label really begins with one.
+        literal = not value.startswith("=") or (not table.is_numeric(name) and value in table.labels(name).levels)
+        conditions.setdefault(table.find(name), []).append(value if literal else value[1:].strip())
     for name, values in conditions.items():
         # Each alternative is tried alone first, so that a mistyped one is not passed over.
         for value in values:

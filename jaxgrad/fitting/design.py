@@ -117,15 +117,15 @@ class Centering:
     matrix: np.ndarray | None = None
 
     def true(self, free: np.ndarray) -> np.ndarray:
-        return free if self.matrix is None else free + self.matrix @ np.where(np.isfinite(free), free, 0.0)
+        return free if self.matrix is None else free + np.where(np.isfinite(free), free, 0.0) @ self.matrix.T
 
     def centered(self, free: np.ndarray) -> np.ndarray:
-        return free if self.matrix is None else free - self.matrix @ np.where(np.isfinite(free), free, 0.0)
+        return free if self.matrix is None else free - np.where(np.isfinite(free), free, 0.0) @ self.matrix.T
 
     def covariance(self, covariance: np.ndarray) -> np.ndarray:
         if self.matrix is None:
             return covariance
-        jacobian = np.eye(len(covariance)) + self.matrix
+        jacobian = np.eye(len(self.matrix)) + self.matrix
         return jacobian @ covariance @ jacobian.T
 
 

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxgrad.fitting import newton
 from jaxgrad.fitting.solver import Solution
 from jaxgrad.fitting.sources import Totals
 from jaxgrad.fitting.starts import cause_sketches
@@ -15,6 +14,7 @@ from jaxgrad.hazards.effects import inputs, resolve
 from jaxgrad.hazards.parameters import Constraint, parameters
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood.layout import Flat
+from jaxgrad.numerics import newton
 from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.rows import Observations
 

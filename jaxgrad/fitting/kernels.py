@@ -4,6 +4,7 @@ A row is differentiated in the family's parameters and in its few linear predict
 Hessian is then assembled as `X' W X`, so that the cost of autodiff does not grow with the number of covariates.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,11 +19,12 @@ from jaxgrad.likelihood.terms import Row, row_log_likelihood
 from jaxgrad.numerics.precision import Array, Scalar
 
 
-def derivative_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
-    """The value, gradient and Hessian of the blocks in use, as one vector."""
-    layout = recipe.layout
-    free = free.astype(blocks.dtype)
-    knowns = [array.astype(blocks.dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array for array in knowns]
+def derivative_kernel(
+    recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array, dtype: Any = np.float64
+) -> Array:
+    """The value, gradient and Hessian of the blocks in use, as one vector. Blocks are added up in float64."""
+    layout, free = recipe.layout, free.astype(dtype)
+    knowns = [array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array for array in knowns]
     direct_pieces = [piece for piece in layout.pieces if not piece.linear]
     linear_pieces = [piece for piece in layout.pieces if piece.linear]
     direct = jnp.concatenate([free[:0], *(free[piece.span] for piece in direct_pieces)])
@@ -37,7 +39,7 @@ def derivative_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], bloc
         )
 
     def block_sums(block: Array) -> Any:
-        times, row, inputs = recipe.unpack(block)
+        times, row, inputs = recipe.unpack(block.astype(dtype))
         designs = [inputs[key] for key in keys]
 
         def total(direct: Array, predictors: list[Array]) -> Scalar:
@@ -57,7 +59,7 @@ def derivative_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], bloc
             return first, second[1]
 
         predictors = [free[piece.span] @ design for piece, design in zip(linear_pieces, designs, strict=True)]
-        directions = np.eye(n + m, dtype=blocks.dtype)
+        directions = np.eye(n + m, dtype=dtype)
         (value, (gradient, slopes)), (hessian, curvatures) = jax.vmap(along, out_axes=(None, 0))(directions)
         products = [
             jnp.concatenate(
@@ -80,6 +82,9 @@ def derivative_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], bloc
     if (order != np.arange(len(order))).any():
         gradient, hessian = gradient[order], hessian[order][:, order]
     return jnp.concatenate([value[None], gradient, hessian.ravel()])
+
+
+single_kernel = functools.partial(derivative_kernel, dtype=np.float32)
 
 
 def score_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.fitting.kernels import split_derivatives
-from jaxgrad.fitting.newton import Derivatives
 from jaxgrad.fitting.sources import Source
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parameters import Constraint, require_in_range, require_names
 from jaxgrad.likelihood.layout import Flat, Layout
+from jaxgrad.numerics.newton import Derivatives
 from jaxgrad.numerics.precision import Array, Scalar, as_float, namespace
 
 Penalty = Callable[[Hazard], Scalar]
@@ -59,6 +59,14 @@ class Subspace:
         return value, gradient[..., moving] @ basis, basis.T @ hessian[..., moving, :][..., moving] @ basis
 
 
+def inverse(information: Array) -> Array:
+    """The inverse of a positive definite matrix, scaled first so that parameters' units do not matter."""
+    xp = namespace(information)
+    scale = xp.sqrt(abs(information.diagonal(0, -2, -1)))
+    outer = scale[..., :, None] * scale[..., None, :]
+    return xp.linalg.inv(information / outer) / outer
+
+
 def tied_groups(tied: Sequence[Sequence[str]] | None) -> list[list[str]]:
     """The groups of names, whether one group was given or several."""
     if tied and all(isinstance(name, str) for name in tied):
@@ -66,10 +74,13 @@ def tied_groups(tied: Sequence[Sequence[str]] | None) -> list[list[str]]:
     return [list(group) for group in tied or ()]
 
 
-def subspace(flat: Flat, fixed: Mapping[str, Any] | None, tied: Sequence[Sequence[str]] | None) -> Subspace:
+def freedom(
+    flat: Flat, fixed: Mapping[str, Any] | None, tied: Sequence[Sequence[str]] | None
+) -> tuple[Array, np.ndarray]:
+    """The free values of the fixed parameters, and for each parameter the coordinate that moves it, or -1."""
     size = flat.layout.size
     if not fixed and not tied:
-        return Subspace(np.zeros(size), np.eye(size))
+        return np.zeros(size), np.arange(size)
     fixed, constraints = dict(fixed or {}), flat.constraints
     position = {name: i for i, name in enumerate(flat.names)}
     require_names(fixed, position, "to fix")
@@ -89,8 +100,14 @@ def subspace(flat: Flat, fixed: Mapping[str, Any] | None, tied: Sequence[Sequenc
         if leader[i] in held:
             raise ValueError(f"{name} is tied to another fixed parameter. Fix only one of them.")
         held[leader[i]] = constraints[i].free(value)
-    columns = [i for i in np.unique(leader) if i not in held]
-    return Subspace(as_float([held.get(i, 0.0) for i in leader]), (leader[:, None] == np.array(columns)).astype(float))
+    moving = ~np.isin(leader, list(held))
+    coordinates = np.where(moving, np.searchsorted(np.unique(leader[moving]), leader), -1)
+    return as_float([held.get(i, 0.0) for i in leader]), coordinates
+
+
+def subspace(flat: Flat, fixed: Mapping[str, Any] | None, tied: Sequence[Sequence[str]] | None) -> Subspace:
+    offset, coordinates = freedom(flat, fixed, tied)
+    return Subspace(offset, (coordinates[:, None] == np.arange(coordinates.max(initial=-1) + 1)).astype(float))
 
 
 def reach(flat: Flat, ranges: np.ndarray | None = None) -> np.ndarray:

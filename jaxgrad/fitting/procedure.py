@@ -1,20 +1,20 @@
 """The course of one Newton fit: check, start on a sample, climb on all rows, judge, and record."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from jaxgrad.fitting import design, diagnosis, starts
 from jaxgrad.fitting.diagnosis import Verdict
 from jaxgrad.fitting.kernels import split_derivatives
-from jaxgrad.fitting.problem import Objective, Penalty, reach, subspace, tied_groups
+from jaxgrad.fitting.problem import Objective, inverse, reach, subspace
+from jaxgrad.fitting.record import Outcome, Request, record
 from jaxgrad.fitting.result import Fit
 from jaxgrad.fitting.solver import Solution, ascend, solve
-from jaxgrad.fitting.sources import InMemory, Source, Totals, subsample, totals
+from jaxgrad.fitting.sources import InMemory, Packer, Source, Totals, score_products, subsample, totals
 from jaxgrad.likelihood.layout import Flat
-from jaxgrad.likelihood.packed import enters_late
+from jaxgrad.likelihood.packed import Packed, enters_late
 from jaxgrad.observations.rows import Observations
 
 # Rows from which a large fit takes its start, and rows from which families take theirs.
@@ -33,7 +33,7 @@ class Rows:
         sample: Some that stand for all, or all if they are few.
         data: All of them, if they are in this process's memory.
         late: Whether any life enters after time 0.
-        source: Makes the source of sums, given the covariates' centres.
+        source: Makes the source of sums, given the model and the covariates' centres.
         whole: Whether the sample is all the rows, and the source does nothing that a plain one would not.
     """
 
@@ -41,30 +41,18 @@ class Rows:
     sample: Observations
     data: Observations | None
     late: bool
-    source: Callable[[Mapping[str, np.ndarray]], Source]
+    source: Callable[[Flat, Mapping[str, np.ndarray]], Source]
     whole: bool = False
 
 
-def in_memory(flat: Flat, data: Observations) -> Rows:
-    late = enters_late(data)
-    sample = subsample(data, SAMPLE_ROWS)
-    return Rows(
-        totals(flat, data), sample, data, late, lambda centers: InMemory(flat, data, centers, late), sample is data
-    )
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Request:
-    """What the caller asked of a fit, besides its model and data."""
-
-    fixed: Mapping[str, float] | None = None
-    tied: Sequence[Sequence[str]] | None = None
-    penalty: Penalty | None = None
-    on_pass: Callable[[float], None] = lambda value: None
+def in_memory(flat: Flat, data: Observations, packer: Packer = Packed, mixed: bool = False) -> Rows:
+    late, sample = enters_late(data), subsample(data, SAMPLE_ROWS)
+    whole = sample is data and packer is Packed and not mixed
+    return Rows(totals(flat, data), sample, data, late, lambda m, c: InMemory(m, data, c, late, packer, mixed), whole)
 
 
 class Procedure:
-    """One fit. `run` returns its record, whatever the status."""
+    """One fit. `run` returns its outcome, whatever the status."""
 
     def __init__(self, flat: Flat, rows: Rows, request: Request) -> None:
         self.flat, self.rows, self.request = flat, rows, request
@@ -73,17 +61,24 @@ class Procedure:
         self.centering = design.Centering({})
         self.terms: list[design.Term] = []
 
-    def run(self) -> Fit:
-        flat, rows = self.flat, self.rows
+    def fit(self) -> Fit:
+        return record(self.flat, self.rows.totals, self.request, self.rows.data, self.run())
+
+    def run(self) -> Outcome:
+        flat, rows, space = self.flat, self.rows, self.space
         with np.errstate(all="ignore"):
             if self.request.penalty is None and (verdict := diagnosis.before_fitting(flat, rows.totals, self.moving)):
-                return self.record(verdict, self.space.free(self.space.point(starts.inside(flat.free))), np.nan)
-            self.terms = design.terms(flat, self.space, rows.sample, rows.data, self.request.penalty is not None)
-            if self.request.penalty is None:
-                self.centering = design.exact_centering(flat, self.space, self.terms)
-            objective = self._objective(rows.source(self.centering.centers))
-            solution, start = self._maximize(objective)
-            return self.conclude(objective, solution, start)
+                return Outcome(*verdict, space.free(space.point(starts.inside(flat.free))), np.nan, space.size)
+            objective = self.prepare()
+            return self._conclude(objective, *self._maximize(objective))
+
+    def prepare(self) -> Objective:
+        """Check and centre the covariates, and give the objective on all rows."""
+        flat, rows, penalized = self.flat, self.rows, self.request.penalty is not None
+        self.terms = design.terms(flat, self.space, rows.sample, rows.data, penalized)
+        if not penalized:
+            self.centering = design.exact_centering(flat, self.space, self.terms)
+        return self._objective(rows.source(flat, self.centering.centers))
 
     def _objective(self, source: Source) -> Objective:
         counted, steps = self.rows.totals, reach(self.flat, design.ranges(self.flat, self.terms))
@@ -118,12 +113,20 @@ class Procedure:
         closer = near.free if near.state.decrement < enough else start
         if rough.source.refine(closer).changed or self._refined(rough):
             objective.source.refine(closer)
-        solution = solve(objective, self.space, closer)
+        solution = solve(objective, self.space, self._approach(objective, closer))
         if not self._usable(solution) and closer is not start:
             solution = max(
                 solution, solve(objective, self.space, start), key=lambda s: s.value + 1e-5 * self._usable(s)
             )
         return solution, start
+
+    def _approach(self, objective: Objective, start: np.ndarray) -> np.ndarray:
+        """Climb as far as float32 passes can see, if the source offers them."""
+        if objective.source.single is None:
+            return start
+        single = dataclasses.replace(objective, source=objective.source.single)
+        near = ascend(single, self.space, start, enough=1e-4 + 1e-10 * objective.size, steps=25)
+        return near.free if np.isfinite(near.value) else start
 
     @staticmethod
     def _refined(objective: Objective) -> bool:
@@ -168,12 +171,12 @@ class Procedure:
         solution, _ = self._best(rough, rough, self._candidates(rough, lambda free: free))
         return self._too_far(solution.free, 10.0) if solution.checked and not solution.limits else None
 
-    def conclude(self, objective: Objective, solution: Solution, start: np.ndarray) -> Fit:
-        """Judge where a search ended, and record it."""
+    def _conclude(self, objective: Objective, solution: Solution, start: np.ndarray) -> Outcome:
         flat, rows, free = self.flat, self.rows, self.centering.true(solution.free)
-        log_likelihood = solution.value * objective.unit
+        log_likelihood, freedom = solution.value * objective.unit, float(self.space.size)
         if objective.penalty is not None:
-            log_likelihood += objective.penalty_derivatives(solution.free)[0]
+            cost, _, stiffness = split_derivatives(objective.penalty_derivatives(solution.free))
+            log_likelihood += cost
         verdict = diagnosis.at_limits(flat, solution, self.moving) if solution.checked else None
         if verdict is None:
             verdict = self._blame_distance() or diagnosis.failure(flat, solution, start, rows.totals, rows.sample)
@@ -181,67 +184,28 @@ class Procedure:
             held = np.isin(np.arange(len(free)), [*solution.limits, *solution.undetermined])
             verdict = self._too_far(np.where(held, 0.0, free), _LARGEST_EFFECT) or verdict
         if not verdict.usable:
-            return self.record(verdict, free, log_likelihood)
+            return Outcome(*verdict, free, log_likelihood, freedom)
 
         basis = solution.space.basis
         covariance = basis @ inverse(-solution.state.hessian * objective.unit) @ basis.T
-        freedom = float(self.space.size)
         if objective.penalty is not None:
-            stiffness = split_derivatives(objective.penalty_derivatives(solution.free))[2]
             freedom -= float(np.sum(covariance * np.nan_to_num(stiffness)))
-        weighted = rows.sample.weight is not None
-        if weighted:
-            covariance = covariance @ np.nan_to_num(objective.source.score_products(solution.free)) @ covariance
-        return self.record(
-            verdict, free, log_likelihood, self.centering.covariance(covariance), solution, freedom, weighted
+        middle, kind = self._middle(objective, solution.free)
+        if middle is not None:
+            moving = basis.any(axis=1)
+            covariance = covariance @ np.where(np.outer(moving, moving), middle, 0.0) @ covariance
+        limits, undetermined = list(solution.limits.items()), sorted(solution.undetermined)
+        return Outcome(
+            *verdict, free, log_likelihood, freedom, self.centering.covariance(covariance), kind, limits, undetermined
         )
 
-    def record(
-        self,
-        verdict: Verdict,
-        free: np.ndarray,
-        log_likelihood: float,
-        covariance: np.ndarray | None = None,
-        solution: Solution | None = None,
-        freedom: float | None = None,
-        weighted: bool = False,
-    ) -> Fit:
-        flat, names = self.flat, self.flat.names
-        limits = {} if solution is None else solution.limits
-        held = [] if solution is None else sorted({*limits, *solution.undetermined})
-        covariance = np.full((len(free),) * 2, np.nan) if covariance is None else (covariance + covariance.T) / 2
-        estimates, slopes = flat.natural(free)
-        errors = np.abs(slopes) * np.sqrt(covariance.diagonal())
-        errors[held] = np.nan
-        shown = free.copy()
-        for i, direction in limits.items():
-            estimates[i] = diagnosis.limit_value(flat, i, direction)
-            # An infinite limit stays at the far value that stood for it, since infinity times 0 would be NaN.
-            shown[i] = direction * np.inf if np.isfinite(estimates[i]) else free[i]
-        fixed = {name: float(value) for name, value in (self.request.fixed or {}).items()}
-        return Fit(
-            model=flat.at(shown),
-            estimates=dict(zip(names, estimates.tolist(), strict=True)) | fixed,
-            standard_errors=dict(zip(names, errors.tolist(), strict=True)),
-            log_likelihood=float(log_likelihood),
-            status=verdict.status,
-            message=verdict.message,
-            degrees_of_freedom=self.space.size if freedom is None else freedom,
-            lives=self.rows.totals.lives,
-            events=self.rows.totals.events,
-            boundary=tuple(names[i] for i in held),
-            fixed=fixed,
-            tied=tuple(map(tuple, tied_groups(self.request.tied))),
-            penalty=self.request.penalty,
-            covariance_type="sandwich" if weighted else "hessian",
-            free=free.copy(),
-            free_covariance=covariance,
-            data=self.rows.data,
-        )
-
-
-def inverse(information: Any) -> Any:
-    """The inverse of a positive definite matrix, scaled first so that parameters' units do not matter."""
-    scale = np.sqrt(information.diagonal(0, -2, -1))
-    outer = scale[..., :, None] * scale[..., None, :]
-    return np.linalg.inv(information / outer) / outer
+    def _middle(self, objective: Objective, free: np.ndarray) -> tuple[np.ndarray | None, str]:
+        """The middle of the sandwich, if the covariance is one."""
+        if self.request.clusters is not None and self.rows.data is not None:
+            # Packed afresh, since merged rows have lost their clusters.
+            packed = Packed(self.flat, self.rows.data, self.centering.centers, self.rows.late)
+            packed.refine(free)
+            return score_products(packed, free, self.request.clusters), "clustered"
+        if self.request.robust or self.rows.sample.weight is not None:
+            return objective.source.score_products(free), "sandwich"
+        return None, "hessian"

@@ -76,6 +76,7 @@ class Fit:
     free: np.ndarray
     free_covariance: np.ndarray
     data: Observations | None
+    _fingerprint: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("estimates", "standard_errors", "fixed"):

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from jaxgrad.fitting import newton
-from jaxgrad.fitting.newton import MAXIMUM, UNDEFINED, Derivatives, State
 from jaxgrad.fitting.problem import Objective, Subspace
 from jaxgrad.hazards.parameters import Constraint
 from jaxgrad.likelihood.packed import UNRESOLVED_TOLERANCE
+from jaxgrad.numerics import newton
+from jaxgrad.numerics.newton import MAXIMUM, UNDEFINED, Derivatives, State
 
 # How far, in e-folds, a parameter is pushed to stand for its limit.
 _FAR = 40.0

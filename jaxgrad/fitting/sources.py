@@ -1,17 +1,21 @@
 """Where a fit's rows come from. The solver sees only sums over them, so they may lie anywhere."""
 
+import copy
 import dataclasses
-from collections.abc import Mapping
+import zlib
+from collections.abc import Callable, Mapping
 from typing import Protocol
 
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.fitting.kernels import derivative_kernel, score_kernel
-from jaxgrad.likelihood.columns import membership
+from jaxgrad.fitting.kernels import derivative_kernel, score_kernel, single_kernel
+from jaxgrad.likelihood.columns import membership, multiplicity
 from jaxgrad.likelihood.layout import Flat
-from jaxgrad.likelihood.packed import Packed, Refinement
+from jaxgrad.likelihood.packed import Kernel, Packed, Refinement
 from jaxgrad.observations.rows import INITIAL, LIVES, Observations, column
+
+Packer = Callable[[Flat, Observations, Mapping[str, np.ndarray], bool], Packed]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +71,9 @@ def totals(flat: Flat, data: Observations) -> Totals:
 
 
 class Source(Protocol):
-    """Rows that can be summed over, at given free parameters."""
+    """Rows that can be summed over, at given free parameters. `single` is the same rows with float32 passes."""
+
+    single: "Source | None"
 
     def derivatives(self, free: np.ndarray) -> np.ndarray:
         """The result of `derivative_kernel`, summed over all rows."""
@@ -80,17 +86,26 @@ class Source(Protocol):
 
 
 class InMemory:
-    """Rows held in this process, on its processor cores."""
+    """Rows held in this process, packed for its processor or, by another `packer`, for its devices."""
 
     def __init__(
-        self, flat: Flat, data: Observations, centers: Mapping[str, np.ndarray], late: bool | None = None
+        self,
+        flat: Flat,
+        data: Observations,
+        centers: Mapping[str, np.ndarray],
+        late: bool,
+        packer: Packer = Packed,
+        mixed: bool = False,
     ) -> None:
-        self.data = data
-        self.packed = Packed(flat, merged(flat, data), centers, late)
+        self.packed = packer(flat, merged(flat, data), centers, late)
+        self.kernel: Kernel = derivative_kernel
+        self.single: Source | None = None
+        if mixed:
+            single = copy.copy(self)
+            single.kernel, self.single = single_kernel, single
 
     def derivatives(self, free: np.ndarray) -> np.ndarray:
-        results = self.packed.run(derivative_kernel, free, self.packed.chunks)
-        return sum(results, np.zeros(1 + len(free) + len(free) ** 2))
+        return self.packed.total(self.kernel, free) + np.zeros(1 + len(free) + len(free) ** 2)
 
     def refine(self, free: np.ndarray) -> Refinement:
         return self.packed.refine(free) if self.packed.integrates else Refinement(False, 0.0)
@@ -122,6 +137,16 @@ def _fingerprints(columns: list[np.ndarray], rows: slice | np.ndarray) -> np.nda
         mixed *= np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
     return mixed
+
+
+def fingerprint(flat: Flat, data: Observations) -> float:
+    """A number that is equal for data whose likelihoods can be compared, whatever the rows' order or merging."""
+    labels = data.causes if len(flat.model.by_cause()) > 1 else [""] * len(data.causes)
+    causes = np.array([zlib.crc32(label.encode()) for label in (*labels, "")])[data.cause]
+    plain = [data.entry, data.lower, data.upper, *(column(data, name) for name in ("horizon", "exposure", "kind"))]
+    mixed = _fingerprints([values + 0.0 for values in (*plain, causes, np.ones(len(data)))], slice(None))
+    deaths = np.where(column(data, "kind") == LIVES, 1.0, 1.0 + data.count)
+    return float((multiplicity(data) * deaths) @ (mixed / 2.0**64 - 0.5))
 
 
 def merged(flat: Flat, data: Observations) -> Observations:

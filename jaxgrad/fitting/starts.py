@@ -5,13 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxgrad.errors import DataError
 from jaxgrad.fitting.problem import Objective, Subspace
+from jaxgrad.fitting.sources import subsample
 from jaxgrad.hazards.base import Hazard, nodes, replace, writes
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.parameters import Constraint
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood.columns import membership
-from jaxgrad.likelihood.layout import Flat
+from jaxgrad.likelihood.layout import Flat, flatten
+from jaxgrad.likelihood.total import concrete_values
 from jaxgrad.observations.rows import Observations
 from jaxgrad.observations.sketch import Sketch, sketch
 
@@ -57,6 +60,8 @@ def family_starts(flat: Flat, data: Observations) -> list[np.ndarray]:
         return []
     try:
         points = _points(flat.model, cause_sketches(flat.model, data))
+    except DataError:
+        raise
     except (ValueError, IndexError, ZeroDivisionError):
         # Degenerate data, such as no exposure at all. The fit goes on from the model's values and explains any failure.
         return []
@@ -67,6 +72,14 @@ def family_starts(flat: Flat, data: Observations) -> list[np.ndarray]:
 def inside(free: np.ndarray) -> np.ndarray:
     """The free vector, with any parameter that lies at a limit brought inside its range."""
     return free if np.isfinite(free).all() else np.nan_to_num(free, nan=0.0, posinf=10.0, neginf=-10.0)
+
+
+def best_model(model: Hazard, data: Observations) -> Hazard:
+    """The adapted model at the best of its own values and its families' starts, for a fit that takes only one."""
+    flat, sample = flatten(adapted(model, data)), subsample(data, 2048)
+    with np.errstate(all="ignore"):
+        models = [flat.at(free) for free in (inside(flat.free), *family_starts(flat, sample))]
+        return max(models, key=lambda each: np.nan_to_num(concrete_values(each, sample)[0].sum(), nan=-np.inf))
 
 
 def needs_search(model: Hazard) -> bool:

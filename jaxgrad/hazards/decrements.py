@@ -81,5 +81,8 @@ class Decrements(Additive):
     Pass one dict for labels that are no identifiers. `model["death"]` is one cause's model.
     """
 
+    def __init__(self, causes: Mapping[Any, Hazard] | None = None, /, **named: Hazard) -> None:
+        super().__init__(causes, **named)
+
     def by_cause(self) -> dict[str, Hazard]:
         return dict(zip(self.labels, self.terms, strict=True))

@@ -78,12 +78,16 @@ class Recipe:
 
 
 class Chunk(NamedTuple):
-    """Packed blocks, how many of them are in use, and which rows of the data they hold."""
+    """Packed blocks, how many of them are in use, and which rows of the data they hold.
+
+    Where many groups are fitted at once, `owners` has each block's group, and padding shows in `rows` as -1.
+    """
 
     recipe: Recipe
     blocks: Any
     used: Any
     rows: slice | np.ndarray
+    owners: np.ndarray | None = None
 
 
 def fill(blocks: np.ndarray, columns: Sequence[tuple[np.ndarray, float]], rows: slice | np.ndarray) -> int:
@@ -104,12 +108,15 @@ def fill(blocks: np.ndarray, columns: Sequence[tuple[np.ndarray, float]], rows: 
     return full + bool(rest)
 
 
-def pack(recipe: Recipe, columns: Sequence[tuple[np.ndarray, float]], rows: slice | np.ndarray, dtype: Any) -> Chunk:
-    blocks = aligned_empty(recipe.shape, dtype)
+def on_processor(blocks: np.ndarray) -> Any:
+    """The blocks as a JAX array that shares their memory."""
+    return jax.device_put(blocks, jax.local_devices(backend="cpu")[0], may_alias=True)
+
+
+def pack(recipe: Recipe, columns: Sequence[tuple[np.ndarray, float]], rows: slice | np.ndarray) -> Chunk:
+    blocks = aligned_empty(recipe.shape)
     used = fill(blocks, columns, rows)
-    return Chunk(
-        recipe, jax.device_put(blocks, jax.local_devices(backend="cpu")[0], may_alias=True), np.int32(used), rows
-    )
+    return Chunk(recipe, on_processor(blocks), np.int32(used), rows)
 
 
 def sum_blocks(function: Callable[[Array], Any], blocks: Array, used: Array) -> Any:

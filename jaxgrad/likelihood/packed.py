@@ -81,6 +81,8 @@ class Packed:
         data: The observations.
         centers: What to subtract from the columns of each of the model's inputs.
         late: Whether the blocks hold entries. By default, only if some entry is not 0.
+
+    Attributes:
         levels: Each row's place on the ladder of quadrature rules.
     """
 
@@ -90,12 +92,11 @@ class Packed:
         data: Observations,
         centers: Mapping[str, np.ndarray] | None = None,
         late: bool | None = None,
-        levels: np.ndarray | None = None,
     ) -> None:
         self.flat, self.data, self.centers = flat, data, centers or {}
         self.knowns = tuple(np.array(array) for array in flat.knowns)
         self.late = enters_late(data) if late is None else late
-        self.levels = np.zeros(len(data), np.int8) if levels is None else levels
+        self.levels = np.zeros(len(data), np.int8)
         self.times = read.multiplicity(data)
         self.members = read.membership(flat.model, data)
         needed = (self.times != 0) & ((data.upper < np.inf) | (data.lower > data.entry))
@@ -126,7 +127,7 @@ class Packed:
                     flat_columns = [column for parts in columns.values() for column in parts]
                     yield Recipe(self.flat.generic, kind, LADDER[level], widths), flat_columns, rows
 
-    def pack(self, among: np.ndarray | None = None, dtype: Any = np.float64) -> list[Chunk]:
+    def pack(self, among: np.ndarray | None = None) -> list[Chunk]:
         tasks = []
         for recipe, columns, rows in self.groups(among):
             size = recipe.shape[0] * recipe.shape[2]
@@ -138,8 +139,8 @@ class Packed:
         # Interleaved, so that different kernels compile at the same time.
         ordered = [task for _, task in sorted(tasks, key=lambda pair: pair[0])]
         if len(self.data) < 10_000:
-            return [pack(*task, dtype) for task in ordered]
-        return list(in_parallel(lambda task: pack(*task, dtype), ordered))
+            return [pack(*task) for task in ordered]
+        return list(in_parallel(lambda task: pack(*task), ordered))
 
     @property
     def chunks(self) -> list[Chunk]:
@@ -158,6 +159,10 @@ class Packed:
             return np.asarray(compiled(kernel, chunk, free, self.knowns)(free, self.knowns, chunk.blocks, chunk.used))
 
         return iter(in_parallel(one, chunks))
+
+    def total(self, kernel: Kernel, free: np.ndarray) -> Any:
+        """A kernel's results, added up over all chunks."""
+        return sum(self.run(kernel, free, self.chunks))
 
     def by_row(self, kernel: Kernel, free: np.ndarray, chunks: Sequence[Chunk]) -> Iterator[tuple[Any, np.ndarray]]:
         """For each chunk, its rows in the data and a kernel's result for each; a few chunks in memory at a time."""

@@ -15,6 +15,14 @@ from jaxgrad.numerics.precision import Array, Scalar, precise, tracing
 from jaxgrad.observations.rows import Observations
 
 
+def concrete_values(model: Hazard, data: Observations) -> tuple[np.ndarray, float]:
+    """Each row's contribution under a bound model, and the error that the finest quadrature leaves in their sum."""
+    flat = flatten(model)
+    packed, values = Packed(flat, data), np.zeros(len(data))
+    unresolved = packed.refine(flat.free, values).unresolved
+    return packed.times * values, unresolved
+
+
 @precise
 def pointwise_log_likelihood(model: Hazard, data: Observations, *, panels: int | None = None) -> Array:
     """Each row's contribution to the log-likelihood, its count and weight included.
@@ -29,9 +37,7 @@ def pointwise_log_likelihood(model: Hazard, data: Observations, *, panels: int |
     model, data = bind(model, data)
     if tracing():
         return traced_values(model, data, quadrature.with_panels(panels), integrates(model))
-    flat = flatten(model)
-    packed, values = Packed(flat, on_host(data)), np.zeros(len(data))
-    unresolved = packed.refine(flat.free, values).unresolved
+    values, unresolved = concrete_values(model, on_host(data))
     if unresolved > UNRESOLVED_TOLERANCE:
         warnings.warn(
             f"The finest quadrature leaves an error of about {unresolved:.1g} in the log-likelihood. "
@@ -39,7 +45,7 @@ def pointwise_log_likelihood(model: Hazard, data: Observations, *, panels: int |
             FitWarning,
             stacklevel=3,
         )
-    return packed.times * values
+    return values
 
 
 @precise

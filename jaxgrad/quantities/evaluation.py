@@ -26,7 +26,6 @@ from jaxgrad.numerics.quadrature import Rule
 from jaxgrad.observations import Observations, lifetimes
 
 _RULES = (Rule(39), Rule(255))
-_BLOCKS = (16, 1024)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -148,10 +147,10 @@ class Grid:
             data = bind(carrier, covariate_rows(covariates))[1]
             given, rows = inputs(carrier, data), len(data)
         shape = np.broadcast_shapes(*(value.shape for name, value in numbers.items() if name not in columns))
-        laid = {
-            name: value(given[value.key].T)[:, None] if name in columns else namespace(value).broadcast_to(value, shape).reshape(1, -1)
-            for name, value in numbers.items()
-        }  # fmt: skip
+        laid = {name: column(given[column.key].T)[:, None] for name, column in columns.items()}
+        for name, value in numbers.items():
+            if name not in columns:
+                laid[name] = namespace(value).broadcast_to(value, shape).reshape(1, -1)
         own = {effect.key: given[effect.key] for effect in effects(model)}
         return cls(
             function, model, laid, tuple(options.items()), own, rows, shape if covariates is None else (rows, *shape)
@@ -217,31 +216,25 @@ class Evaluator:
         self.grid, self.flat = grid, flatten(grid.model)
         self.free = np.array(self.flat.free if free is None else free)
         self.rule = _RULES[0]
+        self.block = 1 if not grid.numbers and grid.size == 1 else 16 if grid.size <= 2048 else 1024
+        foreign = any(not type(node).__module__.startswith("jaxgrad.") for node in nodes(grid.model))
         # Our own closed forms declare every kink. Anything else may hide some, so its quadrature is checked.
-        if integrates(grid.model) or any(
-            not type(node).__module__.startswith("jaxgrad.") for node in nodes(grid.model)
-        ):
+        if grid.size and (foreign or integrates(grid.model)):
             self._refine()
 
     def _refine(self) -> None:
-        some = np.unique(np.linspace(0, self.grid.size - 1, _BLOCKS[0]).astype(int))
-        for self.rule in _RULES if self.grid.size else ():
-            plain, checked = (
-                self._block(some, self.free, False, rule) for rule in (self.rule, self.rule._replace(checking=True))
-            )
+        some = np.linspace(0, self.grid.size - 1, self.block).astype(int)
+        for rule in _RULES:
+            self.rule = rule
+            plain, checked = (self._run(some, self.free, False, each) for each in (rule, rule._replace(checking=True)))
             if np.allclose(plain, checked, rtol=1e-9, atol=0, equal_nan=True):
                 return
-        if self.grid.size and not np.allclose(plain, checked, rtol=1e-6, atol=0, equal_nan=True):
-            warnings.warn(
-                "The finest quadrature is not accurate to six digits. Give the family its jump_times.",
-                FitWarning,
-                stacklevel=5,
-            )
+        if not np.allclose(plain, checked, rtol=1e-6, atol=0, equal_nan=True):
+            message = "The finest quadrature is not accurate to six digits. Give the family its jump_times."
+            warnings.warn(message, FitWarning, stacklevel=5)
 
-    def _block(self, elements: np.ndarray, free: np.ndarray, gradient: bool, rule: Rule) -> Any:
-        grid, count = self.grid, len(elements)
-        size = _BLOCKS[count > _BLOCKS[0]] if grid.numbers or grid.size > 1 else 1
-        padded = elements[np.minimum(np.arange(size), count - 1)]
+    def _run(self, elements: np.ndarray, free: np.ndarray, gradient: bool, rule: Rule) -> Any:
+        grid, padded = self.grid, np.resize(elements, self.block)
         row, element = np.divmod(padded, grid.size // grid.rows)
         numbers = {name: value[row % len(value), element % value.shape[1]] for name, value in grid.numbers.items()}
         own = {name: grid.inputs[key][row] for name, key in self.flat.keys.items()}
@@ -249,29 +242,20 @@ class Evaluator:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
         result = _compiled(grid.function, grid.options, self.flat.generic, rule, gradient, shapes)(*arguments)
-        return jax.tree.map(lambda part: np.asarray(part)[:count], result)
+        return jax.tree.map(lambda part: np.asarray(part)[: len(elements)], result)
 
     def blocks(self, gradient: bool, free: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, Any]]:
         """Each block's elements, with their values or their values and gradients."""
-        size, point = self.grid.size, self.free if free is None else free
-        step = _BLOCKS[size > 8 * _BLOCKS[0]]
-        starts = range(0, size, step)
+        starts = range(0, self.grid.size, self.block)
 
         def one(start: int) -> tuple[np.ndarray, Any]:
-            elements = np.arange(start, min(start + step, size))
-            padded = np.resize(elements, step) if size > 1 else elements
-            return elements, jax.tree.map(
-                lambda part: part[: len(elements)], self._block(padded, point, gradient, self.rule)
-            )
+            elements = np.arange(start, min(start + self.block, self.grid.size))
+            return elements, self._run(elements, self.free if free is None else free, gradient, self.rule)
 
         # The first alone, so that only one thread compiles.
         yield from map(one, starts[:1])
         for first in range(1, len(starts), 32):
-            yield from (
-                in_parallel(one, starts[first : first + 32])
-                if step > _BLOCKS[0]
-                else map(one, starts[first : first + 32])
-            )
+            yield from in_parallel(one, starts[first : first + 32])
 
     def values(self, free: np.ndarray | None = None) -> np.ndarray:
         found = [values for _, values in self.blocks(False, free)] or [np.zeros(0)]

@@ -1,0 +1,159 @@
+"""Fitting with an optax optimizer, for models too large for a Hessian and for those who want minibatches."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.fitting import diagnosis, starts
+from jaxgrad.fitting.problem import Penalty, freedom
+from jaxgrad.fitting.record import Outcome, Request
+from jaxgrad.fitting.sources import Totals, subsample
+from jaxgrad.likelihood import log_likelihood
+from jaxgrad.likelihood.layout import Flat, Layout
+from jaxgrad.likelihood.packed import Packed
+from jaxgrad.numerics.precision import Array, Scalar, widen
+from jaxgrad.observations.rows import Observations
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Schedule:
+    """The options of `fit` that concern training."""
+
+    optimizer: Any
+    batch_size: int | None
+    epochs: int | None
+    validation: Observations | None
+    patience: int | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        for name in ("batch_size", "epochs", "patience"):
+            if (value := getattr(self, name)) is not None and not (isinstance(value, int | np.integer) and value > 0):
+                raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+        if self.patience is not None and self.validation is None:
+            raise ValueError("patience counts epochs without a better validation score, so it needs validation data.")
+        if self.batch_size is not None and self.optimizer is None:
+            raise ValueError("batch_size needs an optimizer, such as optax.adam(0.01).")
+
+
+class _Loss(eqx.Module):
+    """Minus the penalized log-likelihood per unit of weight, as a function of the coordinates that move."""
+
+    layout: Layout = eqx.field(static=True)
+    panels: int | None = eqx.field(static=True)
+    knowns: tuple[Array, ...]
+    offset: Array
+    coordinates: Array
+    penalty: Penalty | None
+    weight: Array
+
+    def free(self, point: Array) -> Array:
+        return jnp.where(self.coordinates >= 0, point[self.coordinates], self.offset)
+
+    def __call__(self, point: Array, data: Observations, share: Scalar) -> Scalar:
+        model = self.layout.build(self.free(point), self.knowns)
+        penalty = 0.0 if self.penalty is None else self.penalty(model)
+        return (penalty - log_likelihood(model, data, panels=self.panels) / share) / self.weight
+
+
+@eqx.filter_jit
+def _epoch(loss: _Loss, optimizer: Any, point: Array, state: Any, data: Observations, batches: Array | None) -> Any:
+    """One step on all rows, or one for each row of `batches`, in which -1 pads the last."""
+    import optax
+
+    def step(carry: tuple[Array, Any], rows: Array | None) -> tuple[tuple[Array, Any], Scalar]:
+        point, state = carry
+        batch, share = data, 1.0
+        if rows is not None:
+            batch, share = data[rows], jnp.sum(rows >= 0) / len(data)
+            batch = batch.replace(weight=(rows >= 0) * (1.0 if batch.weight is None else batch.weight))
+
+        def objective(point: Array) -> Scalar:
+            return loss(point, batch, share)
+
+        value, gradient = jax.value_and_grad(objective)(point)
+        extras = {"value": value, "grad": gradient, "value_fn": objective}
+        updates, state = optax.with_extra_args_support(optimizer).update(gradient, state, point, **extras)
+        return (point + updates, state), value * share
+
+    if batches is None:
+        return step((point, state), None)
+    carry, values = jax.lax.scan(step, (point, state), batches)
+    return carry, values.sum()
+
+
+@eqx.filter_jit
+def _score(loss: _Loss, point: Array, data: Observations) -> Scalar:
+    return log_likelihood(loss.layout.build(loss.free(point), loss.knowns), data, panels=loss.panels)
+
+
+def _descend(loss: _Loss, point: Array, data: Observations, schedule: Schedule, request: Request) -> tuple[Array, str]:
+    """The point reached, and why training ended."""
+    import optax
+
+    optimizer = optax.lbfgs() if schedule.optimizer is None else schedule.optimizer
+    size = schedule.batch_size and min(schedule.batch_size, len(data))
+    epochs = schedule.epochs or (100 if size else 1000)
+    data, validation, point = jax.device_put(widen((data, schedule.validation, point)))
+    # Made strong in type, or the second epoch would compile again.
+    state = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)) if eqx.is_array(leaf) else leaf, optimizer.init(point)
+    )
+    generator, best, previous, quiet = np.random.default_rng(schedule.seed), (-np.inf, 0, point), np.inf, 0
+    ending = f"ran its {epochs:,} epochs"
+    for epoch in range(1, epochs + 1):
+        batches = (
+            np.append(generator.permutation(len(data)), [-1] * (-len(data) % size)).astype(int).reshape(-1, size)
+            if size
+            else None
+        )
+        (point, state), value = _epoch(loss, optimizer, point, state, data, batches)
+        value = float(value)
+        request.on_pass(-value * float(loss.weight))
+        if not np.isfinite(value):
+            return point * np.nan, f"met a log-likelihood that is not finite in epoch {epoch}"
+        if validation is not None:
+            score = float(_score(loss, point, validation))
+            best = (score, epoch, point) if score > best[0] else best
+            if schedule.patience and epoch - best[1] >= schedule.patience:
+                ending = f"stopped early after {epoch:,} epochs"
+                break
+        quiet, previous = quiet + 1 if abs(value - previous) <= 1e-13 * abs(value) else 0, value
+        if quiet == 3:
+            ending = f"ceased to improve after {epoch:,} epochs"
+            break
+    if validation is None:
+        return point, ending
+    return best[2], f"{ending}; epoch {best[1]:,} is kept, with a validation log-likelihood of {best[0]:.3f}"
+
+
+def train(flat: Flat, data: Observations, totals: Totals, request: Request, schedule: Schedule) -> Outcome:
+    offset, coordinates = freedom(flat, request.fixed, request.tied)
+    moving, size = coordinates >= 0, int(coordinates.max(initial=-1)) + 1
+    if not size:
+        raise ValueError("There is nothing for an optimizer to move: every parameter is fixed.")
+    if request.penalty is None and (verdict := diagnosis.before_fitting(flat, totals, moving)):
+        return Outcome(*verdict, flat.free, np.nan, size)
+
+    free, packed = flat.free_of(starts.best_model(flat.model, data)), Packed(flat, subsample(data, 2048))
+    packed.refine(np.where(moving, free, offset))
+    point = np.bincount(coordinates[moving], free[moving]) / np.bincount(coordinates[moving])
+    # One panel is many times faster, and serves unless the sample needs more before or after training.
+    for panels in (1, None):
+        if panels == 1 and packed.levels.any():
+            continue
+        loss = _Loss(flat.layout, panels, flat.knowns, offset, coordinates, request.penalty, np.array(totals.weight))
+        point, ending = _descend(loss, point, data, schedule, request)
+        free = np.where(moving, np.asarray(point)[coordinates], offset)
+        if not np.isfinite(point).all():
+            advice = "Lower the learning rate, scale the covariates, or give the model other values."
+            return Outcome("not_converged", f"The optimizer {ending}. {advice}", free, np.nan, size)
+        packed.refine(free)
+        if not packed.levels.any():
+            break
+    message = f"The optimizer {ending}. This is no checked maximum, so it has no standard errors."
+    return Outcome("unchecked", message, free, float(log_likelihood(flat.at(free), data)), size)

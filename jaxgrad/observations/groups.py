@@ -1,0 +1,56 @@
+"""Numbering the groups that some columns divide the rows into."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.files import Table, as_table
+from jaxgrad.observations.rows import Observations, describe_rows
+
+
+class Groups(NamedTuple):
+    """Each row's group, numbered from 0 in sorted order; and each group's label, a tuple for several columns."""
+
+    codes: np.ndarray
+    labels: list[Any]
+    names: list[str]
+
+
+def _levels(table: Table, name: str) -> tuple[np.ndarray, list[Any]]:
+    if table.is_boolean(name) or table.is_numeric(name):
+        values = table.numbers(name)
+        # Past 2^53 a float would merge identifiers, which the labels keep apart.
+        if not (np.abs(values) >= 2**53).any():
+            distinct, codes = np.unique(values, return_inverse=True)
+            kind = bool if table.is_boolean(name) else int if (distinct == np.round(distinct)).all() else float
+            return np.where(np.isnan(values), -1, codes), [kind(value) for value in distinct.tolist()]
+    codes, levels = table.labels(name)
+    return codes, list(levels)
+
+
+def groups(data: Observations, by: Any, role: str) -> Groups:
+    """The groups by a column's name, a list of names, or an array with a value for each row."""
+    names = [by] if isinstance(by, str) else by
+    several = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    several = several and (len(names) != len(data) or all(name in (data.table or ()) for name in names))
+    if isinstance(by, str) or several:
+        if data.table is None:
+            raise DataError(f"{role}={by!r} names a column, but the observations were not made from a table.")
+        table, names = data.table, list(names)
+    else:
+        table, names = as_table({"group": by}), ["group"]
+        if len(table) != len(data):
+            raise DataError(f"'{role}' has {len(table):,} values, but the data have {len(data):,} rows.")
+    found = [_levels(table, name) for name in names]
+    for name, (codes, _) in zip(names, found, strict=True):
+        if (codes < 0).any():
+            raise DataError(f"'{name}' is missing in {describe_rows(data, codes < 0)}.")
+    if len(found) == 1:
+        return Groups(*found[0], names)
+    shape = [len(levels) for _, levels in found]
+    distinct, codes = np.unique(np.ravel_multi_index([codes for codes, _ in found], shape), return_inverse=True)
+    columns = [
+        [levels[i] for i in index] for (_, levels), index in zip(found, np.unravel_index(distinct, shape), strict=True)
+    ]
+    return Groups(codes, list(zip(*columns, strict=True)), names)

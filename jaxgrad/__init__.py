@@ -47,5 +47,12 @@ def __getattr__(name: str) -> object:
 from jaxgrad.fitting.each import fit_each
 from jaxgrad.fitting.pure import maximize
 from jaxgrad.hazards.yearly import Balducci, UniformDeaths
+from jaxgrad.inference.bootstrap import bootstrap
+from jaxgrad.inference.comparison import compare, likelihood_ratio_test
+from jaxgrad.inference.prediction import contrast, predict
+from jaxgrad.inference.profiles import contours, profile
+from jaxgrad.inference.residuals import actual_expected, residuals
+from jaxgrad.inference.saving import load, save
+from jaxgrad.inference.tables import decrement_table, life_table
 from jaxgrad.observations.streams import stream
 from jaxgrad.quantities import *

@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from jaxgrad.cli.expressions import labelled, parse_model
-from jaxgrad.cli.observing import add_observation_arguments, assignments, observe
-from jaxgrad.cli.output import print_json
+from jaxgrad.cli.observing import add_observation_arguments, assignments, observe, observe_stream
+from jaxgrad.cli.output import print_json, require_output
 from jaxgrad.cli.reading import add_file_arguments, read
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.api import fit
@@ -13,6 +13,7 @@ from jaxgrad.fitting.result import Fit
 from jaxgrad.hazards.base import Hazard, describe
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.regression import Regression
+from jaxgrad.inference.saving import save
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,9 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--fixed", action="append", metavar="NAME=VALUE", help="hold a parameter at a value")
     group.add_argument("--tied", action="append", nargs="+", metavar="NAME", help="keep these parameters equal")
+    group.add_argument("--robust", action="store_true", help="give sandwich standard errors")
+    group.add_argument("--cluster", metavar="COLUMN", help="give sandwich standard errors for dependent rows")
     add_observation_arguments(parser)
+    parser.add_argument("--stream", action="store_true", help="read a Parquet file or folder anew on each pass")
     add_file_arguments(parser)
     group = parser.add_argument_group("output")
+    group.add_argument("--save", metavar="FILE", help="save the fit, for jaxgrad predict or jaxgrad.load")
+    group.add_argument("--plot", metavar="FILE", help="draw the hazard and survival over the crude estimates")
     group.add_argument("--json", action="store_true", help="print the fit as JSON")
 
 
@@ -88,9 +94,21 @@ def as_json(result: Fit) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> None:
     model, fixed = build_model(arguments), assignments(arguments.fixed, "--fixed")
-    data = observe(read(arguments), arguments)
-    result = fit(model, data, fixed=fixed, tied=arguments.tied, invalid=arguments.invalid)
+    if arguments.stream and (arguments.plot or arguments.where):
+        raise DataError("--plot and --where need the rows in memory, so they cannot be used with --stream.")
+    for name in ("save", "plot"):
+        require_output(getattr(arguments, name), f"--{name}", arguments.file)
+    data = observe_stream(arguments) if arguments.stream else observe(read(arguments), arguments)
+    options = {name: getattr(arguments, name) for name in ("tied", "robust", "cluster", "invalid")}
+    result = fit(model, data, fixed=fixed, **options)
+    # Printed first, so that a file which cannot be written does not cost the result.
     if arguments.json:
         print_json(as_json(result))
     else:
         print(result)
+    if arguments.save:
+        save(result, arguments.save)
+    if arguments.plot:
+        from jaxgrad.plot.curves import write_overview
+
+        write_overview(result, arguments.plot)

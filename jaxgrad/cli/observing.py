@@ -10,7 +10,9 @@ import numpy as np
 from jaxgrad.cli.expressions import labelled, number
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
+from jaxgrad.files.batches import ParquetBatches
 from jaxgrad.observations import Observations, exposures, grouped, intervals, lifetimes
+from jaxgrad.observations.streams import Stream, stream
 
 _COLUMNS = {
     "exit": "when each life left",
@@ -90,8 +92,8 @@ def _grouped(table: Table, given: dict[str, Any]) -> Observations:
     return grouped(edges, deaths, **{role: counts(name) for role, name in given.items()})
 
 
-def observe(table: Table, arguments: argparse.Namespace) -> Observations:
-    """The observations that the flags make of a table."""
+def _keywords(table: Table, arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
+    """The flag that chooses the constructor, and that constructor's keywords."""
     given = {name: getattr(arguments, name) for name in (*_COLUMNS, *_OTHERS) if getattr(arguments, name) is not None}
     key = next((name for name in _CONSTRUCTORS if name in given), None)
     if key is None:
@@ -111,6 +113,19 @@ def observe(table: Table, arguments: argparse.Namespace) -> Observations:
     if "cause_sets" in given:
         pairs = (text.partition("=") for text in given["cause_sets"])
         given["cause_sets"] = {name: [cause.strip() for cause in members.split(",")] for name, _, members in pairs}
+    return key, given
+
+
+def observe_stream(arguments: argparse.Namespace) -> Stream:
+    key, given = _keywords(ParquetBatches(arguments.file, 1).header, arguments)
+    if key not in ("exit", "lower", "upper"):
+        raise DataError(f"--stream reads lives, with --exit or with --lower and --upper, not {flag(key)}.")
+    return stream(arguments.file, **given, invalid=arguments.invalid)
+
+
+def observe(table: Table, arguments: argparse.Namespace) -> Observations:
+    """The observations that the flags make of a table."""
+    key, given = _keywords(table, arguments)
     if key == "edges":
         return _grouped(table, given)
     return _CONSTRUCTORS[key](table, **given, invalid=arguments.invalid)

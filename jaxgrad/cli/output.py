@@ -1,11 +1,14 @@
-"""Printing results as strict JSON."""
+"""Giving results: as strict JSON, and to files."""
 
 import json
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
+from jaxgrad.errors import DataError
 
 
 def _plain(value: Any) -> Any:
@@ -19,4 +22,14 @@ def _plain(value: Any) -> Any:
 
 def print_json(value: Any) -> None:
     """Print as JSON, which has no NaN or infinity: those become null."""
-    print(json.dumps(_plain(value), indent=2, allow_nan=False))
+    print(json.dumps(_plain(value), indent=2, allow_nan=False, default=str))
+
+
+def require_output(path: str | None, flag: str, source: str) -> None:
+    """Refuse, before any work is done, an output that cannot be written or that would replace the input."""
+    if path is None:
+        return
+    if os.path.isdir(path) or not os.path.isdir(os.path.dirname(os.path.abspath(path))):
+        raise DataError(f"{flag} must name a file in a folder that exists, not {path!r}.")
+    if os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
+        raise DataError(f"{flag} would overwrite the input {path!r}. Choose another name.")

@@ -38,9 +38,10 @@ def _condition(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def add_file_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the file to read, and the options of `read_table`."""
-    parser.add_argument("file", help="a text file, workbook or Parquet file, or - for standard input")
+def add_file_arguments(parser: argparse.ArgumentParser, optional: str | None = None) -> None:
+    """Add the file to read, and the options of `read_table`. `optional` describes a file that may be left out."""
+    usual = "a text file, workbook or Parquet file, or - for standard input"
+    parser.add_argument("file", nargs="?" if optional else None, help=optional or usual)
     group = parser.add_argument_group("reading the file")
     group.add_argument(
         "--where",

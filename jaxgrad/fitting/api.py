@@ -164,17 +164,17 @@ def _too_large(flat: Flat) -> bool:
 
 
 # The column in which clusters travel with their rows, in case some are dropped.
-_CLUSTER = "#cluster"
+CLUSTER = "#cluster"
 
 
 def _with_clusters(data: Observations, cluster: Any) -> Observations:
     if cluster is None:
         return data
-    return data.replace(design={**data.design, _CLUSTER: (groups(data, cluster, "cluster").codes,)})
+    return data.replace(design={**data.design, CLUSTER: (groups(data, cluster, "cluster").codes,)})
 
 
 def _clusters(data: Observations) -> np.ndarray:
-    codes = np.unique(data.design[_CLUSTER][0], return_inverse=True)[1]
+    codes = np.unique(data.design[CLUSTER][0], return_inverse=True)[1]
     if not codes.any():
         raise DataError("All rows are in one cluster, which leaves nothing to estimate a covariance from.")
     return codes

@@ -114,6 +114,14 @@ class Fits(Mapping[Any, Fit]):
     def __repr__(self) -> str:
         return repr(self.summary())
 
+    def maxima(self) -> np.ndarray:
+        """The free parameters of the groups that have a maximum, in order."""
+        free, usable = self._free.copy(), self._reached.copy()
+        for i in np.flatnonzero(~self._reached).tolist():
+            if self._fits[i].status in ("converged", "boundary"):
+                free[i], usable[i] = self._fits[i].free, True
+        return free[usable]
+
     def statuses(self) -> list[str]:
         """Each group's status, in order."""
         return ["converged" if reached else self._fits[i].status for i, reached in enumerate(self._reached.tolist())]

@@ -260,3 +260,19 @@ class Evaluator:
     def values(self, free: np.ndarray | None = None) -> np.ndarray:
         found = [values for _, values in self.blocks(False, free)] or [np.zeros(0)]
         return np.concatenate(found).reshape((*self.grid.shape, *found[0].shape[1:]))
+
+
+def by_row(
+    function: Callable[..., Array],
+    model: Hazard,
+    numbers: Mapping[str, Array],
+    rows: Observations | None,
+    **options: Any,
+) -> Array:
+    """A function of each row's law and of that row's own numbers."""
+    n = len(next(iter(numbers.values())))
+    columns = {name: values[:, None] for name, values in numbers.items()}
+    grid = Grid(
+        function, model, columns, tuple(options.items()), Grid.make(function, model, {}, {}, rows).inputs, n, (n,)
+    )
+    return grid.traced() if tracing() else Evaluator(grid).values()

@@ -12,7 +12,7 @@ from jaxgrad.hazards.effects import Column
 from jaxgrad.hazards.families.piecewise import increasing
 from jaxgrad.numerics.precision import Array, Scalar, as_float, float64, is_traced, namespace, tracing
 from jaxgrad.observations import Observations, intervals, lifetimes
-from jaxgrad.quantities.evaluation import Evaluator, Grid, covariate_rows
+from jaxgrad.quantities.evaluation import by_row, covariate_rows
 from jaxgrad.quantities.lifetime import duration_until
 
 
@@ -35,11 +35,9 @@ def draw(
     model: Hazard, entry: Array, horizon: Array, uniforms: Array, rows: Observations | None
 ) -> tuple[Array, Array]:
     """A time, which may be infinite, and the position of its cause, for each entry."""
-    n = len(entry)
-    numbers = {"entry": entry, "horizon": horizon, "first": uniforms[0], "second": uniforms[1]}
-    inputs = Grid.make(_draw, model, {}, {}, rows).inputs
-    grid = Grid(_draw, model, {name: value[:, None] for name, value in numbers.items()}, (), inputs, n, (n,))
-    drawn = grid.traced() if tracing() else Evaluator(grid).values()
+    drawn = by_row(
+        _draw, model, {"entry": entry, "horizon": horizon, "first": uniforms[0], "second": uniforms[1]}, rows
+    )
     return drawn[:, 0], drawn[:, 1].astype(np.int32)
 
 

@@ -1,0 +1,105 @@
+"""Each row's actual and expected events under a model. Their difference has mean zero if the model is true."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.hazards.base import Hazard, cumulative_from
+from jaxgrad.likelihood.columns import membership
+from jaxgrad.numerics import quadrature
+from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.special import expm1_over_x, log1mexp, log_sum
+from jaxgrad.observations.arguments import label
+from jaxgrad.observations.rows import CENTRAL, INITIAL, LIVES, Observations, column
+from jaxgrad.quantities import dependent_rate, hazard
+from jaxgrad.quantities.evaluation import by_row
+from jaxgrad.quantities.lifetime import cumulative, span_alive
+
+
+def _any_cause(law: Hazard, entry: Scalar, lower: Scalar, upper: Scalar, horizon: Scalar) -> Scalar:
+    """The cumulative hazard at the event, averaged over its interval. With a horizon, that of the truncated law."""
+
+    def accrued(t: Scalar) -> Scalar:
+        truncated = jnp.isfinite(horizon)
+        left, whole = (log1mexp(law.cumulative_hazard(s, jnp.where(truncated, horizon, s))) for s in (t, entry))
+        return law.cumulative_hazard(entry, t) + jnp.where(truncated, whole - left, 0.0)
+
+    before = accrued(lower)
+    during = jnp.where(
+        jnp.isfinite(upper) & (upper > lower), accrued(jnp.where(jnp.isfinite(upper), upper, lower)) - before, 0.0
+    )
+    return before + jnp.where(during > 700, 1.0, 1 - 1 / expm1_over_x(during))
+
+
+def _one_cause(
+    law: Hazard, entry: Scalar, lower: Scalar, upper: Scalar, *, cause: str, members: tuple[str, ...], interval: bool
+) -> Array:
+    """The chance that the event was by `cause`, and that cause's cumulative hazard; both given what was seen."""
+    causes = law.by_cause()
+    own, before = causes[cause], cumulative(causes[cause], entry, lower)
+
+    def log_hazard(t: Scalar) -> Scalar:
+        return log_sum([causes[name].log_hazard(t) for name in members])
+
+    if not interval:
+        share = jnp.exp(own.log_hazard(lower) - log_hazard(lower)) if len(members) > 1 else 1.0
+        return jnp.stack([jnp.where(jnp.isfinite(upper) & (cause in members), share, 0.0), before])
+    end = lower + span_alive(law, lower, upper - lower)
+    total, accrued = cumulative_from(law, lower, end), cumulative_from(own, lower, end)
+    terms = (log_hazard, own.log_hazard, lambda t: log_hazard(t) + jnp.log(jnp.maximum(accrued(t), 0.0)))
+    seen, by_own, weighted = (
+        quadrature.log_integral(lambda t, term=term: term(t) - total(t), lower, end, law.jump_times())
+        for term in terms  # type: ignore[misc]
+    )
+    return jnp.stack([jnp.exp(by_own - seen) * (cause in members), before + jnp.exp(weighted - seen)])
+
+
+def expected_deaths(model: Hazard, data: Observations) -> np.ndarray:
+    """For rows of exposures, the deaths expected by each row's own cause."""
+    expected, kind = np.zeros(len(data)), column(data, "kind")
+    for code in np.unique(data.cause):
+        cause = data.causes[code] if code >= 0 and model.by_cause() else None
+        for rows, function, numbers in (
+            (kind == CENTRAL, hazard, {"t": (data.lower + data.upper) / 2}),
+            (kind == INITIAL, dependent_rate, {"age": data.lower, "width": data.upper - data.lower}),
+        ):
+            rows = rows & (data.cause == code) & (column(data, "exposure") > 0)
+            if rows.any():
+                own = {name: values[rows] for name, values in numbers.items()}
+                rates = by_row(vars(function)["spec"].scalar, model, own, data[rows], cause=cause)
+                expected[rows] = column(data, "exposure")[rows] * rates
+    return expected
+
+
+def actual_and_expected(model: Hazard, data: Observations, cause: Any) -> tuple[np.ndarray, np.ndarray]:
+    """For rows of lives the figures for one life, and for rows of exposures those of the whole row."""
+    causes, lives = list(model.by_cause()), column(data, "kind") == LIVES
+    if cause is not None and label(cause) not in causes:
+        raise DataError(f"The model has no cause {cause!r}. Its causes are: {', '.join(causes) or 'none'}.")
+    actual, expected = np.where(lives, np.isfinite(data.upper), data.count), np.zeros(len(data))
+    times = {"entry": data.entry, "lower": data.lower, "upper": data.upper}
+    if not lives.all():
+        wanted = np.array([*(cause is None or name == label(cause) for name in data.causes), cause is None])[data.cause]
+        actual, expected = actual * (lives | wanted), expected_deaths(model, data) * wanted
+    if cause is None or len(causes) == 1:
+        if lives.any():
+            numbers = {name: values[lives] for name, values in (times | {"horizon": column(data, "horizon")}).items()}
+            expected[lives] = by_row(_any_cause, model, numbers, data[lives])
+        return actual, expected
+    if np.isfinite(column(data, "horizon")).any():
+        raise DataError("Under right truncation the causes have no separate expected events. Leave out cause=.")
+    members, spread = membership(model, data), np.isfinite(data.upper) & (data.upper > data.lower)
+    for code, interval in {
+        (int(a), bool(b)) for a, b in np.unique(np.column_stack([data.cause, spread])[lives], axis=0)
+    }:
+        rows = lives & (data.cause == code) & (spread == interval)
+        options = {
+            "cause": label(cause),
+            "members": tuple(np.array(causes)[members[code]].tolist()),
+            "interval": interval,
+        }
+        numbers = {name: values[rows] for name, values in times.items()}
+        actual[rows], expected[rows] = by_row(_one_cause, model, numbers, data[rows], **options).T
+    return actual, expected

@@ -1,0 +1,236 @@
+"""Any quantity of a fit, or a contrast between two sets of covariates, with its standard error and interval."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.fitting.result import Fit, normal_quantile
+from jaxgrad.inference.bootstrap import Bootstrap
+from jaxgrad.inference.refitting import require_fit
+from jaxgrad.inference.scales import interval
+from jaxgrad.numerics.precision import Array, precise
+from jaxgrad.observations.rows import Observations
+from jaxgrad.quantities.evaluation import Evaluator, Grid, Quantity, covariate_table
+
+Method = Literal["delta", "simulation"] | Bootstrap
+
+
+class Prediction(NamedTuple):
+    """A value with its standard error and interval. Each is a number, or an array of the same shape."""
+
+    value: Array
+    standard_error: Array
+    lower: Array
+    upper: Array
+
+
+def _grid(fit: Fit, quantity: Callable[..., Array], args: tuple[Any, ...], options: Any, covariates: Any) -> Grid:
+    if isinstance(spec := getattr(quantity, "spec", None), Quantity):
+        return Grid.of(spec, fit.model, args, options, covariates)
+    if not callable(quantity):
+        raise TypeError(f"The quantity must be a function of a model, such as jaxgrad.survival, not {quantity!r}.")
+    # A new function each time, since what the user's function reads from outside may have changed.
+    return Grid.make(lambda law: quantity(law, *args, **options), fit.model, {}, {}, covariates)
+
+
+class _Target:
+    """A grid of values under a fit, or their mean over the rows of covariates."""
+
+    def __init__(self, fit: Fit, grid: Grid, average: bool, has_rows: bool) -> None:
+        if average and not has_rows:
+            raise DataError("An average needs covariates: the population to average over.")
+        self.fit, self.grid, self.average = fit, grid, average
+        self.evaluator = Evaluator(grid, fit.free)
+        self.moving = fit.free_covariance.diagonal() > 0
+        self.covariance = fit.free_covariance[np.ix_(self.moving, self.moving)]
+
+    def values(self, free: np.ndarray | None = None) -> np.ndarray:
+        values = self.evaluator.values(free)
+        return values.mean(axis=0) if self.average else values
+
+    def _blocks(self) -> Any:
+        for elements, (values, gradients) in self.evaluator.blocks(True):
+            yield elements, values, np.where(np.isinf(values)[..., None], 0.0, gradients[..., self.moving])
+
+    def _shaped(self, parts: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(parts).reshape((*self.grid.shape, *parts[0].shape[1:]))
+
+    def linearized(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and their gradients in the parameters that have a variance."""
+        if not self.average:
+            _, values, gradients = zip(*self._blocks(), strict=True)
+            return self._shaped(list(values)), self._shaped(list(gradients))
+        width, sums = self.grid.size // self.grid.rows, []
+        for elements, *parts in self._blocks():
+            sums = sums or [np.zeros((width, *part.shape[1:])) for part in parts]
+            for total, part in zip(sums, parts, strict=True):
+                np.add.at(total, elements % width, part / self.grid.rows)
+        value, gradient = (total.reshape((*self.grid.shape[1:], *total.shape[1:])) for total in sums)
+        return value, gradient
+
+    def error(self, gradient: np.ndarray) -> np.ndarray:
+        # Scaled first, since a gradient's square may overflow or vanish where the error itself does not.
+        size = np.abs(gradient).max(axis=-1, keepdims=True, initial=np.finfo(float).tiny)
+        return size[..., 0] * np.sqrt(
+            np.maximum(((gradient / size) @ self.covariance * (gradient / size)).sum(-1), 0.0)
+        )
+
+    def delta(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values and their standard errors, without holding all gradients at once."""
+        if self.average:
+            value, gradient = self.linearized()
+            return value, self.error(gradient)
+        values, errors = zip(*((values, self.error(gradients)) for _, values, gradients in self._blocks()), strict=True)
+        return self._shaped(list(values)), self._shaped(list(errors))
+
+
+def _by_draws(
+    fit: Fit, values: Callable[[np.ndarray], np.ndarray], method: Any, level: float, draws: int, seed: int
+) -> Prediction:
+    if isinstance(method, Bootstrap):
+        if method.names != tuple(fit.estimates):
+            raise DataError("The bootstrap was made from a fit with other parameters.")
+        points = method.free
+    elif method == "simulation":
+        deviation = np.sqrt(fit.free_covariance.diagonal())
+        scale = np.where(deviation > 0, deviation, 1.0)
+        correlation = fit.free_covariance / np.outer(scale, scale)
+        normal = np.random.default_rng(seed).multivariate_normal(0 * scale, correlation, draws, method="eigh")
+        points = fit.free + normal * deviation
+    else:
+        raise ValueError(f'method must be "delta", "simulation" or the result of bootstrap, not {method!r}.')
+    drawn = np.stack([values(point) for point in points])
+    lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0, method="closest_observation")
+    error = np.where((drawn == drawn[0]).all(axis=0), 0.0, drawn.std(axis=0, ddof=1))
+    return Prediction(
+        values(fit.free), np.where(np.isinf(drawn).any(axis=0) & (error != 0), np.inf, error), lower, upper
+    )
+
+
+def _plain(*parts: np.ndarray) -> Prediction:
+    return Prediction(*(np.asarray(part)[()] for part in parts))
+
+
+def _bounds(grid: Grid, spec: Any, average: bool) -> tuple[Any, Any]:
+    if not isinstance(spec, Quantity):
+        return -np.inf, np.inf
+    found = spec.bounds(**grid.numbers, **dict(grid.options))
+    low, high = (np.broadcast_to(bound, (grid.rows, grid.size // grid.rows)).reshape(grid.shape) for bound in found)
+    return (low.mean(axis=0), high.mean(axis=0)) if average else (low, high)
+
+
+@precise
+def predict(
+    fit: Fit,
+    quantity: Callable[..., Array],
+    *args: Any,
+    covariates: Any = None,
+    level: float = 0.95,
+    average: bool = False,
+    method: Method = "delta",
+    draws: int = 2000,
+    seed: int = 0,
+    bounds: tuple[float, float] | None = None,
+    **options: Any,
+) -> Prediction:
+    """A quantity of the fitted model, with its standard error and interval.
+
+    Args:
+        fit: A fit. One trained by an optimizer gives values, with NaN for the rest.
+        quantity: `survival`, `annuity` or another quantity, or your own JAX function of a model. It is given the
+            law for one row of covariates, and then `args` and `options`.
+        *args: The quantity's arguments. Those of ours may be arrays, or `Column(name)` for each row's own value.
+        covariates: A table, a dict of columns, a matrix, or observations. The result has a first axis for its rows.
+        level: The interval's coverage.
+        average: Give the mean over the rows of `covariates`, which are taken as fixed.
+        method: "delta" is symmetric on a scale that keeps the interval in range. "simulation" takes quantiles over
+            normal draws of the free parameters. The result of `bootstrap` takes them over its replicates.
+        draws: How many draws to simulate.
+        seed: Seeds them.
+        bounds: The range of your own quantity, such as (0, 1), for the delta method to keep to.
+        **options: The quantity's keywords.
+    """
+    require_fit(fit, checked=False)
+    z, spec = normal_quantile(level), getattr(quantity, "spec", None)
+    grid = _grid(fit, quantity, args, options, covariates)
+    if not grid.size:
+        return _plain(*[np.zeros(grid.shape)] * 4)
+    through = spec.through if isinstance(spec, Quantity) and method == "delta" and not average else None
+    with np.errstate(all="ignore"):
+        if fit.status == "unchecked":
+            value = _Target(fit, grid, average, covariates is not None).values()
+            return _plain(value, *[np.full_like(value, np.nan)] * 3)
+        if through is not None:
+            # By way of the cumulative hazard, which still has an interval where the probability has underflowed.
+            total, error = _Target(fit, dataclasses.replace(grid, function=through[0]), False, True).delta()
+            ends = [through[1](end) for end in interval(total, error, 0.0, np.inf, z)]
+            return _plain(through[1](total), np.exp(-total) * error, np.minimum(*ends), np.maximum(*ends))
+        target = _Target(fit, grid, average, covariates is not None)
+        if method != "delta":
+            return _plain(*_by_draws(fit, target.values, method, level, draws, seed))
+        value, error = target.delta()
+        return _plain(value, error, *interval(value, error, *(bounds or _bounds(grid, spec, average)), z))
+
+
+def _set(population: Any, values: Any) -> Any:
+    """The population with some columns set to given values."""
+    if population is None:
+        return values
+    table = population.table if isinstance(population, Observations) else covariate_table(population)
+    if table is None or not isinstance(values, Mapping):
+        raise DataError("With a population, it must be a table, and the two sides dicts of the columns to set.")
+    single = {
+        name: value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+        for name, value in values.items()
+    }
+    return table.with_columns({table.find(name) if name in table else name: value for name, value in single.items()})
+
+
+@precise
+def contrast(
+    fit: Fit,
+    quantity: Callable[..., Array],
+    *args: Any,
+    covariates: Any,
+    versus: Any,
+    kind: Literal["difference", "ratio"] = "difference",
+    population: Any = None,
+    level: float = 0.95,
+    method: Method = "delta",
+    draws: int = 2000,
+    seed: int = 0,
+    **options: Any,
+) -> Prediction:
+    """The difference or ratio of a quantity between `covariates` and `versus`, row by row.
+
+    With a `population`, both are dicts of columns to set in it, such as `{"sex": "male"}`, and the quantity is
+    averaged over its rows before it is compared. The other arguments are those of `predict`.
+    """
+    require_fit(fit)
+    if kind not in ("difference", "ratio"):
+        raise ValueError(f'kind must be "difference" or "ratio", not {kind!r}.')
+    z, ratio = normal_quantile(level), kind == "ratio"
+    grids = [_grid(fit, quantity, args, options, _set(population, side)) for side in (covariates, versus)]
+    if len({grid.rows for grid in grids} - {1}) > 1:
+        raise DataError(
+            f"'covariates' has {grids[0].rows:,} rows and 'versus' {grids[1].rows:,}. Give equally many, or one."
+        )
+    first, second = (_Target(fit, grid, population is not None, True) for grid in grids)
+    compare = np.divide if ratio else np.subtract
+    with np.errstate(all="ignore"):
+        if method != "delta":
+            return _plain(
+                *_by_draws(fit, lambda z: compare(first.values(z), second.values(z)), method, level, draws, seed)
+            )
+        (a, da), (b, db) = first.linearized(), second.linearized()
+        value = compare(a, b)
+        error = first.error((da - value[..., None] * db) / b[..., None] if ratio else da - db)
+        low, high = _bounds(
+            max(grids, key=lambda grid: grid.rows), getattr(quantity, "spec", None), population is not None
+        )
+        # Ratios of positive quantities are positive, and differences lie within the width of the range.
+        bounds = (np.where(value > 0, 0.0, -np.inf), np.inf) if ratio else (low - high, high - low)
+        return _plain(value, error, *interval(value, error, *bounds, z))

@@ -1,0 +1,167 @@
+"""The profile likelihood of one parameter, and its contours for two."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxgrad.errors import DataError, FitError
+from jaxgrad.fitting.result import Fit, normal_quantile
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.parameters import Constraint, require_names
+from jaxgrad.inference.refitting import objective_of, refit, require_fit, require_true_likelihood
+from jaxgrad.likelihood.layout import flatten
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Profile:
+    """The result of `profile`.
+
+    Attributes:
+        name: The parameter.
+        estimate: Its estimate.
+        lower: The interval's lower end: the limit of the parameter's range if the likelihood never falls enough.
+        upper: Its upper end, likewise.
+        level: The interval's coverage.
+        values: The values tried, in order.
+        deviance: Twice the fall of the log-likelihood at each.
+    """
+
+    name: str
+    estimate: float
+    lower: float
+    upper: float
+    level: float
+    values: np.ndarray = dataclasses.field(repr=False)
+    deviance: np.ndarray = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Contours:
+    """The result of `contours`: `deviance[j, i]` is twice the fall of the log-likelihood at `x[i]`, `y[j]`."""
+
+    names: tuple[str, str]
+    estimates: tuple[float, float]
+    x: np.ndarray = dataclasses.field(repr=False)
+    y: np.ndarray = dataclasses.field(repr=False)
+    deviance: np.ndarray = dataclasses.field(repr=False)
+
+
+class _Profiler:
+    """Refits with some parameters held, each starting from the last."""
+
+    def __init__(self, fit: Fit, names: Sequence[str]) -> None:
+        require_fit(fit)
+        require_true_likelihood(fit, "A profile")
+        require_names(names, fit.estimates, "to profile")
+        if held := [name for name in names if fit.standard_errors[name] == 0]:
+            raise DataError(f"{held[0]} was fixed, so it has no profile.")
+        self.fit, self.names, self.top = fit, names, objective_of(fit)
+        self.indices = [list(fit.estimates).index(name) for name in names]
+        self.constraints = [flatten(fit.model).constraints[i] for i in self.indices]
+        self.start: Hazard | None = None
+
+    def deviance(self, *values: float) -> float:
+        """Infinite where the model is impossible, and NaN where the refit fell short."""
+        again = refit(self.fit, dict(zip(self.names, values, strict=True)), self.start)
+        if again.status in ("not_converged", "inaccurate"):
+            return math.nan
+        self.start = again.model if again.status == "converged" else None
+        fall = 2 * (self.top - objective_of(again))
+        if fall < -1e-3:
+            shown = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, values, strict=True))
+            raise FitError(
+                f"The likelihood is higher at {shown} than at the fit, which is a local maximum. Start there."
+            )
+        return max(fall, 0.0) if fall == fall else math.inf
+
+
+def _crossing(root: Callable[[float], float], start: float, step: float, z: float, farthest: float) -> float:
+    """Where a function that is 0 at `start` reaches `z`, going in the direction of `step`."""
+    from scipy.optimize import brentq
+
+    inner, outer = start, start + step
+    for _ in range(40):
+        if root(outer) >= z:
+            return brentq(lambda x: min(root(x), 100 * z) - z, inner, outer, xtol=1e-8 * abs(step))
+        if abs(outer - start) > farthest:
+            break
+        inner, outer = outer, outer + 1.5 * (outer - inner)
+    return math.copysign(math.inf, step)
+
+
+def profile(fit: Fit, name: str, *, level: float = 0.95) -> Profile:
+    """The interval in which a parameter's profile likelihood is not significantly below the maximum.
+
+    It needs no symmetry, and so suits few events and parameters at or near a limit.
+    """
+    profiler, z = _Profiler(fit, [name]), normal_quantile(level)
+    (index,), (constraint,) = profiler.indices, profiler.constraints
+    center, deviation, estimate = (
+        float(fit.free[index]),
+        math.sqrt(fit.free_covariance[index, index]),
+        fit.estimates[name],
+    )
+    tried = {center: 0.0}
+
+    def root(free: float) -> float:
+        if free not in tried:
+            tried[free] = profiler.deviance(float(constraint.natural(free)))
+        if math.isnan(tried[free]):
+            raise FitError(
+                f"The refit at {name} = {constraint.natural(free):.6g} did not converge, so there is no profile."
+            )
+        return math.sqrt(tried[free])
+
+    ranged = constraint is not Constraint.NONE
+    step = (min(z * deviation, 2.0) if ranged else z * deviation) or (2.0 if ranged else abs(center) / 20 or 1.0)
+    ends = []
+    for sign, limit in zip((-1, 1), constraint.value, strict=True):
+        profiler.start = None
+        farthest = 150.0 if ranged else 1e3 * step
+        end = math.inf if estimate == limit else _crossing(root, center, sign * step, z, farthest)
+        ends.append(float(constraint.natural(end)) if math.isfinite(end) else limit)
+        if math.isfinite(end):
+            # Evenly spaced on the natural scale, for a curve that is smooth enough to draw.
+            origin = estimate if math.isfinite(estimate) else ends[-1] - sign * 5 * step
+            for value in origin + (ends[-1] - origin) * np.linspace(1.2, 0.15, 8):
+                if constraint.value[0] < value < constraint.value[1]:
+                    tried[float(constraint.free(value))] = profiler.deviance(value)
+    points = np.array(sorted(tried))
+    return Profile(
+        name, estimate, ends[0], ends[1], level, constraint.natural(points), np.array([tried[x] for x in points])
+    )
+
+
+def contours(
+    fit: Fit,
+    first: str,
+    second: str,
+    *,
+    points: int = 21,
+    x: Sequence[float] | None = None,
+    y: Sequence[float] | None = None,
+) -> Contours:
+    """The profile likelihood of two parameters on a grid.
+
+    Args:
+        fit: A fit.
+        first: The parameter along x.
+        second: The parameter along y.
+        points: The grid's size each way. It spans 3.5 standard errors to each side, on the free scale.
+        x: The values of `first`, instead.
+        y: The values of `second`, instead.
+    """
+    if first == second:
+        raise DataError("Contours need two different parameters.")
+    profiler, axes = _Profiler(fit, [first, second]), []
+    for name, given, index, constraint in zip(
+        (first, second), (x, y), profiler.indices, profiler.constraints, strict=True
+    ):
+        if given is None and name in fit.boundary:
+            raise DataError(f"{name} is at a limit and has no standard error to set the grid by. Give x= and y=.")
+        span = 3.5 * math.sqrt(fit.free_covariance[index, index]) * np.linspace(-1, 1, points)
+        axes.append(constraint.natural(fit.free[index] + span) if given is None else np.asarray(given, dtype=float))
+    deviance = np.array([[profiler.deviance(a, b) for a in axes[0]] for b in axes[1]])
+    return Contours((first, second), (fit.estimates[first], fit.estimates[second]), axes[0], axes[1], deviance)

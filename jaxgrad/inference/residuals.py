@@ -1,0 +1,135 @@
+"""Residuals, and actual against expected events."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.fitting.result import Fit, normal_quantile
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.effects import bind
+from jaxgrad.inference.expectation import actual_and_expected
+from jaxgrad.inference.refitting import data_of, require_fit
+from jaxgrad.likelihood import pointwise_log_likelihood
+from jaxgrad.likelihood.packed import on_host
+from jaxgrad.numerics.precision import precise
+from jaxgrad.observations import split
+from jaxgrad.observations.groups import groups
+from jaxgrad.observations.rows import INITIAL, LIVES, Observations, column, source_table
+
+
+def _bound(fit: Fit | Hazard, data: Observations | None) -> tuple[Hazard, Observations]:
+    if not isinstance(fit, Hazard):
+        require_fit(fit, checked=False)
+        fit, data = fit.model, data_of(fit) if data is None else data
+    if data is None:
+        raise DataError("A model alone has no data: pass them too.")
+    model, data = bind(fit, data)
+    return model, on_host(data)
+
+
+@precise
+def residuals(
+    fit: Fit | Hazard,
+    kind: Literal["cox_snell", "martingale", "deviance"] = "martingale",
+    *,
+    cause: Any = None,
+    data: Observations | None = None,
+) -> np.ndarray:
+    """A residual for each row: that of one of its lives, or of its deaths on its exposure.
+
+    Args:
+        fit: A fit, or a model.
+        kind: "cox_snell" is the cumulative hazard from entry to exit, or its mean over the row's interval; for
+            exposures, the expected deaths. "martingale" is events less that. "deviance" is the signed root of the
+            row's deviance, and is nearer to normal.
+        cause: One cause, rather than all together.
+        data: Other observations than the fit's own.
+    """
+    from scipy.special import xlogy
+
+    kind = kind.lower().replace("-", "_")  # type: ignore[assignment]
+    if kind not in ("cox_snell", "martingale", "deviance"):
+        raise ValueError(f'kind must be "cox_snell", "martingale" or "deviance", not {kind!r}.')
+    model, data = _bound(fit, data)
+    actual, expected = actual_and_expected(model, data, cause)
+    if kind != "deviance":
+        return expected if kind == "cox_snell" else actual - expected
+    with np.errstate(divide="ignore", invalid="ignore"):
+        half = xlogy(actual, np.where(actual > 0, actual / expected, 1.0)) - (actual - expected)
+        left = np.maximum(column(data, "exposure") - actual, 0.0)
+        binomial = (
+            half
+            + xlogy(left, np.where(left > 0, left / (column(data, "exposure") - expected), 1.0))
+            + (actual - expected)
+        )
+    half = np.where(column(data, "kind") == INITIAL, binomial, half) / column(data, "variance_ratio")
+    spread = (column(data, "kind") == LIVES) & np.isfinite(data.upper) & (data.upper > data.lower)
+    if spread.any() and cause is None:
+        # A perfect model would give the interval probability 1.
+        single = data[spread].replace(count=np.ones(spread.sum()), weight=None, cause=np.full(spread.sum(), -1))
+        half[spread] = -pointwise_log_likelihood(model, single)
+    return np.sign(actual - expected) * np.sqrt(2 * np.maximum(half, 0.0))
+
+
+@precise
+def actual_expected(
+    fit: Fit | Hazard,
+    by: Any = None,
+    *,
+    ages: Any = None,
+    cause: Any = None,
+    data: Observations | None = None,
+    level: float = 0.95,
+) -> Any:
+    """A pandas frame of `actual` and `expected` events, with their `ratio` and its interval.
+
+    The interval is Poisson's, scaled for weights, variance ratios and binomial deaths. It takes the model as given.
+
+    Args:
+        fit: A fit, or a model such as a standard table.
+        by: A column's name, a list of names, or an array, to group by.
+        ages: The edges of bands of age or time, to group by too. Spells are split at them.
+        cause: One cause, rather than all together.
+        data: Other observations than the fit's own.
+        level: The interval's coverage.
+    """
+    import pandas as pd
+    from scipy.special import gammaincinv
+
+    normal_quantile(level)
+    model, data = _bound(fit, data)
+    keys: dict[str, Any] = {}
+    if by is not None:
+        found = groups(data, by, "by")
+        labels = pd.DataFrame(
+            [label if len(found.names) > 1 else (label,) for label in found.labels], columns=found.names
+        )
+        keys = {name: labels[name].to_numpy()[found.codes] for name in found.names}
+    if ages is not None:
+        edges = np.unique(np.asarray(ages, dtype=float))
+        data = split(
+            data.replace(table=source_table(data).with_columns({"#row": np.arange(len(data))})), edges, name="#band"
+        )
+        row, band = (source_table(data).numbers(name).astype(int) for name in ("#row", "#band"))
+        bands = pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf])
+        keys = {name: values[row] for name, values in keys.items()} | {"ages": bands[band]}
+
+    actual, expected = actual_and_expected(model, data, cause)
+    lives, weight = np.where(column(data, "kind") == LIVES, data.count, 1.0), column(data, "weight")
+    exposure = column(data, "exposure")
+    thinning = np.where(
+        (column(data, "kind") == INITIAL) & (exposure > 0), 1 - expected / np.where(exposure > 0, exposure, 1.0), 1.0
+    )
+    variance = lives * weight**2 * column(data, "variance_ratio") * expected * thinning
+    frame = pd.DataFrame(
+        {"actual": lives * weight * actual, "expected": lives * weight * expected, "variance": variance}
+    )
+    index = [pd.Series(values, name=name) for name, values in keys.items()]
+    frame = frame.groupby(index, observed=True).sum() if keys else frame.sum().to_frame("all").T
+    unit = frame.pop("variance") / frame.expected
+    events, tail = (frame.actual / unit).to_numpy(), (1 - level) / 2
+    lower, upper = np.where(events > 0, gammaincinv(events, tail), 0.0), gammaincinv(events + 1, 1 - tail)
+    return frame.assign(
+        ratio=frame.actual / frame.expected, lower=lower * unit / frame.expected, upper=upper * unit / frame.expected
+    )

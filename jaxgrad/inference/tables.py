@@ -1,0 +1,71 @@
+"""A fit as a life table or a multiple-decrement table."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgrad import quantities
+from jaxgrad.errors import DataError
+from jaxgrad.fitting.result import Fit
+from jaxgrad.hazards.families.piecewise import increasing
+from jaxgrad.inference.prediction import predict
+from jaxgrad.inference.refitting import require_fit
+from jaxgrad.quantities.evaluation import covariate_rows
+
+
+class _Columns:
+    """Predictions at each age of a table, for one set of covariates."""
+
+    def __init__(self, fit: Fit, ages: Any, covariates: Any, level: float) -> None:
+        require_fit(fit, checked=False)
+        self.ages = increasing(np.atleast_1d(np.asarray(ages, dtype=float)), "ages")
+        if not len(self.ages) or (covariates is not None and len(covariate_rows(covariates)) != 1):
+            raise DataError("A table needs one or more ages, and is for one row of covariates.")
+        gaps = np.diff(self.ages)
+        self.widths = np.append(gaps, gaps[-1] if len(gaps) else 1.0)
+        self.fit, self.options = fit, {"covariates": covariates, "level": level}
+
+    def __call__(self, name: str, quantity: Any, factor: float = 1.0, **options: Any) -> dict[str, np.ndarray]:
+        found = predict(self.fit, quantity, self.ages, **options, **self.options)
+        names = (name, f"{name}_standard_error", f"{name}_lower", f"{name}_upper")
+        return {key: factor * np.ravel(values) for key, values in zip(names, found, strict=True)}
+
+
+def life_table(fit: Fit, ages: Any, *, covariates: Any = None, radix: float = 100_000, level: float = 0.95) -> Any:
+    """A pandas frame by age of `q`, `hazard`, `survivors`, `deaths` and `life_expectancy`, with intervals.
+
+    Args:
+        fit: A fit. With several decrements, the table is for all of them together.
+        ages: The increasing ages. Each row reaches to the next, and the last is as wide as the one before it.
+        covariates: One row of covariates, if the model has any.
+        radix: The survivors at the first age.
+        level: The intervals' coverage.
+    """
+    import pandas as pd
+
+    column = _Columns(fit, ages, covariates, level)
+    columns = column("q", quantities.independent_rate, width=column.widths) | column("hazard", quantities.hazard)
+    columns |= column("survivors", quantities.survival, radix, given=column.ages[0])
+    columns["deaths"] = columns["survivors"] * columns["q"]
+    columns |= column("life_expectancy", quantities.life_expectancy)
+    return pd.DataFrame(columns, index=pd.Index(column.ages, name="age"))
+
+
+def decrement_table(fit: Fit, ages: Any, *, covariates: Any = None, radix: float = 100_000, level: float = 0.95) -> Any:
+    """A pandas frame by age and cause of `survivors`, `exits`, and the `dependent` and `independent` rates.
+
+    The arguments are those of `life_table`.
+    """
+    import pandas as pd
+
+    column = _Columns(fit, ages, covariates, level)
+    if not fit.model.by_cause():
+        raise DataError("The model has a single decrement. Use life_table.")
+    survivors, frames = column("survivors", quantities.survival, radix, given=column.ages[0]), {}
+    for cause in fit.model.by_cause():
+        rates = column("dependent", quantities.dependent_rate, cause=cause, width=column.widths)
+        rates |= column("independent", quantities.independent_rate, cause=cause, width=column.widths)
+        exits = survivors["survivors"] * rates["dependent"]
+        frames[cause] = pd.DataFrame({**survivors, "exits": exits, **rates}, index=pd.Index(column.ages, name="age"))
+    table = pd.concat(frames, names=["cause"]).swaplevel()
+    return table.iloc[np.argsort(table.index.get_level_values("age"), kind="stable")]

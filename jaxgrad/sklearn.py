@@ -1,0 +1,134 @@
+"""A scikit-learn estimator. It needs the `sklearn` extra."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("jaxgrad.sklearn needs scikit-learn 1.6 or later: install jaxgrad's `sklearn` extra.") from error
+
+from jaxgrad import quantities
+from jaxgrad.errors import DataError
+from jaxgrad.files import as_table
+from jaxgrad.fitting.api import fit
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.decrements import Decrements
+from jaxgrad.hazards.effects import Linear, effects
+from jaxgrad.hazards.families import Weibull
+from jaxgrad.hazards.regression import Regression
+from jaxgrad.likelihood import log_likelihood
+from jaxgrad.likelihood.columns import multiplicity
+from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.observations import Observations, intervals, lifetimes
+
+__all__ = ["HazardRegressor"]
+
+
+class _Ridge(eqx.Module):
+    """Half of `strength` times the squares of all linear coefficients. An array, so that a search compiles once."""
+
+    strength: Array
+
+    def __call__(self, model: Hazard) -> Scalar:
+        return self.strength / 2 * sum(jnp.sum(e.coefficients**2) for e in effects(model) if isinstance(e, Linear))
+
+
+def _observations(matrix: np.ndarray, y: Any, weight: Any) -> Observations:
+    shared = {"covariates": matrix, "weight": weight}
+    if isinstance(y, Observations):
+        if len(y) != len(matrix):
+            raise DataError(f"X has {len(matrix):,} rows, and y has {len(y):,}.")
+        return y.replace(covariates=matrix, weight=y.weight if weight is None else np.asarray(weight, dtype=float))
+    if isinstance(y, np.ndarray) and y.dtype.names:
+        fields = y.dtype.names
+        if len(fields) == 2 and y.dtype[0].kind == "b":
+            return lifetimes(event=y[fields[0]], exit=y[fields[1]], **shared)
+        y = {name: y[name] for name in fields}
+    if not hasattr(y, "columns") and not isinstance(y, dict):
+        if y is None or np.ndim(y) != 1:
+            raise DataError("y must be a structured array of event and time, a table with named columns, or the times.")
+        return lifetimes(exit=y, **shared)
+    table = as_table(y)
+    roles = {name: "exit" if name.strip().lower() == "time" else name.strip().lower() for name in table.names}
+    own = ("lower", "upper") if {"lower", "upper"} & set(roles.values()) else ("exit", "event")
+    allowed = (*own, "entry", "cause", "count", "horizon")
+    if set(roles.values()) - set(allowed) or not {"exit", "lower", "upper"} & set(roles.values()):
+        raise DataError(
+            f"y has the columns {list(table.names)}. It needs time and event, or lower and upper, and may also have "
+            "entry, cause, count and horizon."
+        )
+    constructor: Any = intervals if "lower" in own else lifetimes
+    return constructor(table, **{role: name for name, role in roles.items()}, **shared)
+
+
+class HazardRegressor(RegressorMixin, BaseEstimator):
+    """A hazard model with linear effects of all columns of `X`.
+
+    The target `y` is scikit-survival's structured array of event and time; or a frame or structured array with
+    `time` and `event`, or `lower` and `upper`, and optionally `entry`, `cause`, `count` and `horizon`.
+
+    Args:
+        family: Any model; Weibull by default. Each cause of `Decrements` gets its own coefficients. A model that
+            already has effects on the covariate matrix is fitted as it is.
+        effect: "ph", "aft" or a parameter's name, or a list of those: where the covariates act.
+        alpha: The strength of a ridge penalty, `alpha / 2` times the squared coefficients.
+
+    Attributes:
+        fit_: The `Fit`.
+        coef_: All linear coefficients, in the order of its estimates.
+    """
+
+    def __init__(self, family: Hazard | None = None, effect: Any = "ph", alpha: float = 0.0) -> None:
+        self.family, self.effect, self.alpha = family, effect, alpha
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _matrix(self, X: Any, reset: bool = False) -> np.ndarray:
+        if not reset:
+            check_is_fitted(self)
+        matrix = validate_data(self, X, reset=reset, dtype=np.float64, accept_sparse="csr")
+        return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HazardRegressor":
+        """Fit by maximum likelihood. `sample_weight` is the constructors' `weight`."""
+        if not self.alpha >= 0:
+            raise ValueError(f"alpha must not be negative, but it is {self.alpha}.")
+        matrix = self._matrix(X, reset=True)
+        data, model = _observations(matrix, y, sample_weight), Weibull() if self.family is None else self.family
+        linear = {target: Linear(matrix.shape[1]) for target in np.atleast_1d(self.effect).tolist()}
+        if not effects(model):
+            causes = {cause: Regression(part, **linear) for cause, part in model.by_cause().items()}
+            model = Decrements(causes) if causes else Regression(model, **linear)
+        self.fit_ = fit(model, data, penalty=_Ridge(np.array(float(self.alpha))) if self.alpha else None)
+        self.coef_ = np.concatenate([[], *(e.coefficients for e in effects(self.fit_.model) if isinstance(e, Linear))])
+        self.times_ = np.unique(np.quantile(data.upper[np.isfinite(data.upper)], np.linspace(0, 1, 100)))
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each row's median lifetime."""
+        matrix = self._matrix(X)
+        return quantities.quantile(self.fit_.model, 0.5, covariates=matrix)
+
+    def predict_survival_function(self, X: Any, times: Any = None, *, given: float = 0.0) -> np.ndarray:
+        """Survival for each row at each time. The times default to `times_`, quantiles of the training events."""
+        matrix = self._matrix(X)
+        return quantities.survival(self.fit_.model, self.times_ if times is None else times, given, covariates=matrix)
+
+    def predict_cumulative_incidence(self, X: Any, times: Any = None, *, cause: Any, given: float = 0.0) -> np.ndarray:
+        """The probability of having left by `cause`, for each row at each time."""
+        matrix = self._matrix(X)
+        times = self.times_ if times is None else times
+        return quantities.cumulative_incidence(self.fit_.model, times, cause=cause, given=given, covariates=matrix)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean log-likelihood of a life in these data. Higher is better."""
+        data = _observations(self._matrix(X), y, sample_weight)
+        return float(log_likelihood(self.fit_.model, data) / multiplicity(data).sum())

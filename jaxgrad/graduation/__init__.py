@@ -1,0 +1,39 @@
+"""Graduation: from deaths and exposures to a table, with the tests that a reviewer asks for."""
+
+from jaxgrad.graduation.choice import Graduation, graduate
+from jaxgrad.graduation.comparison import compare_experiences
+from jaxgrad.graduation.experience import variance_ratio
+from jaxgrad.graduation.graphical import adjust, pool_ages
+from jaxgrad.graduation.reading import read_standard_table
+from jaxgrad.graduation.smoothing import penalized_spline, whittaker_henderson
+from jaxgrad.graduation.squares import least_squares
+from jaxgrad.graduation.tables import graduated_table, project
+from jaxgrad.graduation.testing import GraduationTests, graduation_tests
+from jaxgrad.hazards.graduated.drawn import DrawnCurve
+from jaxgrad.hazards.graduated.formulas import GM, LGM
+from jaxgrad.hazards.graduated.relations import Relation
+from jaxgrad.hazards.graduated.standard import StandardTable
+from jaxgrad.hazards.graduated.trend import CalendarTrend
+
+__all__ = [
+    "GM",
+    "LGM",
+    "CalendarTrend",
+    "DrawnCurve",
+    "Graduation",
+    "GraduationTests",
+    "Relation",
+    "StandardTable",
+    "adjust",
+    "compare_experiences",
+    "graduate",
+    "graduated_table",
+    "graduation_tests",
+    "least_squares",
+    "penalized_spline",
+    "pool_ages",
+    "project",
+    "read_standard_table",
+    "variance_ratio",
+    "whittaker_henderson",
+]

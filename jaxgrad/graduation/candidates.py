@@ -1,0 +1,152 @@
+"""Fitting the candidates of a graduation, with one compilation for all the GM and LGM orders."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgrad.errors import DataError, FitError, FitWarning
+from jaxgrad.fitting.api import fit
+from jaxgrad.fitting.result import Fit
+from jaxgrad.fitting.starts import adapted
+from jaxgrad.graduation.experience import Experience, experience
+from jaxgrad.graduation.smoothing import penalized_spline, whittaker_henderson
+from jaxgrad.graduation.testing import GraduationTests, cost, is_forced, run_tests
+from jaxgrad.hazards.base import Hazard, describe, replace, require_hazard
+from jaxgrad.hazards.effects import effects
+from jaxgrad.hazards.graduated.formulas import GM, LGM, any_order
+from jaxgrad.hazards.graduated.relations import RELATIONS, Relation
+from jaxgrad.hazards.graduated.standard import StandardTable
+from jaxgrad.hazards.parameters import parameters
+from jaxgrad.observations import Observations
+
+SMOOTHERS = {"spline": penalized_spline, "whittaker_henderson": whittaker_henderson}
+
+
+class Candidate(NamedTuple):
+    """A graduation that was tried: its fit and its tests, or why it has none."""
+
+    name: str
+    fit: Fit | None
+    tests: GraduationTests | None
+    status: str
+    message: str
+
+
+def default_models(standard: StandardTable | None) -> list[Any]:
+    formulas = [GM(r, s) for r in range(3) for s in (2, 3, 4)] + [GM(0, 5)]
+    logistic = [LGM(r, s) for r in range(2) for s in (2, 3)]
+    return [*formulas, *logistic, "spline", *(RELATIONS if standard else ())]
+
+
+def _named(model: Any, standard: StandardTable | None) -> tuple[str, Any]:
+    if isinstance(model, str):
+        if model in SMOOTHERS:
+            return model, model
+        if model not in RELATIONS:
+            raise ValueError(
+                f"There is no method {model!r}. Give a model, or one of {', '.join([*SMOOTHERS, *RELATIONS])}."
+            )
+        if standard is None:
+            raise DataError(f"The relation {model!r} needs a standard table: give standard= (--standard).")
+        model = Relation(standard, model)
+    law = model.model if isinstance(model, Fit) else model
+    require_hazard(law, "A candidate")
+    if isinstance(law, Relation):
+        return f"{law.form if isinstance(law.form, str) else law.formula()} relation", model
+    if isinstance(law, GM | LGM):
+        return f"{type(law).__name__}({law.r}, {law.s})", model
+    text = describe(law)
+    return text if len(text) <= 60 else type(law).__name__, model
+
+
+def fit_candidates(
+    models: Sequence[Any], data: Observations, standard: StandardTable | None, level: float
+) -> list[Candidate]:
+    """Each model fitted and tested, in the order given."""
+    named: dict[str, Any] = {}
+    for name, model in (_named(model, standard) for model in models):
+        taken = sum(other == name or other.startswith(f"{name} #") for other in named)
+        named[f"{name} #{taken + 1}" if taken else name] = model
+    found = experience(data)
+    formulas = {name: model for name, model in named.items() if isinstance(model, GM | LGM) and model.s}
+    with warnings.catch_warnings():
+        # A limit that a fit reaches is in its message, which the ranking shows.
+        warnings.simplefilter("ignore", FitWarning)
+        done = _formulas(formulas, data, found, level) if formulas else {}
+        return [done.get(name) or _other(name, model, data, found, level) for name, model in named.items()]
+
+
+def _tested(name: str, result: Fit, found: Experience, level: float) -> Candidate:
+    if result.status not in ("converged", "boundary"):
+        return Candidate(name, None, None, result.status, result.message)
+    expected = found.expected(result.model)
+    forced = is_forced(result, expected, found.exposure > 0)
+    tests = run_tests(found, expected, cost(result.model, result, found), forced, level)
+    return Candidate(name, result, tests, result.status, result.message)
+
+
+def _other(name: str, model: Any, data: Observations, found: Experience, level: float) -> Candidate:
+    try:
+        if isinstance(model, str):
+            model = SMOOTHERS[model](data)
+        result = model if isinstance(model, Fit) else fit(model, data, throw=False)
+    except FitError as error:
+        return Candidate(name, None, None, "no_maximum", str(error))
+    if effects(result.model):
+        raise ValueError(f"{name} has covariates, and graduate makes one table. Use fit and graduation_tests.")
+    return _tested(name, result, found, level)
+
+
+def _formulas(laws: dict[str, Any], data: Observations, found: Experience, level: float) -> dict[str, Candidate]:
+    # Room for the default orders at least, so that other choices of orders compile nothing new.
+    r, s = max(2, *(law.r for law in laws.values())), max(5, *(law.s for law in laws.values()))
+    done: dict[str, Candidate] = {}
+    for name, law in sorted(laws.items(), key=lambda pair: pair[1].r + pair[1].s):
+        law = _from_nested(adapted(law, data), [each.fit for each in done.values() if each.fit])
+        fixed = {f"a[{i}]": 0.0 for i in range(law.r, r)} | {f"b[{i}]": 0.0 for i in range(law.s, s)}
+        result = fit(any_order(law, r, s), data, fixed=fixed, throw=False)
+        candidate = _tested(name, result, found, level)
+        if candidate.fit is None:
+            done[name] = candidate._replace(message=result.message.replace("_AnyOrder", name))
+            continue
+        ages = np.linspace(*found.extent, 1024)
+        if (negative := ~(result.model.hazard(ages) > 0)).any():  # type: ignore[operator]
+            message = f"Its best fit is negative at age {ages[negative][0]:.1f}, and a hazard must stay positive."
+            done[name] = Candidate(name, None, None, "negative", message)
+        else:
+            done[name] = candidate._replace(fit=_trimmed(result))
+    return done
+
+
+def _from_nested(law: Any, fits: list[Fit]) -> Any:
+    """The law at the values of the best fit nested in it, so that it cannot end up worse."""
+
+    def nested(other: Any) -> bool:
+        alike = type(other) is type(law) and (other.center, other.scale) == (law.center, law.scale)
+        return alike and other.r <= law.r and other.s <= law.s
+
+    best: Any = max((each for each in fits if nested(each.model)), key=lambda each: each.log_likelihood, default=None)
+    if best is None:
+        return law
+    return replace(
+        law, a=np.pad(best.model.a, (0, law.r - best.model.r)), b=np.pad(best.model.b, (0, law.s - best.model.s))
+    )
+
+
+def _trimmed(result: Any) -> Fit:
+    """The fit of an order among others, as the fit of that order alone."""
+    model = result.model.trimmed()
+    names = list(parameters(model))
+    kept = np.flatnonzero(np.isin(list(result.estimates), names))
+    return dataclasses.replace(
+        result,
+        model=model,
+        estimates={name: result.estimates[name] for name in names},
+        standard_errors={name: result.standard_errors[name] for name in names},
+        fixed={},
+        free=result.free[kept],
+        free_covariance=result.free_covariance[np.ix_(kept, kept)],
+    )

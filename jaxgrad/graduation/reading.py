@@ -1,0 +1,222 @@
+"""Reading standard tables: XTbML, the Society of Actuaries' CSV export, and plain tables of age and rate."""
+
+import io
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.files import Table, as_table, parse_xml, read_grid, read_table
+from jaxgrad.files.options import fold
+from jaxgrad.files.unpacking import read_bytes
+from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+
+_RATES, _HAZARDS = ("q", "qx", "q_x", "q(x)", "rate"), ("hazard", "mu", "mx", "m_x", "m(x)")
+_XML = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*<")
+_GRID = "row\\column"
+
+
+class _Part(NamedTuple):
+    """One of the tables in a file of the Society's. `cells` holds (row, column, rate); a lone axis has no column."""
+
+    description: str
+    axes: list[str]
+    scaling: str
+    cells: list[tuple[float, float, float]]
+
+
+def read_standard_table(
+    path: Any,
+    *,
+    age: str | None = None,
+    q: str | None = None,
+    hazard: str | None = None,
+    where: Mapping[str, object] | None = None,
+    part: int | None = None,
+    **options: Any,
+) -> StandardTable:
+    """Read a standard table, aggregate or select and ultimate. The format is found from the content.
+
+    A plain table has a column of ages and one of rates. If it also has a column `duration`, the rows that have one
+    are select rates at that attained age, in completed years (or policy years, if the least is 1), and the other
+    rows are ultimate. A table of the Society's by policy year alone gets the ages 0, 1 and so on.
+
+    Args:
+        path: XTbML, the Society of Actuaries' CSV export, or anything that `read_table` takes.
+        age: In a plain table, the column of ages. The default is `age` or `x`.
+        q: Its column of one-year rates. The default is `q`, `qx` or `rate`.
+        hazard: Its column of hazards or central rates instead. Failing those above, it is `hazard`, `mu` or `mx`.
+        where: Values that select its rows, such as `{"year": 2020}`.
+        part: Which table to read, from 1, of a file of the Society's that holds several unrelated ones.
+        **options: Those of `read_table`, such as `sheet` and `sex` for the ONS life tables.
+    """
+    name = Path(path).name if isinstance(path, str | os.PathLike) else ""
+    try:
+        if name or hasattr(type(path), "read"):
+            content = read_bytes(path)
+            path = io.BytesIO(content)
+            if _XML.match(content):
+                return _assemble(*_from_xml(parse_xml(path)), part)
+            if rows := _society_rows(content, options):
+                return _assemble(*_from_rows(rows, options.get("decimal")), part)
+        table = read_table(path, **options)
+        label = ", ".join(map(str, filter(None, [name, options.get("sheet"), options.get("sex")])))
+        label += "".join(f", {key} {value}" for key, value in (where or {}).items())
+        return _plain(table.where(where or {}), age, q, hazard, label.lstrip(", "))
+    except DataError as error:
+        raise DataError(f"{name}: {error}" if name else str(error)) from None
+
+
+def _number(text: str | None, place: str) -> float:
+    try:
+        return float(text or "")
+    except ValueError:
+        raise DataError(f"{(text or '')[:40]!r} is not a number, {place}.") from None
+
+
+def _from_xml(root: Element) -> tuple[str, list[_Part]]:
+    parts = []
+    for number, table in enumerate(root.iterfind("{*}Table"), 1):
+        cells, place = [], f"in table {number}"
+        for outer in table.iterfind("{*}Values/{*}Axis"):
+            for cell in outer.iterfind(".//{*}Y"):
+                if (cell.text or "").strip():
+                    keys = [_number(key, place) for key in (outer.get("t"), cell.get("t") or "") if key is not None]
+                    cells.append((keys[0], [*keys, np.nan][1], _number(cell.text, f"{place} at {keys[0]:g}")))
+        axes = [axis.get("id", "") for axis in table.iterfind("{*}MetaData/{*}AxisDef")]
+        description, scaling = (
+            table.findtext(f"{{*}}MetaData/{{*}}{tag}") for tag in ("TableDescription", "ScalingFactor")
+        )
+        parts.append(_Part(description or "", axes, scaling or "", cells))
+    return root.findtext("{*}ContentClassification/{*}TableName") or "", parts
+
+
+def _society_rows(content: bytes, options: Mapping[str, Any]) -> list[list[str]] | None:
+    """The file's cells, if it is an export from the Society's site, as downloaded or saved again."""
+    if not (re.search(rb"(?i)r\0?o\0?w\0?\\\0?c", content) or content.startswith((b"PK", b"\xd0\xcf"))):
+        return None
+    form = {key: options.get(key) for key in ("encoding", "separator")}
+    if not content.startswith((b"PK", b"\xd0\xcf")) and not form["separator"]:
+        mark = re.search(rb'(?i)row\\column"? *([,;\t|])', content.replace(b"\0", b""))
+        form["separator"] = mark[1].decode() if mark else None
+    rows = read_grid(io.BytesIO(content), options.get("sheet"), **form)
+    return rows if any(fold(cell) == _GRID for row in rows for cell in row[:3]) else None
+
+
+def _from_rows(rows: list[list[str]], decimal: str | None) -> tuple[str, list[_Part]]:
+    indent = next(i for row in rows for i, cell in enumerate(row[:3]) if fold(cell) == _GRID)
+    facts: dict[str, list[str]] = {}
+    parts: list[_Part] = []
+    columns: list[str] | None = None
+    for line, row in enumerate(rows, 1):
+        first, *rest = row[indent:] or [""]
+        key, place = fold(first), f"in row {line}"
+        if key == _GRID:
+            axes = next(([*filter(None, values)] for name, values in facts.items() if name.endswith("->id:")), ["Age"])
+            description, scaling = ("".join(facts.get(name, [])) for name in ("tabledescription:", "scalingfactor:"))
+            parts.append(_Part(description, axes, scaling, []))
+            columns = rest
+        elif columns is None or key.startswith("table#"):
+            columns, facts[key] = None, rest
+        elif any(rest):
+            if any(rest[len(columns) :]):
+                raise DataError(f"There are more rates than columns {place}.")
+            for column, text in zip(columns, rest, strict=False):
+                # No rate has thousands, so a comma in one can only be a decimal mark.
+                if text := text.replace(decimal or ",", "."):
+                    across = _number(column, f"above row {line}")
+                    across = across if len(parts[-1].axes) > 1 else np.nan
+                    parts[-1].cells.append((_number(first, place), across, _number(text, place)))
+    return "".join(facts.get("tablename:", [])), parts
+
+
+def _assemble(name: str, parts: list[_Part], part: int | None) -> StandardTable:
+    if not parts or not all(each.cells for each in parts):
+        raise DataError("The file holds no table of rates, or an empty one.")
+    name, choices = (
+        name.strip(),
+        "; ".join(f"{i}: {each.description[-70:].strip()}" for i, each in enumerate(parts[:12], 1)),
+    )
+    if part is not None:
+        if part not in range(1, len(parts) + 1):
+            raise DataError(f"There is no part {part}. The parts are {choices}")
+        parts = [parts[part - 1]]
+    for each in parts:
+        if each.scaling.strip() not in ("", "0", "0.0"):
+            raise DataError(f"The rates have the scaling factor {each.scaling}. Save them as plain fractions.")
+    axes = [[fold(axis).removeprefix("attained") for axis in each.axes] for each in parts]
+    cells = [np.array(each.cells) for each in parts]
+    single = [np.isnan(each[:, 1]).all() for each in cells]
+    if len(parts) == 1 and single[0] and axes[0][:1] in (["age"], ["duration"]):
+        ages, _, rates = cells[0].T
+        return _table(ages - (axes[0][0] == "duration" and ages.min() >= 1), rates, name)
+    if (
+        len(parts) > 1
+        and all(axis == ["age", "duration"] for axis in axes[:-1])
+        and single[-1]
+        and axes[-1][0] == "age"
+    ):
+        # A select period of one year is written as a single column.
+        select = np.vstack(cells[:-1])
+        if len(parts) == 2 or not np.isnan(select).any():
+            selected, durations, rates = np.nan_to_num(select).T
+            return _table(cells[-1][:, 0], cells[-1][:, 2], name, (selected, durations - durations.min(), rates))
+    if len(parts) > 1:
+        raise DataError(f"The file holds {len(parts)} tables. Choose one with part=. They are {choices}")
+    raise DataError(f"The table is by {' and '.join(parts[0].axes)}, not by age alone or select and ultimate.")
+
+
+def _table(ages: np.ndarray, q: np.ndarray, name: str, select: tuple[np.ndarray, ...] | None = None) -> StandardTable:
+    distinct, counts = np.unique(ages, return_counts=True)
+    if (counts > 1).any():
+        raise DataError(
+            f"There is more than one rate at age {age_ranges(distinct[counts > 1])}. Select one table's rows with "
+            "where= (--standard-where)."
+        )
+    if select is None:
+        return StandardTable(distinct, q[np.argsort(ages)], name)
+    selected, durations, rates = select
+    if not ((durations >= 0) & (durations < 200) & (durations % 1 == 0)).all():
+        raise DataError("The durations of a select table must be whole years, under 200.")
+    select_ages, row = np.unique(selected, return_inverse=True)
+    places, counts = np.unique(row * 200 + durations.astype(int), return_counts=True)
+    if (counts > 1).any():
+        twice = age_ranges(select_ages[places[counts > 1] // 200])
+        raise DataError(f"There is more than one select rate at a duration, for the age at selection {twice}.")
+    matrix = np.full((len(select_ages), int(durations.max()) + 1), np.nan)
+    matrix[row, durations.astype(int)] = rates
+    return StandardTable(distinct, q[np.argsort(ages)], name, select_ages=select_ages, select=matrix)
+
+
+def _plain(table: Table, age: str | None, q: str | None, hazard: str | None, name: str) -> StandardTable:
+    if q is not None and hazard is not None:
+        raise DataError("Name the column of q or that of the hazard, not both.")
+    if q is None and hazard is None:
+        q, hazard = (next((name for name in names if name in table), None) for names in (_RATES, _HAZARDS))
+    if (rate := q or hazard) is None:
+        raise DataError(f"Name the column of rates with q= or hazard= (--standard-option q=NAME). It is {table!r}.")
+    age = age or ("x" if "x" in table and "age" not in table else "age")
+    (ages, widths), rates = table.ages(age), table.numbers(rate)
+    if (bad := np.isnan(ages) | (np.isfinite(widths) & (widths != 1))).any():
+        raise DataError(f"A standard table needs single ages, but {age!r} is not one in {table.describe_rows(bad)}.")
+    rates = rates if q else -np.expm1(-rates)
+    if "duration" not in table:
+        given = ages[~np.isnan(rates)]
+        # Published tables leave the rate empty at ages that no one has reached.
+        inside = (ages >= given.min(initial=np.inf)) & (ages <= given.max(initial=-np.inf))
+        return _table(ages[inside], rates[inside], name)
+    codes, levels = table.labels("duration")
+    texts = ["" if fold(level).startswith("ult") or level.endswith("+") else level for level in levels]
+    durations = as_table({"duration": [*texts, ""]}).numbers("duration")[codes]
+    select = ~np.isnan(durations)
+    if select.all() or not select.any():
+        if select.all():
+            raise DataError("A select table needs ultimate rates too: rows whose duration is empty or 'ultimate'.")
+        return _table(ages, rates, name)
+    durations = durations[select] - (durations[select].min() == 1)
+    return _table(ages[~select], rates[~select], name, (ages[select] - durations, durations, rates[select]))

@@ -1,0 +1,123 @@
+"""Graduation by a penalty on roughness: penalized splines and Whittaker-Henderson."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.errors import DataError, FitError
+from jaxgrad.fitting.api import fit
+from jaxgrad.fitting.procedure import inverse
+from jaxgrad.fitting.result import Fit
+from jaxgrad.graduation.experience import Experience, experience
+from jaxgrad.graduation.statistics import differences
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.families.piecewise import PiecewiseConstant
+from jaxgrad.hazards.families.splines import BSpline
+from jaxgrad.hazards.parameters import unconstrain
+from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.observations import Observations
+
+_MOST_RATES = 400
+
+
+class Roughness(eqx.Module):
+    """Half of `smoothing` times the sum of squares of `differences` of a model's free parameters."""
+
+    differences: Array
+    smoothing: Array
+
+    def __call__(self, model: Hazard) -> Scalar:
+        (free,) = jax.tree.leaves(unconstrain(model)[0])
+        return self.smoothing * jnp.sum((self.differences @ free) ** 2) / 2
+
+
+def penalized_spline(data: Observations, *, pieces: int = 20, order: int = 2, smoothing: float | None = None) -> Fit:
+    """Graduate by a cubic `BSpline` in the log hazard, with a penalty on differences of its coefficients.
+
+    The fit's `degrees_of_freedom` is the effective number, and `penalty.smoothing` the smoothing that was used.
+
+    Args:
+        data: Exposures, or records.
+        pieces: The number of equal pieces over the ages with exposure.
+        order: The order of the differences. With 2, heavy smoothing gives Gompertz's law.
+        smoothing: The log-likelihood loses half of this times the differences' sum of squares. By default it is the
+            value with the highest marginal likelihood.
+    """
+    if not (isinstance(pieces, int | np.integer) and 1 <= pieces <= _MOST_RATES):
+        raise ValueError(f"pieces must be a whole number from 1 to {_MOST_RATES}, not {pieces!r}.")
+    found = experience(data)
+    model = BSpline(knots=np.linspace(*found.extent, pieces + 1))
+    return _smoothed(model, data, found, np.arange(pieces + 3.0), order, smoothing, "A penalized spline")
+
+
+def whittaker_henderson(data: Observations, *, order: int = 2, smoothing: float | None = None) -> Fit:
+    """Graduate with a hazard for each age, and a penalty on differences of their logarithms.
+
+    This is the likelihood form of the method, so ages with few deaths or none need no special care. The model is a
+    `PiecewiseConstant`, which keeps its first and last rate beyond the data. The arguments are those of
+    `penalized_spline`; `smoothing` is the classical constant for log rates weighted by deaths.
+    """
+    found = experience(data)
+    edges = np.unique(np.concatenate([found.start, found.end]))
+    edges = edges[(edges >= found.extent[0]) & (edges <= found.extent[1])]
+    # Ages that the data skip get their own rates too.
+    gaps = [(low, high) for low, high in zip(found.end[:-1], found.start[1:], strict=True) if 1 < high - low < 200]
+    edges = np.unique(np.concatenate([edges, *(np.arange(low, min(high, edges[-1]) - 0.5) for low, high in gaps)]))
+    if len(edges) > _MOST_RATES:
+        raise DataError(f"Whittaker-Henderson takes up to {_MOST_RATES} ages, not {len(edges):,}. Use a spline.")
+    model, middles = PiecewiseConstant(edges[1:-1]), (edges[:-1] + edges[1:]) / 2
+    return _smoothed(model, data, found, middles, order, smoothing, "Whittaker-Henderson")
+
+
+def _smoothed(
+    model: Hazard,
+    data: Observations,
+    found: Experience,
+    places: np.ndarray,
+    order: int,
+    smoothing: float | None,
+    name: str,
+) -> Fit:
+    if not (isinstance(order, int | np.integer) and 1 <= order <= 4):
+        raise ValueError(f"order must be 1, 2, 3 or 4, not {order!r}.")
+    if smoothing is not None and not 0 < smoothing < np.inf:
+        raise ValueError(f"smoothing must be positive and finite, not {smoothing}.")
+    if np.count_nonzero(found.deaths) <= order:
+        raise FitError(f"{name} of order {order} needs deaths at more than {order} ages.")
+    if data.weight is not None and smoothing is None:
+        raise DataError("Weighted records have no marginal likelihood. Give smoothing, or use crude.exposure_table.")
+    matrix = differences(places, order)
+    typical = float(np.sum(found.deaths / found.ratio)) / len(places)
+    # From next to no smoothing, to as much as rounding allows.
+    trials = np.log(typical) + np.arange(-12.0, 14.0, 0.02)
+
+    def fitted(start: Hazard, value: float) -> Fit:
+        return fit(start, data, penalty=Roughness(matrix, np.array(value, float)))
+
+    result = fitted(model, smoothing or typical)
+    for _ in range(30 if smoothing is None else 0):
+        current = float(result.penalty.smoothing)
+        best = _best_smoothing(result, matrix, current, trials)
+        if abs(np.log(best / current)) < 0.03:
+            break
+        result = fitted(result.model, best)
+    message = f"{name} with smoothing {float(result.penalty.smoothing):.4g}, on differences of order {order}."
+    return dataclasses.replace(result, message=f"{message} {result.message}".strip())
+
+
+def _best_smoothing(result: Fit, matrix: np.ndarray, current: float, log_trials: np.ndarray) -> float:
+    """The smoothing with the highest marginal likelihood, if the log-likelihood were its quadratic at this fit."""
+    stiffness = matrix.T @ matrix
+    # In these coordinates the penalized information is the identity, and the penalty is diagonal.
+    whiten = np.linalg.inv(np.linalg.cholesky(inverse(result.free_covariance))).T
+    shares, axes = np.linalg.eigh(whiten.T @ stiffness @ whiten)
+    rank = len(matrix)
+    shares, axes = shares[-rank:], (whiten @ axes)[:, -rank:]
+    pull, rough = (matrix @ axes).T @ (matrix @ result.free), np.sum((matrix @ result.free) ** 2)
+    change = np.exp(log_trials) - current
+    sizes = np.maximum(1 + change[:, None] * shares, 1e-12)
+    gain = change**2 * np.sum(pull**2 / sizes, axis=1) - change * rough
+    return float(np.exp(log_trials[np.argmax(gain + rank * log_trials - np.log(sizes).sum(axis=1))]))

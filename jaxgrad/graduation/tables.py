@@ -1,0 +1,201 @@
+"""The graduated table with its flags, and its projection."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgrad.errors import DataError
+from jaxgrad.fitting.result import Fit, normal_quantile
+from jaxgrad.graduation.experience import Experience, experience
+from jaxgrad.graduation.rates import model_rates
+from jaxgrad.graduation.testing import LEAST_EXPECTED, require_maximum, standard_of
+from jaxgrad.hazards.base import Hazard, nodes, require_hazard
+from jaxgrad.hazards.effects import bind, effects, inputs
+from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+from jaxgrad.hazards.graduated.trend import CalendarTrend
+from jaxgrad.observations import INITIAL
+from jaxgrad.quantities.evaluation import covariate_rows
+
+
+class Curve:
+    """A fit or a model, as rates for years of exact age."""
+
+    def __init__(self, graduation: Fit | Hazard) -> None:
+        self.fit = require_maximum(graduation) if isinstance(graduation, Fit) else None
+        self.model: Any = graduation if self.fit is None else self.fit.model
+        require_hazard(self.model, "A graduation, if not a Fit,")
+        self.found: Experience | None = None
+        if self.fit is not None and self.fit.data is not None:
+            self.found = experience(self.fit.data)
+
+    @property
+    def has_ages(self) -> bool:
+        return self.found is not None or standard_of(self.model) is not None
+
+    def ages(self, given: Any) -> np.ndarray:
+        """The ages that were given, or else the whole ages of the data or of the table."""
+        if given is not None:
+            ages = np.atleast_1d(np.asarray(given, float))
+            if ages.ndim != 1 or not len(ages) or not np.isfinite(ages).all() or (np.diff(ages) <= 0).any():
+                raise DataError("ages must be increasing numbers, such as range(50, 100).")
+            return ages
+        if self.found is not None:
+            low, high = self.found.extent
+            return np.arange(np.ceil(low - 0.25), max(np.ceil(high - 0.75), np.ceil(low - 0.25) + 1))
+        if table := standard_of(self.model):
+            return table.ages
+        raise TypeError("Give the ages, such as ages=range(50, 100): there are no data to take them from.")
+
+    def _inputs(self, covariates: Any, size: int) -> dict[str, np.ndarray]:
+        if not (needed := effects(self.model)):
+            return {}
+        if covariates is None:
+            raise DataError(f"This graduation depends on covariates through {needed[0]!r}: pass covariates=.")
+        rows = bind(self.model, covariate_rows(covariates))[1]
+        if len(rows) not in (1, size):
+            raise DataError(f"Give one row of covariates, or one for each of the {size} ages, not {len(rows)}.")
+        return {key: np.broadcast_to(m, (size, m.shape[1])) for key, m in inputs(self.model, rows).items()}
+
+    def yearly(self, ages: np.ndarray, covariates: Any, level: float) -> pd.DataFrame:
+        """The rate q over each year, with its standard error and limits."""
+        year, error = self.hazards(ages, covariates, cumulative=True)
+        lower, upper = (-np.expm1(-limit) for limit in limits(year, error, level))
+        frame = pd.DataFrame({"age": ages.astype(int) if (ages % 1 == 0).all() else ages, "q": -np.expm1(-year)})
+        return frame.assign(q_standard_error=np.exp(-year) * error, q_lower=lower, q_upper=upper)
+
+    def hazards(self, ages: np.ndarray, covariates: Any, *, cumulative: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The hazard at the middle of each year or over it, and its standard error: NaN if it was not fitted."""
+        if table := standard_of(self.model):
+            table.rates(np.floor(ages - table.ages[0]) + table.ages[0])
+        own = self._inputs(covariates, len(ages))
+        found = model_rates(self.model, ages, ages + 1, cumulative=cumulative, inputs=own)
+        errors = np.full(len(ages), np.nan) if self.fit is None else found.errors(self.fit.free_covariance)
+        return found.values, np.where(np.isnan(found.values), np.nan, errors)
+
+
+def limits(values: np.ndarray, errors: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Limits that are symmetric on a log scale."""
+    with np.errstate(all="ignore"):
+        factor = np.exp(np.minimum(normal_quantile(level) * np.where(errors == 0, 0.0, errors / values), 700.0))
+        return values / factor, values * factor
+
+
+def graduated_table(
+    graduation: Fit | Hazard, ages: Any = None, *, covariates: Any = None, level: float = 0.95
+) -> pd.DataFrame:
+    """The rates of a graduation by year of exact age, with limits, and flags for the ages to be wary of.
+
+    Args:
+        graduation: A fit, or any model, which then has no limits and no flags.
+        ages: Exact ages. The default is those that the data cover.
+        covariates: One row of covariates, if the model has any.
+        level: The confidence level of the limits.
+
+    Returns:
+        A row for each `age` x: `q` from x to x + 1 with `q_standard_error`, `q_lower` and `q_upper`; the `hazard` at
+        x + 1/2 with `standard_error`, `lower` and `upper`; and, for a fit with its data, two flags. `extrapolated`
+        marks ages beyond the first or last exposure, and `little_data` the others that expect under 5 deaths (after
+        division by the variance ratio). Where a formula is negative the rates are NaN.
+    """
+    curve = Curve(graduation)
+    ages = curve.ages(ages)
+    frame, (hazard, error) = curve.yearly(ages, covariates, level), curve.hazards(ages, covariates, cumulative=False)
+    lower, upper = limits(hazard, error, level)
+    frame = frame.assign(hazard=hazard, standard_error=error, lower=lower, upper=upper)
+    if curve.found is None:
+        return frame
+    found, (low, high) = curve.found, curve.found.extent
+    share = (np.minimum(ages[:, None] + 1, found.end) - np.maximum(ages[:, None], found.start)).clip(0)
+    exposure = share / (found.end - found.start) @ (found.exposure / found.ratio)
+    outside = (ages + 0.5 < low) | (ages + 0.5 > high)
+    rate = frame.q.to_numpy() if found.kind == INITIAL else hazard
+    return frame.assign(
+        extrapolated=outside, little_data=~outside & ~(exposure * np.minimum(rate, 1e9) >= LEAST_EXPECTED)
+    )
+
+
+def project(
+    graduation: Fit | Hazard,
+    years: Any,
+    ages: Any = None,
+    *,
+    improvement: Any = None,
+    base_year: int | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Project a table to other calendar years, by its own `CalendarTrend` or by given rates of improvement.
+
+    With given rates, `q(x, y) = q(x, y - 1) (1 - improvement(x, y))`. The limits allow for the error in the fitted
+    parameters, and not for the future's differing from the trend.
+
+    Args:
+        graduation: A fit or a model.
+        years: The calendar years.
+        ages: As for `graduated_table`.
+        improvement: The yearly fall in q, as a fraction: a number; an array with one for each age; a scale by age
+            from `read_standard_table`; a function of age and year; or a frame with ages as its index and years
+            as its columns, whose last year goes on.
+        base_year: The year that the graduation is of. The default is that of its trend.
+        covariates: The values of any other covariates.
+        level: The confidence level of the limits.
+
+    Returns:
+        A row for each `year` and `age`, with `q`, `q_lower` and `q_upper`. A cohort's rows share `year - age`.
+    """
+    years = np.atleast_1d(years)
+    if not len(years) or (years != np.round(years)).any():
+        raise DataError(f"years must be whole calendar years, not {years}.")
+    model = graduation.model if isinstance(graduation, Fit) else graduation
+    trend = next((node for node in nodes(model) if isinstance(node, CalendarTrend)), None)
+    if trend is None and (improvement is None or base_year is None):
+        raise TypeError("This graduation has no CalendarTrend, so give both improvement and base_year.")
+
+    curve = Curve(graduation)
+    ages = curve.ages(ages)
+
+    def table(year: float) -> pd.DataFrame:
+        own = dict(covariates or {})
+        if trend is not None:
+            # By birth, each age belongs to the cohort that is halfway through it in the middle of the year.
+            own[trend.column.source] = year - ages * trend.from_birth
+        return curve.yearly(ages, own or None, level).drop(columns="q_standard_error")
+
+    if improvement is None:
+        frames = [table(year) for year in years]
+    else:
+        base = int(trend.base_year if base_year is None and trend else base_year or 0)
+        first = table(base)
+        frames = [_improved(first, improvement, base, int(year)) for year in years]
+    frame = pd.concat(frames, keys=years.astype(int), names=["year", None])
+    return frame.reset_index("year").reset_index(drop=True)
+
+
+def _improved(table: pd.DataFrame, improvement: Any, base: int, year: int) -> pd.DataFrame:
+    ages, factor = table.age.to_numpy(), np.ones(len(table))
+    for step in range(min(base, year) + 1, max(base, year) + 1):
+        rates = _improvement(improvement, ages, step)
+        if (bad := ~(np.abs(rates) < 0.5)).any():
+            raise DataError(
+                f"The improvement is missing, or not a fraction such as 0.015, at age {age_ranges(ages[bad])} in {step}."
+            )
+        factor *= (1 - rates) ** (1 if year > base else -1)
+    rates = table.drop(columns="age")
+    # The rate of 1 that closes a table does not improve.
+    return table.assign(**rates.mul(np.where(table.q < 1, factor, 1.0), axis=0).clip(upper=1.0))
+
+
+def _improvement(given: Any, ages: np.ndarray, year: int) -> np.ndarray:
+    if isinstance(given, StandardTable):
+        return given.rates(ages)
+    if isinstance(given, pd.DataFrame):
+        given = given.rename(columns=int)
+        given = given.reindex(columns=[min(year, given.columns.max())]).iloc[:, 0]
+    if isinstance(given, pd.Series | Mapping):
+        return pd.Series(given, dtype=float).reindex(ages).to_numpy()
+    rates = np.asarray([given(age, year) for age in ages] if callable(given) else given, float)
+    if rates.shape not in ((), ages.shape):
+        raise DataError(f"improvement must be one number, or one for each of the {len(ages)} ages.")
+    return np.broadcast_to(rates, ages.shape)

@@ -1,0 +1,108 @@
+"""Graphical graduation: a curve through the user's points, and adjustments by hand."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.hazards.base import Hazard, joint_jump_times, replace, require_hazard
+from jaxgrad.hazards.families.piecewise import increasing, overlap
+from jaxgrad.hazards.parameters import anonymous, known, parameter, positive
+from jaxgrad.numerics.precision import Array, Scalar, as_float
+from jaxgrad.observations.sketch import Sketch
+
+
+def natural_slopes(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The slopes at its knots of the natural cubic spline through these values."""
+    from scipy.interpolate import CubicSpline
+
+    return CubicSpline(knots, values, bc_type="natural")(knots, 1)
+
+
+def interpolate(knots: Array, values: Array, slopes: Array, t: Scalar) -> Scalar:
+    """The cubic pieces with these values and slopes at the knots, continued along their tangents."""
+    knots, values, slopes = map(jnp.asarray, (knots, values, slopes))
+    i, (_, within) = jnp.sum(knots[1:-1] < t), overlap(t, t, knots[0], knots[-1])
+    width, rise = knots[i + 1] - knots[i], values[i + 1] - values[i]
+    u = (within - knots[i]) / width
+    bend = (1 - u) * (width * slopes[i] - rise) - u * (width * slopes[i + 1] - rise)
+    return values[i] + u * rise + u * (1 - u) * bend + jnp.where(t > within, slopes[-1], slopes[0]) * (t - within)
+
+
+class DrawnCurve(Hazard):
+    """A smooth curve through points on a log scale: a natural cubic spline, straight beyond the first and the last.
+
+    Test it as it stands with `graduation_tests(curve, data)`. `fit` moves the points up or down to the best heights.
+
+    Args:
+        ages: Two or more exact ages. The year of age x last birthday has its middle at x + 1/2.
+        hazards: The hazard at each. For a rate q it is `-log(1 - q)`.
+    """
+
+    ages: Array = known()
+    hazards: Array = parameter(constraint=positive)
+    slopes: Array = known(repr=False)
+
+    def __init__(self, ages: Any, hazards: Any) -> None:
+        self.ages, self.hazards = increasing(ages, "ages"), as_float(hazards)
+        if len(self.ages) < 2 or self.hazards.shape != self.ages.shape:
+            raise DataError(f"A curve needs two or more ages, each with a hazard, not {ages} and {hazards}.")
+        if (bad := ~((self.hazards > 0) & np.isfinite(self.hazards))).any():
+            raise DataError(f"A curve on a log scale needs a positive hazard at age {self.ages[bad][0]:g}.")
+        self.slopes = natural_slopes(self.ages, np.eye(len(self.ages)))
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        logs = jnp.log(self.hazards)
+        return interpolate(self.ages, logs, self.slopes @ logs, t)
+
+    def jump_times(self) -> Array:
+        return self.ages
+
+    def starting_points(self, sketch: Sketch) -> Sequence["DrawnCurve"]:
+        intercept, slope = sketch.log_linear()
+        return [replace(self, hazards=np.exp(intercept + slope * self.ages))]
+
+
+class Adjusted(Hazard):
+    """A model whose hazard is multiplied by a given factor in some years of age. `adjust` makes one from a fit.
+
+    Args:
+        model: Any single decrement.
+        factors: For each age x, what multiplies the hazard from x to x + 1.
+    """
+
+    model: Hazard = anonymous()
+    ages: Array = known()
+    factors: Array = known()
+
+    def __init__(self, model: Hazard, factors: Mapping[float, float]) -> None:
+        require_hazard(model)
+        if model.by_cause():
+            raise TypeError("Adjust each cause's model, not the Decrements that joins them.")
+        self.model, self.ages = model, as_float(sorted(factors))
+        self.factors = as_float([factors[age] for age in sorted(factors)])
+        if not len(factors) or not np.isfinite(self.ages).all() or (np.diff(self.ages) < 1 - 1e-9).any():
+            raise DataError(f"Adjust one or more ages that are at least a year apart, not {self.ages.tolist()}.")
+        if (bad := ~((self.factors > 0) & np.isfinite(self.factors))).any():
+            raise DataError(f"The adjustment at age {self.ages[bad][0]:g} must leave a positive, finite hazard.")
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        inside = (self.ages < t) & (t <= self.ages + 1)
+        return self.model.log_hazard(t) + jnp.sum(jnp.where(inside, jnp.log(self.factors), 0.0))
+
+    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
+        first, last = overlap(start, end, self.ages, self.ages + 1)
+        parts = jax.vmap(self.model.cumulative_hazard)(first, last)
+        return self.model.cumulative_hazard(start, end) + jnp.sum((self.factors - 1) * parts)
+
+    def jump_times(self) -> Array:
+        return joint_jump_times(self.model.jump_times(), self.ages, self.ages + 1)
+
+    def starting_points(self, sketch: Sketch) -> Sequence["Adjusted"]:
+        return [replace(self, model=model) for model in self.model.starting_points(sketch)]
+
+    def explain_failure(self, sketch: Sketch) -> str | None:
+        return self.model.explain_failure(sketch)

@@ -1,0 +1,190 @@
+"""A standard table as a hazard."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.parameters import known
+from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
+from jaxgrad.observations.sketch import Sketch
+
+
+def age_ranges(ages: Any) -> str:
+    """Ages for a message, such as "17, 101 to 110"."""
+    ages = np.unique(ages)
+    runs = np.split(ages, np.flatnonzero(np.abs(np.diff(ages) - 1) > 1e-9) + 1)
+    shown = [f"{run[0]:g}" if len(run) == 1 else f"{run[0]:g} to {run[-1]:g}" for run in runs if len(run)]
+    return ", ".join(shown[:8]) + ", ..." * (len(shown) > 8)
+
+
+def yearly_hazards(q: Array) -> Array:
+    """`-log(1 - q)`: infinite from 1 up, NaN below 0, and in both cases with no NaN in its derivative."""
+    inside = (q >= 0) & (q < 1)
+    return jnp.where(inside, -jnp.log1p(-jnp.where(inside, q, 0.0)), jnp.where(q >= 1, jnp.inf, jnp.nan))
+
+
+class _Tabular(Hazard):
+    """A hazard given by its integral over each year of a table. Those that are negative or NaN spoil only their year."""
+
+    def _years(self) -> tuple["StandardTable", Array]:
+        raise NotImplementedError
+
+    def _pieces(self) -> tuple[Array, ...]:
+        table, hazards = self._years()
+        usable = (hazards >= 0) & jnp.isfinite(hazards)
+        faults = jnp.where(usable, 0.0, jnp.where(hazards > 0, jnp.inf, jnp.nan))
+        return jnp.asarray(table.ages), jnp.where(usable, hazards, 0.0), table._tilts(), faults
+
+    def hazard(self, t: Scalar) -> Scalar:
+        ages, hazards, tilts, faults = self._pieces()
+        i = jnp.sum(ages[1:] < t)
+        value = hazards[i] * (1 + tilts[i] * (t - ages[i] - 0.5)) + faults[i]
+        outside = (t < ages[0]) | ((t > ages[-1] + 1) & (faults[-1] != jnp.inf))
+        return jnp.where(outside, jnp.nan, value)
+
+    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
+        ages, hazards, tilts, faults = self._pieces()
+        first = jnp.where(start < ages, 0.0, jnp.where(start >= ages + 1, 1.0, start - ages))
+        last = jnp.where(end <= ages, 0.0, jnp.where(end > ages + 1, 1.0, end - ages))
+        parts = hazards * (last - first) * (1 + tilts * (first + last - 1) / 2) + jnp.where(last > first, faults, 0.0)
+        beyond = jnp.where(end > ages[-1] + 1, jnp.where(faults[-1] == jnp.inf, jnp.inf, jnp.nan), 0.0)
+        return jnp.sum(parts) + jnp.where(end > start, jnp.where(start < ages[0], jnp.nan, beyond), 0.0)
+
+    def jump_times(self) -> Array:
+        ages = self._years()[0].ages
+        return jnp.append(ages, ages[-1] + 1)
+
+
+class StandardTable(_Tabular):
+    """A published table of one-year rates `q`, as a hazard with no parameters. `read_standard_table` makes one.
+
+    The rate at age x covers exact ages x to x + 1. Over that year the hazard integrates to `-log(1 - q)`, which is
+    also its value at x + 1/2, and it follows a straight line with the slope of the neighboring years. A table that
+    ends with a rate of 1 is closed. Outside any other the hazard is NaN.
+
+    Args:
+        ages: Consecutive ages.
+        q: The aggregate or ultimate rate at each.
+        name: What reports call it.
+        select_ages: For a select table, the ages at selection.
+        select: For each of those, the rates in the first, second and later years, with NaN where there is none.
+    """
+
+    ages: Array = known()
+    q: Array = known()
+    name: str = eqx.field(static=True)
+    select_ages: Array | None = known()
+    select: Array | None = known()
+
+    def __init__(self, ages: Any, q: Any, name: str = "", *, select_ages: Any = None, select: Any = None) -> None:
+        self.ages, self.q, self.name = as_float(ages), as_float(q), name
+        self.select_ages, self.select = (None if v is None else as_float(v) for v in (select_ages, select))
+        if self.ages.ndim != 1 or not len(self.ages) or self.q.shape != self.ages.shape:
+            raise DataError(f"A table needs one rate for each age, not {self.q.size} for {self.ages.size}.")
+        if select is not None and (np.ndim(select) != 2 or np.shape(select)[:1] != np.shape(select_ages)):
+            raise DataError("select must have a row of rates for each of select_ages.")
+        if is_traced(self.ages, self.q):
+            return
+        if len(gaps := np.flatnonzero(~(np.abs(np.diff(self.ages) - 1) < 1e-9))):
+            before, after = self.ages[gaps[0] : gaps[0] + 2]
+            raise DataError(f"A table needs a rate for every single age in order, but {after:g} follows {before:g}.")
+        bad = self.ages[~((self.q >= 0) & (self.q <= 1))]
+        if self.select is not None and self.select_ages is not None:
+            bad = np.append(bad, self.select_ages[((self.select < 0) | (self.select > 1)).any(axis=1)])
+        if len(bad):
+            raise DataError(
+                f"The table's rate is missing or not between 0 and 1 at age {age_ranges(bad)}. "
+                "If the rates are per thousand, divide them by 1000."
+            )
+
+    def __repr__(self) -> str:
+        period = "" if self.select is None else f", select for {self.select.shape[1]} years"
+        name = f"{self.name!r}, " * bool(self.name)
+        return f"StandardTable({name}ages {self.ages[0]:g} to {self.ages[-1]:g}{period})"
+
+    def _years(self) -> tuple["StandardTable", Array]:
+        return self, yearly_hazards(jnp.asarray(self.q))
+
+    def _tilts(self) -> Array:
+        """Each year's relative slope: the gentler of those on its two sides, and none at a peak or a trough."""
+        if len(self.ages) == 1:
+            return jnp.zeros(1)
+        steps = jnp.diff(jnp.log(self._years()[1]))
+        before, after = (jnp.pad(steps, sides, constant_values=jnp.nan) for sides in ((1, 0), (0, 1)))
+        before, after = jnp.where(jnp.isfinite(before), before, after), jnp.where(jnp.isfinite(after), after, before)
+        gentler = jnp.sign(before) * jnp.minimum(jnp.minimum(jnp.abs(before), jnp.abs(after)), 1.0)
+        return jnp.where((before * after > 0) & jnp.isfinite(before), gentler, 0.0)
+
+    def _outside(self, ages: np.ndarray, what: str) -> DataError:
+        name = f" {self.name!r}" * bool(self.name)
+        return DataError(
+            f"Age {age_ranges(ages)} is outside the standard table{name}, {what}. "
+            "Leave those ages out, or use another table."
+        )
+
+    def rates(self, ages: Any, durations: Any = None) -> np.ndarray:
+        """The rates at attained ages; with `durations`, for lives selected that many whole years before."""
+        ages, durations = np.broadcast_arrays(as_float(ages), as_float(np.inf if durations is None else durations))
+        if not ((durations >= 0) & (durations == np.floor(durations))).all():
+            raise DataError("Durations are whole years since selection, counted from 0.")
+        found = self._lookup(ages.ravel(), durations.ravel()).reshape(ages.shape)
+        if np.isnan(found).any():
+            extent = f"which has single ages from {self.ages[0]:g} to {self.ages[-1]:g}"
+            select = self.select is not None and np.isfinite(durations[np.isnan(found)]).any()
+            raise self._outside(ages[np.isnan(found)], "which has no rate there at that duration" if select else extent)
+        return found
+
+    def _lookup(self, ages: np.ndarray, durations: np.ndarray) -> np.ndarray:
+        rates = dict(zip(self.ages.tolist(), self.q, strict=True))
+        select = {} if self.select is None else dict(zip(np.ravel(self.select_ages), self.select, strict=True))
+        absent = np.full(0 if self.select is None else self.select.shape[1], np.nan)
+        pairs = zip(ages.tolist(), durations.tolist(), strict=True)
+        return np.array(
+            [select.get(x - t, absent)[int(t)] if t < len(absent) else rates.get(x, np.nan) for x, t in pairs]
+        )
+
+    def _part(self, ages: np.ndarray, durations: np.ndarray, name: str) -> "StandardTable":
+        q = self._lookup(ages, durations)
+        if not len(given := np.flatnonzero(~np.isnan(q))):
+            raise DataError(f"The standard table has no rates for lives {name}.")
+        kept = slice(given[0], given[-1] + 1)
+        return StandardTable(ages[kept], q[kept], f"{self.name}, {name}".lstrip(", "))
+
+    def selected_at(self, age: float) -> "StandardTable":
+        """The table, by attained age, of a life selected at this age: select at first, and then ultimate."""
+        if self.select is not None and age not in np.ravel(self.select_ages):
+            raise self._outside(np.array([age]), f"whose ages at selection are {age_ranges(self.select_ages)}")
+        ages = np.arange(age, self.ages[-1] + 1)
+        return self._part(ages, ages - age, f"selected at {age:g}")
+
+    def at_duration(self, duration: int) -> "StandardTable":
+        """The table, by attained age, of lives selected `duration` whole years before: 0 in their first year."""
+        if duration < 0 or duration != int(duration):
+            raise DataError(f"A duration is whole years since selection, counted from 0, not {duration}.")
+        ages = np.arange(self.ages[0] % 1, self.ages[-1] + 1)
+        return self._part(ages, np.full(len(ages), duration), f"at duration {duration:g}")
+
+    def require_ages(self, start: np.ndarray, end: np.ndarray) -> None:
+        """Raise `DataError` unless the table gives a finite hazard from each `start` to its `end`."""
+        certain = self.ages[self.q == 1]
+        low, high = self.ages[0], certain[0] if len(certain) else self.ages[-1] + 1
+        early, late = start < low - 1e-9, end > high + 1e-9
+        ages = [np.arange(np.floor(start[early].min()), min(low, end[early].max()))] if early.any() else []
+        if late.any():
+            ages.append(np.arange(max(high, np.floor(start[late].min())), min(end[late].max(), high + 1e4)))
+        if ages:
+            closed = f" before it closes with a rate of 1 at {high:g}" * bool(len(certain))
+            raise self._outside(np.concatenate(ages), f"which runs from {low:g} to {high - 1:g}{closed}")
+
+    def adapted(self, sketch: Sketch) -> Self:
+        seen = (sketch.exit > sketch.entry) & (sketch.lives > 0)
+        self.require_ages(sketch.entry[seen], sketch.exit[seen])
+        return self
+
+    def starting_points(self, sketch: Sketch) -> Sequence[Self]:
+        return [self]

@@ -90,7 +90,8 @@ class Procedure:
         space = self.space
         offered = starts.family_starts(self.flat, subsample(self.rows.sample, _SKETCH_ROWS))
         *offered, own = (space.free(space.point(centered(free))) for free in [*offered, starts.inside(self.flat.free)])
-        rough.source.refine(offered[0] if offered else own)
+        if isinstance(rough.source, InMemory):
+            rough.source.packed.compile_checks(own)
         if not offered:
             return [own]
         own_value = rough(own)[0]
@@ -108,10 +109,15 @@ class Procedure:
             return max(found, key=lambda pair: pair[0].value + 1e-5 * self._usable(pair[0]))
         # On a sample, it is enough to come within its own sampling error.
         enough = 0.1 * self.rows.totals.rows / len(self.rows.sample) if len(candidates) == 1 else 1e-3
-        found = [(ascend(rough, self.space, start, enough=enough, steps=100), start) for start in candidates]
-        near, start = max(found, key=lambda pair: pair[0].value)
+        refined = False
+        while True:
+            found = [(ascend(rough, self.space, start, enough=enough, steps=100), start) for start in candidates]
+            near, start = max(found, key=lambda pair: pair[0].value)
+            if not rough.source.refine(near.free).changed:
+                break
+            refined = True
         closer = near.free if near.state.decrement < enough else start
-        if rough.source.refine(closer).changed or self._refined(rough):
+        if refined:
             objective.source.refine(closer)
         solution = solve(objective, self.space, self._approach(objective, closer))
         if not self._usable(solution) and closer is not start:
@@ -127,10 +133,6 @@ class Procedure:
         single = dataclasses.replace(objective, source=objective.source.single)
         near = ascend(single, self.space, start, enough=1e-4 + 1e-10 * objective.size, steps=25)
         return near.free if np.isfinite(near.value) else start
-
-    @staticmethod
-    def _refined(objective: Objective) -> bool:
-        return isinstance(objective.source, InMemory) and bool(objective.source.packed.levels.any())
 
     def _usable(self, solution: Solution) -> bool:
         return solution.checked and diagnosis.at_limits(self.flat, solution, self.moving) is not None

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -70,7 +71,7 @@ class Streamed:
         self, scan: Scan, flat: Flat, centers: Mapping[str, np.ndarray], late: bool, packer: Packer, mixed: bool
     ) -> None:
         self.scan, self.flat, self.centers, self.late, self.packer = scan, flat, centers, late, packer
-        self.levels: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self.levels: dict[int, bytes] = {}
         self.integrates: list[bool] = []
         self.in_float32 = False
         self.single: Source | None = None
@@ -82,8 +83,7 @@ class Streamed:
         for index, data in enumerate(self.scan.batches()):
             part = InMemory(self.flat, data, self.centers, self.late, self.packer, self.in_float32)
             if index in self.levels:
-                rows, levels = self.levels[index]
-                part.packed.levels[rows] = levels
+                part.packed.levels[:] = np.frombuffer(zlib.decompress(self.levels[index]), np.int8)
             if index == len(self.integrates):
                 self.integrates.append(part.packed.integrates)
             yield index, part
@@ -98,6 +98,5 @@ class Streamed:
         found = []
         for index, part in self._parts() if not self.integrates or any(self.integrates) else ():
             found.append(part.refine(free))
-            rows = np.flatnonzero(part.packed.levels).astype(np.int32)
-            self.levels[index] = rows, part.packed.levels[rows]
+            self.levels[index] = zlib.compress(part.packed.levels.tobytes(), 1)
         return Refinement(any(each.changed for each in found), sum(each.unresolved for each in found))

@@ -14,7 +14,7 @@ from jaxgrad.likelihood import columns as read
 from jaxgrad.likelihood.blocks import Chunk, Recipe, map_blocks, pack
 from jaxgrad.likelihood.layout import Flat
 from jaxgrad.likelihood.terms import Kind, fields
-from jaxgrad.numerics.compilation import compile_kernel, in_parallel
+from jaxgrad.numerics.compilation import compile_kernel, in_background, in_parallel
 from jaxgrad.numerics.precision import Array
 from jaxgrad.numerics.quadrature import LADDER
 from jaxgrad.observations.rows import Observations
@@ -24,6 +24,8 @@ _ROW_TOLERANCE = 1e-10
 _TOTAL_TOLERANCE = 1e-9
 # What the finest rule may leave in the whole log-likelihood.
 UNRESOLVED_TOLERANCE = 1e-6
+
+_MANY = 50_000
 
 Kernel = Callable[[Recipe, Array, Sequence[Array], Array, Array], Array]
 Columns = list[tuple[np.ndarray, float]]
@@ -45,12 +47,16 @@ def _compilation(kernel: Kernel, recipe: Recipe, signature: Any) -> _Compilation
 _REGISTRY = threading.Lock()
 
 
+def _entry(kernel: Kernel, chunk: Chunk, free: Array, knowns: Sequence[Array]) -> _Compilation:
+    blocks = chunk.blocks
+    signature = (blocks.shape, blocks.sharding, free.shape, *((k.shape, k.dtype) for k in knowns))
+    with _REGISTRY:
+        return _compilation(kernel, chunk.recipe, signature)
+
+
 def compiled(kernel: Kernel, chunk: Chunk, free: Array, knowns: Sequence[Array]) -> Callable[..., Any]:
     """The kernel for chunks like this one, taking `free, knowns, blocks, used`."""
-    blocks = chunk.blocks
-    signature = (blocks.shape, blocks.dtype, blocks.sharding, free.shape, *((k.shape, k.dtype) for k in knowns))
-    with _REGISTRY:
-        entry = _compilation(kernel, chunk.recipe, signature)
+    entry, blocks = _entry(kernel, chunk, free, knowns), chunk.blocks
     with entry.lock:
         if entry.function is None:
             platform = next(iter(blocks.devices())).platform
@@ -102,6 +108,11 @@ class Packed:
         needed = (self.times != 0) & ((data.upper < np.inf) | (data.lower > data.entry))
         self.masks = {k: mask & needed for k, mask in read.kinds(data, self.members, every_possible=False).items()}
         self._chunks: list[Chunk] | None = None
+        for kind, mask in self.masks.items():
+            # An interval that is wide for its age will need the graded rule. Unless rows are many, the others
+            # then take it too, which is quicker than compiling a second kernel for them.
+            if kind.form == "integral" and (wide := mask & (data.upper > 1.3 * data.lower)).any():
+                self.levels[wide if mask.sum() > _MANY else mask] = 1
 
     def _columns(self, kind: Kind) -> dict[str, Columns]:
         data = self.data
@@ -159,6 +170,12 @@ class Packed:
             return np.asarray(compiled(kernel, chunk, free, self.knowns)(free, self.knowns, chunk.blocks, chunk.used))
 
         return iter(in_parallel(one, chunks))
+
+    def compile_checks(self, free: np.ndarray) -> None:
+        """Begin to compile what `refine` will need, on another core."""
+        for chunk in {chunk.recipe: chunk for chunk in self.chunks if chunk.recipe.integrates}.values():
+            if _entry(value_kernel, chunk, free, self.knowns).function is None:
+                in_background(compiled, value_kernel, chunk, free, self.knowns)
 
     def total(self, kernel: Kernel, free: np.ndarray) -> Any:
         """A kernel's results, added up over all chunks."""

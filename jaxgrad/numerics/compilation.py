@@ -1,7 +1,9 @@
 """Compiling a kernel once, with options that suit it, and running it over many chunks on all cores."""
 
+import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -17,6 +19,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
@@ -50,12 +53,22 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> It
     """Map in float64 on all cores, in order, so that sums do not depend on timing."""
     if len(items) < 2:
         return [function(item) for item in items]
+    return _pool(os.getpid()).map(functools.partial(_in_float64, function), items)
 
-    def task(item: Item) -> Result:
-        with jax.enable_x64(True):
-            return function(item)
 
-    return _pool(os.getpid()).map(task, items)
+def in_background(function: Callable[..., Any], *arguments: Any) -> None:
+    """Start work whose result will be wanted later. If it fails, it fails again then, and is reported there."""
+    threading.Thread(target=_quietly, args=(function, *arguments)).start()
+
+
+def _quietly(function: Callable[..., Any], *arguments: Any) -> None:
+    with contextlib.suppress(Exception):
+        _in_float64(function, *arguments)
+
+
+def _in_float64(function: Callable[..., Result], *arguments: Any) -> Result:
+    with jax.enable_x64(True):
+        return function(*arguments)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:

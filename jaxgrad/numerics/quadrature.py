@@ -25,19 +25,22 @@ class Rule(NamedTuple):
 
     Attributes:
         splits: How many times the worst panel is cut in two.
+        graded: With no splits, use three times the nodes, evenly spread in the sixth root of time. That copes
+            with a power of time at 0, and compiles far faster than a search.
         checking: Use finer nodes that include each panel's ends, where no jump or singularity can hide from them.
     """
 
     splits: int
+    graded: bool = False
     checking: bool = False
 
     @property
     def nodes(self) -> int:
-        return (self.splits + 1) * len(_GAUSS[0])
+        return (self.splits + 1) * len(_POINTS[self.graded, False][0])
 
 
 # Concrete calls climb this ladder row by row until a rule agrees with its check. A traced call cannot.
-LADDER = (Rule(0), Rule(9), Rule(63), Rule(255))
+LADDER = (Rule(0), Rule(0, graded=True), Rule(15), Rule(63), Rule(255))
 TRACED = Rule(23)
 
 _RULE = contextvars.ContextVar("rule", default=TRACED)
@@ -71,8 +74,13 @@ def _lobatto(n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.clip((nodes + 1) / 2, 1e-12, 1 - 1e-12), 1 / (n * (n - 1) * last(nodes) ** 2)
 
 
-_GAUSS = _gauss(8)
-_CHECK = _lobatto(11)
+# Nodes and weights, by whether the rule is graded and whether it is checking.
+_POINTS = {
+    (False, False): _gauss(8),
+    (False, True): _lobatto(11),
+    (True, False): _gauss(24),
+    (True, True): _lobatto(29),
+}
 _PROBE = _lobatto(9)
 # The two highest Legendre coefficients of the probed values: both are small only if the panel is resolved.
 _NULL = np.linalg.inv(legendre.legvander(2 * _PROBE[0] - 1, 8))[-2:]
@@ -99,6 +107,20 @@ def _place(low: Array, high: Array, nodes: Array) -> tuple[Array, Array]:
     span = jnp.log1p((high - low) / jnp.where(inner, low, 1.0))
     fraction = jnp.where(inner, low * jnp.exp(span * nodes), high * nodes)
     return fraction, jnp.where(inner, fraction * span, high)
+
+
+def _grade(start: Array, width: Array, nodes: Array) -> tuple[Array, Array]:
+    """Fractions that are evenly spread in the sixth root of time, and their Jacobian; free of cancellation."""
+    positive = (start >= 0) & (width > 0)
+    first = jnp.exp(jnp.log(jnp.where(positive, start / (start + width), 1.0)) / 6)
+    root = first + (1 - first) * nodes
+
+    def quotient(x: Array) -> Array:
+        """`(x^6 - first^6) / (x - first)`."""
+        return (x * x * x + first * first * first) * (x * x + x * first + first * first)
+
+    scale = 1 / quotient(1.0)
+    return nodes * quotient(root) * scale, 6 * root**5 * scale
 
 
 def _segments(start: Scalar, end: Scalar, jumps: Array, rule: Rule) -> tuple[Array, Array]:
@@ -166,8 +188,10 @@ def _mesh(log_f: Integrand, starts: Array, widths: Array, rule: Rule, *, prune: 
 
 
 def _nodes(mesh: _Mesh, rule: Rule) -> tuple[Array, Array]:
-    nodes, weights = (_constant(part, mesh.start) for part in (_CHECK if rule.checking else _GAUSS))
+    nodes, weights = (_constant(part, mesh.start) for part in _POINTS[rule.graded, rule.checking])
     fraction, jacobian = _place(mesh.low, mesh.high, nodes) if rule.splits else (nodes[None, :], 1.0)
+    if rule.graded:
+        fraction, jacobian = _grade(*lax.stop_gradient((mesh.start[:, None], mesh.width[:, None])), fraction)
     width = mesh.width[:, None]
     return mesh.start[:, None] + width * fraction, jnp.where(
         mesh.used[:, None], width * jacobian * weights[None, :], 0.0

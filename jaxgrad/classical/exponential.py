@@ -56,7 +56,7 @@ def obstacle(sketch: Sketch) -> str | None:
 
 
 def rising_line(sketch: Sketch, tolerance: float) -> Line:
-    """Solve Gompertz's equation, for spells without an `obstacle`, to this relative error in the slope.
+    """Solve Gompertz's equation, for spells without an `obstacle`, until a step is this small a part of the slope.
 
     The equation says that the expected events have the mean time of the actual ones. Their mean rises with the
     slope, and its derivative is their variance. Plain Newton can diverge on it, so each step keeps to a bracket.
@@ -73,24 +73,24 @@ def rising_line(sketch: Sketch, tolerance: float) -> Line:
         excess = float(expected @ centers) / total
         variance = float(expected @ ((centers - excess) ** 2 + spread / slope**2)) / total
         step = -excess / variance
-        if abs(step) <= tolerance * slope or high - low <= tolerance * slope:
+        if abs(step) <= tolerance * slope or high - low <= 1e-14 * slope:
             break
         low, high = (slope, high) if step > 0 else (low, slope)
         slope = min(slope + step, 8 * slope) if low < slope + step < high else (low + high) / 2
-    return Line(math.log(events * slope / total) - slope * (last + mean), slope, variance)
+    at_mean = math.log(events * slope / total) - slope * last - excess * step / 2
+    return Line(at_mean - (slope + step) * mean, slope + step, variance)
 
 
 def _cut_exponential(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The probability that a standard exponential is below `x`, and its mean and variance if it is."""
     x = np.minimum(x, 700.0)
     share = -np.expm1(-x)
-    ratio = x * (1 - share) / share
-    mean, variance = 1 - ratio, 1 - ratio * (ratio + x)
-    if x.min() < 0.01:
+    # The closed forms lose digits for a small x, which matters only if there is no larger one.
+    if x.max() < 0.01:
         square = x * x
-        mean = np.where(x < 0.01, x / 2 - square / 12 * (1 - square / 60), mean)
-        variance = np.where(x < 0.01, square / 12 * (1 - square / 20), variance)
-    return share, mean, variance
+        return share, x / 2 - square / 12 * (1 - square / 60), square / 12 * (1 - square / 20)
+    ratio = x / share - x
+    return share, 1 - ratio, 1 - ratio * (ratio + x)
 
 
 def _exact(data: Observations, cause: Any) -> Sketch:
@@ -133,7 +133,7 @@ def gompertz(data: Observations, *, cause: Any = None) -> Estimates:
         raise FitError(
             f"Gompertz has no maximum for {'these data' if cause is None else f'the cause {cause!r}'}: {reason}"
         )
-    line, mean, events = rising_line(sketch, 1e-13), sketch.mean_time, float(sketch.events.sum())
+    line, mean, events = rising_line(sketch, 1e-10), sketch.mean_time, float(sketch.events.sum())
     scale = 1 / line.slope
     mode = (math.log(line.slope) - line.intercept) * scale
     # The log hazard at the mean age and the slope are uncorrelated, with informations n and n times the variance.

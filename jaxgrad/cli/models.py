@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _entry(model: type[Hazard]) -> dict[str, Any]:
     description = (inspect.getdoc(model) or "").replace("`", "")
     arguments = inspect.signature(model.__init__).parameters.values()
-    stars = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
+    stars: dict[Any, str] = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
     return {
         "name": model.__name__,
         "kind": "part" if model.__name__ in _PARTS else "law",
@@ -41,12 +41,9 @@ def _entry(model: type[Hazard]) -> dict[str, Any]:
 
 def _entries() -> list[dict[str, Any]]:
     """The models that a user can name: those that the package exports."""
-    models = sorted(catalog().items(), key=lambda pair: pair[0].casefold())
-    return [_entry(model) for name, model in models if issubclass(model, Hazard) and _exported(name)]
-
-
-def _exported(name: str) -> bool:
-    return not name.startswith("_") and (hasattr(jaxgrad, name) or hasattr(jaxgrad.crude, name))
+    models = (getattr(jaxgrad, name, None) or getattr(jaxgrad.crude, name, None) for name in catalog())
+    laws = {model for model in models if model and issubclass(model, Hazard) and model is not Hazard}
+    return sorted(map(_entry, laws), key=lambda entry: entry["name"].casefold())
 
 
 def _heading(entry: dict[str, Any]) -> str:

@@ -1,12 +1,17 @@
 """Every family and part, with sensible values and times, and its hazard from SciPy or written out in NumPy."""
 
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from scipy import interpolate, special, stats
 
 import jaxgrad as jg
+
+EXHAUSTIVE = os.environ.get("JAXGRAD_EXHAUSTIVE") == "1"
+exhaustive = pytest.mark.skipif(not EXHAUSTIVE, reason="slow: set JAXGRAD_EXHAUSTIVE=1")
 
 
 class Case(NamedTuple):
@@ -201,12 +206,18 @@ def integrated(case):
     return grid, np.append(0.0, np.cumsum(pieces))
 
 
-def sample(case, size, seed):
-    """Entry, exit and event of lives drawn from the independent hazard. Half enter late, and some withdraw."""
+def sample(case, size, seed, late=True):
+    """Entry, exit and event of lives drawn from the independent hazard. Some withdraw, and half may enter late."""
     random = np.random.default_rng(seed)
     grid, total = integrated(case)
     span = grid[-1] - case.origin
-    entry = case.origin + np.where(np.arange(size) % 2, random.uniform(0, 0.6 * span, size), 0.0)
+    entry = case.origin + np.where(late * np.arange(size) % 2, random.uniform(0, 0.6 * span, size), 0.0)
     death = np.interp(np.interp(entry, grid, total) + random.exponential(size=size), total, grid, right=np.inf)
     end = np.minimum(entry + random.exponential(3 * span, size), grid[-1])
     return {"entry": entry, "exit": np.minimum(death, end), "event": death <= end}
+
+
+def true_log_likelihood(case, lives):
+    grid, total = integrated(case)
+    lived = np.interp(lives["exit"], grid, total) - np.interp(lives["entry"], grid, total)
+    return np.log(case.hazard(lives["exit"][lives["event"]])).sum() - lived.sum()

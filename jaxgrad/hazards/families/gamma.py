@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxgrad.hazards.base import Hazard, is_origin
 from jaxgrad.hazards.families.log_time import LogNormal, Weibull, explain_log_time, nonzero, power_at_zero, since
@@ -31,7 +32,7 @@ class GeneralizedGamma(Hazard):
         # With a positive q the density starts as a power of time. Otherwise it is flat at 0.
         q = jnp.where(self.q > 0, self.q, 1.0)
         power = log_mode_density(q) + 1 / q**2 - self.mu + power_at_zero(1 / (q * self.sigma))
-        at_zero = jnp.where(self.q > 0, power, -jnp.inf)
+        at_zero = lax.stop_gradient(jnp.where(self.q > 0, power, -jnp.inf))
         return jnp.where(t == 0, at_zero, self._standard(t)[0] - jnp.log(nonzero(t))) - jnp.log(self.sigma)
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:

@@ -25,7 +25,7 @@ def rising_start(sketch: Sketch, *, logarithmic: bool = False) -> tuple[float, f
             spells = Sketch(np.log(sketch.entry), np.log(sketch.exit), sketch.lives, time, sketch.events)
     if obstacle(spells):
         return sketch.log_linear(logarithmic=logarithmic, rising=True)
-    return rising_line(spells, 0.01)[:2]
+    return rising_line(spells, 0.1)[:2]
 
 
 class Gompertz(Hazard):

@@ -32,8 +32,8 @@ def _log_shares(groups: Groups, t: Scalar) -> list[Scalar]:
 
 
 def mixed_log_hazard(groups: Groups, t: Scalar) -> Scalar:
-    pairs = zip(_log_shares(groups, t), groups, strict=True)
-    return log_sum([share + law.log_hazard(t) for share, (_, law) in pairs if law is not None])
+    pairs = [(share, law) for share, (_, law) in zip(_log_shares(groups, t), groups, strict=True) if law is not None]
+    return log_sum([jnp.where(share == -jnp.inf, share, share + law.log_hazard(t)) for share, law in pairs])
 
 
 def mixed_cumulative_hazard(groups: Groups, start: Scalar, end: Scalar) -> Scalar:

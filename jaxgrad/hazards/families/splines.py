@@ -99,8 +99,8 @@ class BSpline(Hazard):
         coefficients: `n_knots + degree + 1` values.
     """
 
-    knots: Array | None = known()
     degree: int = eqx.field(static=True)
+    knots: Array | None = known()
     coefficients: Array = parameter()
 
     def __init__(

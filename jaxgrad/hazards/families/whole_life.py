@@ -224,11 +224,12 @@ class _InverseWeibull(Hazard):
 
 
 class Carriere(Hazard):
-    """Survival `child * W + (1 - child) * (young * I + (1 - young) * G)`, of Weibull, inverse Weibull and Gompertz.
+    """Survival `child * W + (1 - child) * (young * I + (1 - young) * G)`, where `G` is that of
+    `Gompertz(mode, scale)`, `W = exp(-(t / child_scale) ** child_shape)` and
+    `I = 1 - exp(-(young_scale / t) ** young_shape)`.
 
-    `W` is `exp(-(t / child_scale) ** child_shape)`, `I` is `1 - exp(-(young_scale / t) ** young_shape)`, and `G` is
-    the survival of `Gompertz(mode, scale)`. Carriere's three weights are `child`, `(1 - child) * young` and the rest.
-    The first two groups have long tails and outlive the third, so do not use the law beyond the ages fitted.
+    Carriere's three weights are `child`, `(1 - child) * young` and the rest. The first two groups have long tails
+    and outlive the third, so do not use the law beyond the ages fitted, or for a life expectancy without a limit.
     """
 
     child: Scalar = parameter(0.01, unit_interval)

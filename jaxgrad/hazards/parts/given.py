@@ -44,7 +44,7 @@ def per_life(value: Any, role: str) -> Any:
     """A number for all lives, or the column that holds each life's own."""
     if isinstance(value, str | Column):
         return Column(value) if isinstance(value, str) else value
-    if is_traced(value) or (isinstance(value, numbers.Real | np.ndarray) and np.ndim(value) == 0):
+    if is_traced(value) or isinstance(value, numbers.Real) or getattr(value, "shape", None) == ():
         value = as_float(value)
         if is_traced(value) or np.isfinite(value):
             return value

@@ -22,6 +22,7 @@ from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.parameters import parameters
 from jaxgrad.observations import Observations
 
+_MOST_DISPERSION = 5.0
 SMOOTHERS = {"spline": penalized_spline, "whittaker_henderson": whittaker_henderson}
 
 
@@ -38,7 +39,17 @@ class Candidate(NamedTuple):
 def default_models(standard: StandardTable | None) -> list[Any]:
     formulas = [GM(r, s) for r in range(3) for s in (2, 3, 4)] + [GM(0, 5)]
     logistic = [LGM(r, s) for r in range(2) for s in (2, 3)]
-    return [*formulas, *logistic, "spline", *(RELATIONS if standard else ())]
+    # A shift interpolates logarithms, so it needs every rate to be positive.
+    relations = [form for form in RELATIONS if standard and (form != "shift" or standard.q.all())]
+    return [*formulas, *logistic, *relations]
+
+
+def follows_shape(candidate: Candidate) -> bool:
+    """Whether a candidate's deviations could be scatter, with the overdispersion of real data at worst."""
+    tests = candidate.tests
+    if tests is None or {"signs", "grouping_of_signs", "serial_correlation"} & set(tests.failed):
+        return False
+    return tests["chi_square"].statistic < _MOST_DISPERSION * len(tests.deviations)
 
 
 def _named(model: Any, standard: StandardTable | None) -> tuple[str, Any]:

@@ -14,7 +14,7 @@ from jaxgrad.crude.limits import divide, tail_of
 from jaxgrad.errors import DataError, FitError
 from jaxgrad.fitting.result import Fit
 from jaxgrad.graduation import advice
-from jaxgrad.graduation.candidates import Candidate, default_models, fit_candidates
+from jaxgrad.graduation.candidates import Candidate, default_models, fit_candidates, follows_shape
 from jaxgrad.graduation.experience import Experience, experience
 from jaxgrad.graduation.tables import graduated_table
 from jaxgrad.graduation.testing import GraduationTests, graduation_tests, show_p_value
@@ -123,7 +123,8 @@ def graduate(
         data: Exposures, or records.
         models: The candidates: models; fits already made to these data, such as from `adjust`; "spline";
             "whittaker_henderson"; or the name of a `Relation` to the standard. The default is GM(r, s) with r up to 2
-            and s from 2 to 4, GM(0, 5), LGM(r, s) with r up to 1 and s of 2 or 3, "spline", and the five relations.
+            and s from 2 to 4, GM(0, 5), LGM(r, s) with r up to 1 and s of 2 or 3, and the five relations; and
+            "spline" if none of those passes, unless overdispersion alone is to blame.
         standard: A standard table, to graduate by and to test the experience against.
         ages: The ages of the table. The default is those of the data.
         criterion: "bic", whose n is the number of ages, or "aic".
@@ -137,9 +138,8 @@ def graduate(
         raise ValueError(f'criterion must be "aic" or "bic", not {criterion!r}.')
     if standard is not None and not isinstance(standard, StandardTable):
         raise TypeError("standard must be a table from read_standard_table.")
-    models = (
-        [models] if isinstance(models, str | Hazard | Fit) else default_models(standard) if models is None else models
-    )
+    by_default = models is None
+    models = default_models(standard) if by_default else [models] if isinstance(models, str | Hazard | Fit) else models
     found = experience(data)
     if not found.deaths.any():
         raise FitError("There are no deaths in the data, so there is nothing to graduate.")
@@ -151,12 +151,16 @@ def graduate(
     standard_tests = None if standard is None else graduation_tests(standard, data, level=level)
     data, notes = _by_age(data, found)
     tried = fit_candidates(models, data, standard, level)
+    # No curve can pass the tests on overdispersed data, so there a formula of the right shape is enough.
+    settled = any(each.tests and each.tests.passed for each in tried)
+    if by_default and not (settled or (_dispersion(tried)[1] and any(map(follows_shape, tried)))):
+        tried += fit_candidates(["spline"], data, standard, level)
     frame = _ranking(tried, data, criterion)
     fitted = {each.name: each for each in tried if each.fit and each.tests}
     if not fitted:
         raise FitError("No candidate has a maximum. " + " ".join(f"{each.name}: {each.message}" for each in tried[:3]))
 
-    dispersion, overdispersed = _dispersion([each.tests for each in fitted.values() if each.tests])
+    dispersion, overdispersed = _dispersion(tried)
     name, reason = advice.recommend(frame, criterion, dispersion if overdispersed else 1.0, found, level)
     _, fit, tests, _, _ = fitted[name]
     assert fit is not None and tests is not None
@@ -214,8 +218,9 @@ def _ranking(tried: Sequence[Candidate], data: Observations, criterion: str) -> 
     return frame.sort_values(criterion, kind="stable")
 
 
-def _dispersion(tests: Sequence[GraduationTests]) -> tuple[float, bool]:
+def _dispersion(tried: Sequence[Candidate]) -> tuple[float, bool]:
     """The least chi-square per degree of freedom, and whether scatter rather than a wrong shape makes it large."""
+    tests = [each.tests for each in tried if each.tests]
     ratios = [
         (each, each["chi_square"].statistic / n) for each in tests if (n := each["chi_square"].degrees_of_freedom)
     ]

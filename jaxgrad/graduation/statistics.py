@@ -103,7 +103,7 @@ def grouping_of_signs(z: np.ndarray) -> Outcome:
     positive, negative = int(up.sum()), int((~up).sum())
     runs = int(np.sum(up[1:] & ~up[:-1]) + up[:1].sum())
     if not positive or not negative:
-        return Outcome(runs, None, meaning, note="All the deviations have one sign.")
+        return Outcome(runs, 1.0, meaning, note="All the deviations have one sign, so runs say nothing: see the signs.")
     ways = sum(math.comb(positive - 1, t - 1) * math.comb(negative + 1, t) for t in range(1, runs + 1))
     usual = positive * (negative + 1) / len(up)
     note = f"{runs} {'run' if runs == 1 else 'runs'} of positive deviations, against {usual:.1f} by chance."

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parameters import known
-from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
+from jaxgrad.numerics.precision import Array, Scalar, as_float
 from jaxgrad.observations.sketch import Sketch
 
 
@@ -28,6 +28,16 @@ def yearly_hazards(q: Array) -> Array:
     return jnp.where(inside, -jnp.log1p(-jnp.where(inside, q, 0.0)), jnp.where(q >= 1, jnp.inf, jnp.nan))
 
 
+def _tilts(q: np.ndarray) -> np.ndarray:
+    """Each year's relative slope: the gentler of those on its two sides, and none at a peak or a trough."""
+    with np.errstate(all="ignore"):
+        steps = np.diff(np.log(-np.log1p(-q)))
+        before, after = np.append(np.nan, steps), np.append(steps, np.nan)
+        before, after = np.where(np.isfinite(before), before, after), np.where(np.isfinite(after), after, before)
+        gentler = np.sign(before) * np.minimum(np.abs(before), np.abs(after)).clip(max=1.0)
+        return np.where((before * after > 0) & np.isfinite(before), gentler, 0.0)
+
+
 class _Tabular(Hazard):
     """A hazard given by its integral over each year of a table. Those that are negative or NaN spoil only their year."""
 
@@ -38,7 +48,7 @@ class _Tabular(Hazard):
         table, hazards = self._years()
         usable = (hazards >= 0) & jnp.isfinite(hazards)
         faults = jnp.where(usable, 0.0, jnp.where(hazards > 0, jnp.inf, jnp.nan))
-        return jnp.asarray(table.ages), jnp.where(usable, hazards, 0.0), table._tilts(), faults
+        return jnp.asarray(table.ages), jnp.where(usable, hazards, 0.0), jnp.asarray(table.tilts), faults
 
     def hazard(self, t: Scalar) -> Scalar:
         ages, hazards, tilts, faults = self._pieces()
@@ -80,6 +90,7 @@ class StandardTable(_Tabular):
     name: str = eqx.field(static=True)
     select_ages: Array | None = known()
     select: Array | None = known()
+    tilts: Array = known()
 
     def __init__(self, ages: Any, q: Any, name: str = "", *, select_ages: Any = None, select: Any = None) -> None:
         self.ages, self.q, self.name = as_float(ages), as_float(q), name
@@ -88,8 +99,6 @@ class StandardTable(_Tabular):
             raise DataError(f"A table needs one rate for each age, not {self.q.size} for {self.ages.size}.")
         if select is not None and (np.ndim(select) != 2 or np.shape(select)[:1] != np.shape(select_ages)):
             raise DataError("select must have a row of rates for each of select_ages.")
-        if is_traced(self.ages, self.q):
-            return
         if len(gaps := np.flatnonzero(~(np.abs(np.diff(self.ages) - 1) < 1e-9))):
             before, after = self.ages[gaps[0] : gaps[0] + 2]
             raise DataError(f"A table needs a rate for every single age in order, but {after:g} follows {before:g}.")
@@ -101,6 +110,7 @@ class StandardTable(_Tabular):
                 f"The table's rate is missing or not between 0 and 1 at age {age_ranges(bad)}. "
                 "If the rates are per thousand, divide them by 1000."
             )
+        self.tilts = _tilts(self.q)
 
     def __repr__(self) -> str:
         period = "" if self.select is None else f", select for {self.select.shape[1]} years"
@@ -109,16 +119,6 @@ class StandardTable(_Tabular):
 
     def _years(self) -> tuple["StandardTable", Array]:
         return self, yearly_hazards(jnp.asarray(self.q))
-
-    def _tilts(self) -> Array:
-        """Each year's relative slope: the gentler of those on its two sides, and none at a peak or a trough."""
-        if len(self.ages) == 1:
-            return jnp.zeros(1)
-        steps = jnp.diff(jnp.log(self._years()[1]))
-        before, after = (jnp.pad(steps, sides, constant_values=jnp.nan) for sides in ((1, 0), (0, 1)))
-        before, after = jnp.where(jnp.isfinite(before), before, after), jnp.where(jnp.isfinite(after), after, before)
-        gentler = jnp.sign(before) * jnp.minimum(jnp.minimum(jnp.abs(before), jnp.abs(after)), 1.0)
-        return jnp.where((before * after > 0) & jnp.isfinite(before), gentler, 0.0)
 
     def _outside(self, ages: np.ndarray, what: str) -> DataError:
         name = f" {self.name!r}" * bool(self.name)

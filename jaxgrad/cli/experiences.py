@@ -1,0 +1,196 @@
+"""The arguments that name an experience's columns and its standard table, and reading both."""
+
+import argparse
+import math
+import os
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxgrad.cli.expressions import number
+from jaxgrad.cli.reading import read
+from jaxgrad.errors import DataError, DataWarning
+from jaxgrad.files import Table
+from jaxgrad.observations import Observations, exposures
+
+_TEXT_OPTIONS = ("age", "q", "hazard", "sex", "encoding", "separator", "decimal")
+_WHOLE_OPTIONS = ("part", "header", "duration", "selected_at")
+
+
+def age_range(text: str) -> tuple[float, float]:
+    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)?\s*(?:[-:+\N{EN DASH}]|\.\.|to)\s*(\d+(?:\.\d+)?)?\s*", text)
+    low, high = (float(match[1] or 0), float(match[2] or math.inf)) if match else (1, 0)
+    if low > high:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a range of ages such as 50-99 or 60+")
+    return low, high
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name.strip(), value.strip()
+
+
+def add_experience_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the experience")
+    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add("--age", metavar="COLUMN", help="the age or band of ages (default: age, or else duration)")
+    add("--deaths", metavar="COLUMN", help="the deaths (default: deaths)")
+    either("--central", metavar="COLUMN", help="the years lived, for the Poisson model (default: central)")
+    either(
+        "--initial", metavar="COLUMN", help="the lives at risk, for the binomial model (default if no central: initial)"
+    )
+    add(
+        "--age-definition", choices=("last", "nearest", "next"),
+        help="which birthday the age is of (default: as the column age_definition says, or else last)",
+    )  # fmt: skip
+    add("--ages", metavar="FIRST-LAST", type=age_range, help="use only these ages, such as 50-99 or 60+")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--variance-ratio", metavar="COLUMN|NUMBER", help="for duplicate policies (default: variance_ratio, or 1)")
+    either("--policies", metavar="SHARES", help="instead, the shares of lives with 1, 2, ... policies: 0.8,0.15,0.05")
+    add("--invalid", choices=("raise", "drop"), default="raise", help="drop: leave out invalid rows, and count them")
+
+    add = parser.add_argument_group("a standard table").add_argument
+    pairs: dict[str, Any] = {"metavar": "NAME=VALUE", "type": _pair, "action": "append", "default": []}
+    add("--standard", metavar="FILE", help="XTbML, the Society of Actuaries' CSV, or a table of age and q")
+    add("--standard-sheet", metavar="NAME", help="its sheet, if it is a workbook")
+    add("--standard-where", **pairs, help="use only its rows with this value (repeatable)")
+    add("--standard-option", **pairs, help=f"one of {', '.join(_TEXT_OPTIONS + _WHOLE_OPTIONS)} (repeatable)")
+
+
+def _columns(arguments: argparse.Namespace, table: Table) -> dict[str, str]:
+    """The keywords of `exposures` that name columns."""
+
+    def first(*names: str) -> str | None:
+        return next((name for name in names if name in table), None)
+
+    age, deaths = arguments.age or first("age", "duration") or "age", arguments.deaths or first("deaths")
+    if deaths is None and "dx" in table and "lx" in table and not arguments.central:
+        return {"age": age, "deaths": "dx", "initial": arguments.initial or "lx"}
+    columns = {"age": table.find(age), "deaths": table.find(deaths or "deaths")}
+    if arguments.initial or (not arguments.central and "central" not in table and "initial" in table):
+        return columns | {"initial": arguments.initial or _initial_beside(table, columns["deaths"])}
+    if central := arguments.central or first("central", *["exposure"] * bool(arguments.exposures)):
+        return columns | {"central": central}
+    raise DataError(
+        f"Name the column of exposures: with --central if it is years lived, or --initial if it is lives at risk. "
+        f"The table is {table!r}."
+    )
+
+
+def _initial_beside(table: Table, deaths: str) -> str:
+    own = deaths.casefold().replace("deaths", "initial")
+    return own if own != deaths.casefold() and own in table else "initial"
+
+
+def _age_definition(arguments: argparse.Namespace, table: Table) -> Any:
+    stated = (
+        {level.strip().casefold() for level in table.labels("age_definition").levels}
+        if "age_definition" in table
+        else set()
+    )
+    if len(stated | ({arguments.age_definition} - {None})) > 1:
+        flag = f", and --age-definition says {arguments.age_definition}" * bool(arguments.age_definition)
+        raise DataError(f"The column 'age_definition' says {' and '.join(sorted(stated))}{flag}. Keep to one.")
+    return arguments.age_definition or next(iter(stated), "last")
+
+
+def _ratio(arguments: argparse.Namespace, table: Table, deaths: str) -> Any:
+    from jaxgrad.graduation import variance_ratio
+
+    if arguments.policies:
+        return float(variance_ratio([number(share, "--policies") for share in arguments.policies.split(",")]))
+    if (given := arguments.variance_ratio) is None:
+        own = "amount_variance_ratio" if deaths.casefold().startswith("amount_") else "variance_ratio"
+        return own if own in table else None
+    try:
+        return given if given in table else float(given)
+    except ValueError:
+        return table.find(given)
+
+
+def read_experience(arguments: argparse.Namespace) -> tuple[Observations, dict[str, str]]:
+    """The deaths and exposures, and where they came from."""
+    table = read(arguments)
+    columns = _columns(arguments, table)
+    if arguments.ages:
+        (low, high), (ages, widths) = arguments.ages, table.ages(columns["age"])
+        last = ages + np.where(np.isinf(widths), 0.0, widths - 1)
+        # A row without an age is kept, to be reported rather than passed over.
+        kept = ~((last < low) | (ages > high))
+        if (cut := kept & ((ages < low) | (last > high))).any():
+            raise DataError(f"--ages cuts through the band of ages in {table.describe_rows(cut)}. Give whole bands.")
+        if not kept.any():
+            raise DataError(f"No row has an age in --ages. The ages run from {ages.min():g} to {ages.max():g}.")
+        table = table.take(kept)
+    by_amount = [columns[role].casefold().startswith("amount_") for role in columns if role != "age"]
+    if by_amount[0] != by_amount[1] and "amount_deaths" in table:
+        raise DataError("The deaths and the exposure must both be by lives or both by amounts. Name both columns.")
+    if columns["deaths"].casefold() == "dx" and "lx" in table:
+        warnings.warn(
+            "The experience is a life table's dx and lx, which are scaled to a radix and are not counts of lives. The "
+            "rates can be smoothed so, but the standard errors and tests do not describe the population.",
+            DataWarning,
+            stacklevel=1,
+        )
+    given: dict[str, Any] = {**columns, "variance_ratio": _ratio(arguments, table, columns["deaths"])}
+    data = exposures(table, **given, age_definition=_age_definition(arguments, table), invalid=arguments.invalid)
+    files = [os.path.basename(path) for path in (arguments.file, arguments.exposures) if path]
+    source = " and ".join("standard input" if name == "-" else name for name in files)
+    return data, {"File": source, "Columns": ", ".join(columns.values())}
+
+
+def read_standard(arguments: argparse.Namespace) -> Any:
+    """The standard table, or None."""
+    from jaxgrad.graduation import read_standard_table
+
+    if arguments.standard is None:
+        if arguments.standard_sheet or arguments.standard_where or arguments.standard_option:
+            raise DataError("The options of a standard table need one: give --standard FILE.")
+        return None
+    options: dict[str, Any] = {"sheet": arguments.standard_sheet, "where": dict(arguments.standard_where)}
+    for name, value in arguments.standard_option:
+        name = name.replace("-", "_")
+        if name not in _TEXT_OPTIONS + _WHOLE_OPTIONS or (name in _WHOLE_OPTIONS and not value.isdecimal()):
+            raise DataError(
+                f"--standard-option takes {', '.join(_TEXT_OPTIONS)}, or a whole number for "
+                f"{', '.join(_WHOLE_OPTIONS)}; not {name}={value}."
+            )
+        options[name] = int(value) if name in _WHOLE_OPTIONS else value
+    duration, selected = options.pop("duration", None), options.pop("selected_at", None)
+    if duration is not None and selected is not None:
+        raise DataError("Give --standard-option a duration or selected_at, not both.")
+    try:
+        try:
+            table = read_standard_table(arguments.standard, **options)
+        except DataError:
+            # The experience's sex is the standard's too, if that holds several.
+            if "sex" in options or not arguments.sex or not (table := _of_sex(arguments, options)):
+                raise
+    except DataError as error:
+        raise DataError(_for_standard(str(error))) from None
+    table = table if duration is None else table.at_duration(duration)
+    return table if selected is None else table.selected_at(selected)
+
+
+def _of_sex(arguments: argparse.Namespace, options: dict[str, Any]) -> Any:
+    from jaxgrad.graduation import read_standard_table
+
+    try:
+        return read_standard_table(arguments.standard, **options, sex=arguments.sex)
+    except DataError as error:
+        if "(--sex)" in str(error):
+            return None
+        raise
+
+
+def _for_standard(message: str) -> str:
+    """The reader's advice, with the flags that reach the standard table."""
+    message = message.replace("sheet= (--sheet)", "--standard-sheet").replace(
+        "with part=", "with --standard-option part=N"
+    )
+    names = "|".join(_TEXT_OPTIONS + _WHOLE_OPTIONS)
+    return re.sub(rf"\b({names})=\S* \(--\1 ?([^)]*)\)", r"--standard-option \1=\2", message)

@@ -1,0 +1,145 @@
+"""Graduate deaths and exposures, with tests and a report."""
+
+import argparse
+import contextlib
+import dataclasses
+import os
+import warnings
+from typing import Any
+
+from jaxgrad.cli.experiences import add_experience_arguments, age_range, read_experience, read_standard
+from jaxgrad.cli.expressions import parse_model
+from jaxgrad.cli.output import print_json
+from jaxgrad.cli.reading import add_file_arguments
+from jaxgrad.errors import DataError, DataWarning
+from jaxgrad.files import write_atomically, write_table
+
+_OUTPUTS = ("report", "table", "save")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    add_experience_arguments(parser)
+    add = parser.add_argument_group("candidates").add_argument
+    add(
+        "--model", action="append", metavar="MODEL",
+        help="a law such as 'GM(1, 3)' or Gompertz; spline; whittaker-henderson; or a relation to the standard: linear, "
+        "age-linear, additive, proportional or shift (repeatable; default: a range of them)",
+    )  # fmt: skip
+    add("--criterion", choices=("aic", "bic"), default="bic", help="what ranks the candidates (default: bic)")
+    add = parser.add_argument_group("output").add_argument
+    add("--report", metavar="FILE", help="write the report, as one HTML file")
+    add("--table", metavar="FILE", help="write the graduated table: CSV, TSV, xlsx or Parquet")
+    add("--table-ages", metavar="FIRST-LAST", type=age_range, help="the table's ages (default: those of the data)")
+    add("--label", help="the experience's name, for the report's title and a column of the table")
+    add("--save", metavar="FILE", help="save the recommended fit, for jaxgrad predict")
+    add("--json", action="store_true", help="print the results as JSON")
+
+
+def _model(text: str) -> Any:
+    from jaxgrad.graduation.candidates import SMOOTHERS
+    from jaxgrad.hazards.graduated.relations import RELATIONS
+
+    name = text.strip().casefold().replace("-", "_")
+    return name if name in SMOOTHERS or name in RELATIONS else parse_model(text)
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    taken = {
+        os.path.realpath(path): "an input" for path in (arguments.file, arguments.exposures, arguments.standard) if path
+    }
+    for flag in _OUTPUTS:
+        if path := getattr(arguments, flag):
+            if path == "-" or (other := taken.setdefault(os.path.realpath(path), f"--{flag}")) != f"--{flag}":
+                reason = "needs a file" if path == "-" else f"would overwrite {other}, {path!r}"
+                raise DataError(f"--{flag} {reason}. Give it another name.")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from jaxgrad.graduation import graduate
+
+    _check_outputs(arguments)
+    if arguments.table_ages and arguments.table_ages[1] - arguments.table_ages[0] > 10_000:
+        raise DataError("--table-ages needs a first and a last age, as in 20-120.")
+    ages = arguments.table_ages and range(int(arguments.table_ages[0]), int(arguments.table_ages[1]) + 1)
+    models = arguments.model and [_model(text) for text in arguments.model]
+    caught: list[warnings.WarningMessage] = []
+    try:
+        # What the reader skipped belongs in the report too.
+        with warnings.catch_warnings(record=True) as caught:
+            (data, sources), standard = read_experience(arguments), read_standard(arguments)
+    finally:
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=1)
+    result = graduate(data, models, standard=standard, ages=ages, criterion=arguments.criterion)
+    notes = [str(warning.message) for warning in caught if issubclass(warning.category, DataWarning)]
+    full = dataclasses.replace(result, warnings=(*result.warnings, *notes))
+    _write(full, arguments, sources | ({"Standard table": standard.name} if standard else {}))
+    if arguments.json:
+        print_json(as_json(full))
+    else:
+        print(result)
+        if not arguments.table and not arguments.report:
+            shown = result.table[["age", "q", "q_standard_error", "q_lower", "q_upper", "hazard"]]
+            print("\n" + shown.to_string(index=False, float_format="{:.6g}".format))
+
+
+def _write(result: Any, arguments: argparse.Namespace, sources: dict[str, str]) -> None:
+    """Write every output or none: each replaces its old file only when all have been made."""
+    chosen: dict[str, list[str]] = {}
+    for name, value in arguments.where:
+        chosen.setdefault(name, []).append(value)
+    labels = {name: ", ".join(values) for name, values in chosen.items()}
+    selection = "; ".join(f"{name} {value}" for name, value in labels.items())
+    with contextlib.ExitStack() as stack:
+        paths = {
+            flag: stack.enter_context(write_atomically(path)) for flag in _OUTPUTS if (path := getattr(arguments, flag))
+        }
+        if "table" in paths:
+            labels |= {"label": arguments.label} if arguments.label else {}
+            frame = result.table.assign(**{name: value for name, value in labels.items() if name not in result.table})
+            try:
+                write_table(frame, paths["table"])
+            except DataError as error:
+                raise DataError(str(error).replace(str(paths["table"]), arguments.table)) from None
+        if "save" in paths:
+            from jaxgrad.inference.saving import save
+
+            save(result.fit, paths["save"])
+        if "report" in paths:
+            from jaxgrad.report import write_report
+
+            title = ", ".join(
+                filter(
+                    None,
+                    [
+                        sources["File"].split(" and ")[0] if arguments.exposures else sources["File"],
+                        arguments.sheet,
+                        arguments.sex,
+                        selection,
+                    ],
+                )
+            )
+            sources |= {"Rows": selection} if selection else {}
+            write_report(result, paths["report"], label=arguments.label or title, sources=sources)
+
+
+def _tests(tests: Any) -> dict[str, Any] | None:
+    names = ("statistic", "degrees_of_freedom", "p_value", "verdict", "note", "meaning")
+    return tests and {key: {name: outcome[name] for name in names} for key, outcome in tests.items()}
+
+
+def as_json(result: Any) -> dict[str, Any]:
+    of_fit = ("status", "log_likelihood", "degrees_of_freedom", "estimates", "standard_errors", "covariance")
+    of_choice = ("formula", "passed", "reason", "warnings", "criterion", "dispersion", "overdispersed")
+    return {
+        "model": result.name,
+        **{name: getattr(result, name) for name in of_choice},
+        **{name: getattr(result.fit, name) for name in of_fit},
+        "tests": _tests(result.tests),
+        "standard": result.standard and result.standard.name,
+        "standard_tests": _tests(result.standard_tests),
+        "candidates": result.candidates.reset_index().to_dict("records"),
+        "deviations": result.tests.deviations.to_dict("records"),
+        "table": result.table.to_dict("records"),
+    }

@@ -1,0 +1,5 @@
+"""The report of a graduation, as one HTML file."""
+
+from jaxgrad.report.page import write_report
+
+__all__ = ["write_report"]

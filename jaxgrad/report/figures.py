@@ -1,0 +1,51 @@
+"""The report's plots, as images that carry their own content."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from jaxgrad.graduation import Graduation
+from jaxgrad.plot import graduation as plots
+
+_STYLE = {
+    "font.size": 9,
+    "axes.edgecolor": "#8c959f",
+    "axes.labelcolor": "#30363d",
+    "xtick.color": "#57606a",
+    "ytick.color": "#57606a",
+    "svg.hashsalt": "jaxgrad",
+}
+
+
+def _image(height: float, *panels: Callable[..., Any]) -> str:
+    # The same page whatever the user's own settings, and no pyplot, which would open windows.
+    with matplotlib.style.context(["default", _STYLE]):
+        figure, stream = Figure((8.6, height)), io.BytesIO()
+        margins = {"left": 0.09, "right": 0.99, "bottom": 0.48 / height, "top": 1 - 0.28 / height, "wspace": 0.22}
+        for draw, ax in zip(
+            panels, figure.subplots(1, len(panels), squeeze=False, gridspec_kw=margins)[0], strict=True
+        ):
+            draw(ax=ax)
+        figure.savefig(stream, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
+
+
+def figures(graduation: Graduation) -> dict[str, str]:
+    """Each figure's data URL, by name."""
+    fit, standard = graduation.fit, graduation.standard
+    images = {
+        "rates": _image(3.9, lambda ax: plots.graduated_rates(fit, ax=ax)),
+        "relative": _image(2.9, lambda ax: plots.graduated_rates(fit, relative=True, ax=ax)),
+        "deviations": _image(2.6, lambda ax: plots.deviations(graduation.tests, ax=ax)),
+    }
+    if standard is not None and (data := fit.data) is not None:
+        images["standard"] = _image(
+            3.5,
+            lambda ax: plots.against_standard(data, standard, scale="q", ax=ax),
+            lambda ax: plots.against_standard(data, standard, scale="hazard", ax=ax),
+        )
+    return images

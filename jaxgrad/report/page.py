@@ -1,0 +1,121 @@
+"""Filling the report's template."""
+
+import math
+import os
+from collections.abc import Mapping
+from importlib import metadata, resources
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from jaxgrad.crude.limits import divide
+from jaxgrad.files import write_atomically
+from jaxgrad.graduation import Graduation
+from jaxgrad.graduation.choice import HEADINGS
+from jaxgrad.graduation.experience import experience
+from jaxgrad.graduation.statistics import standardize
+from jaxgrad.graduation.testing import own_data, show_p_value
+from jaxgrad.observations import INITIAL, LIVES
+from jaxgrad.report.figures import figures
+
+_TITLES = {
+    "chi_square": "Chi-square",
+    "standardized_deviations": "Standardized deviations",
+    "signs": "Signs",
+    "grouping_of_signs": "Grouping of signs",
+    "serial_correlation": "Serial correlation",
+    "cumulative_deviations": "Cumulative deviations",
+    "smoothness": "Smoothness",
+}
+_BIRTHDAYS = {0.0: "Age last birthday", 0.5: "Age nearest birthday", 1.0: "Age next birthday"}
+
+
+def _number(value: float, form: str) -> str:
+    if value is None or math.isnan(value):
+        return "\N{EN DASH}"
+    text = format(value, form)
+    return text.removeprefix("-") if not text.strip("-0.") else text.replace("-", "\N{MINUS SIGN}", int(value < 0))
+
+
+def _experience(graduation: Graduation) -> dict[str, Any]:
+    """The data by age with what the graduation expects of them, and the facts that describe them."""
+    found = experience(own_data(graduation.fit, None))
+    expected = found.expected(graduation.fit.model)
+    widths, ratios = found.end - found.start, found.ratio[found.exposure > 0]
+    columns = {
+        "age": [
+            f"{x:g}" if w <= 1 else f"{x:g}\N{EN DASH}{x + w - 1:g}" for x, w in zip(found.age, widths, strict=True)
+        ],
+        "exposure": found.exposure,
+        "deaths": found.deaths,
+        "expected": expected.deaths.values,
+        "crude": divide(found.deaths, found.exposure),
+        "percent": 100 * divide(found.deaths, expected.deaths.values),
+        "z": np.where(
+            found.exposure > 0, standardize(found.deaths - expected.deaths.values, expected.variance), np.nan
+        ),
+    }
+    least, most = f"{ratios.min():.4g}", f"{ratios.max():.4g}"
+    models = {INITIAL: "Binomial, on initial exposure", LIVES: "Individual records"}
+    return {
+        "rows": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
+        "deaths": found.deaths.sum(),
+        "exposure": found.exposure.sum(),
+        "expected": expected.deaths.values.sum(),
+        "ages": f"{found.age.min():g} to {found.age.max():g}",
+        "definition": _BIRTHDAYS.get(float(np.median(found.age - found.start)), "As stated"),
+        "model": models.get(found.kind, "Poisson, on central exposure"),
+        "rate": "q" if found.kind == INITIAL else "hazard",
+        "ratio": least if least == most else f"{least} to {most}",
+        "deaths_form": ",.0f" if (found.deaths % 1 == 0).all() else ",.2f",
+    }
+
+
+def write_report(
+    graduation: Graduation,
+    path: str | os.PathLike[str],
+    *,
+    label: str = "",
+    sources: Mapping[str, str] | None = None,
+) -> None:
+    """Write the report of a graduation as one HTML file, for screen and print, that needs no network.
+
+    The write is atomic, and all text that is given stays text.
+
+    Args:
+        graduation: The result of `graduate`.
+        path: The file.
+        label: The experience's name, for the title.
+        sources: Facts to list with the data, such as the file that they came from.
+    """
+    if not isinstance(graduation, Graduation):
+        raise TypeError("A report needs the result of graduate. For one fit, use graduate(data, [fit]).")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"number": _number, "p_value": show_p_value}
+    folder = resources.files("jaxgrad.report")
+    template, style = ((folder / name).read_text(encoding="utf-8") for name in ("page.html", "page.css"))
+    fit, table, candidates = graduation.fit, graduation.table, graduation.candidates
+    smallest = table.q[table.q > 0].min() if (table.q > 0).any() else 1.0
+    page = environment.from_string(template).render(
+        graduation=graduation,
+        label=label,
+        sources=sources or {},
+        data=_experience(graduation),
+        parameters=fit.summary().reset_index().to_dict("records") if fit.penalty is None else [],
+        candidates=candidates.reset_index().to_dict("records"),
+        best={name: candidates[name].min() for name in ("aic", "bic")},
+        table=table.to_dict("records"),
+        rate_form=f".{min(max(6, 2 - math.floor(math.log10(smallest))), 10)}f",
+        level=graduation.tests["chi_square"].level,
+        figures=figures(graduation),
+        headings=HEADINGS,
+        titles=_TITLES,
+        style=style,
+        version=next((found.version for found in metadata.distributions(name="jaxgrad")), ""),
+    )
+    with write_atomically(path) as temporary:
+        # A file's name may hold bytes that are no text.
+        temporary.write_text(page, encoding="utf-8", errors="replace")

@@ -92,7 +92,7 @@ def terms(flat: Flat, space: Subspace, sample: Observations, data: Observations 
                 break
         else:
             raise DataError(fault)
-        target = direct.get(slot.name.removesuffix(".coefficients"))
+        target = direct.get(slot.key.removesuffix(".coefficients"))
         place = np.arange(0) if target is None else np.arange(target.start, target.span.stop)
         exponential = target is None or target.constraint is not Constraint.NONE
         found.append(

@@ -101,6 +101,11 @@ class Slot(NamedTuple):
     owner: Any
 
     @property
+    def key(self) -> str:
+        """Its name, made distinct from that of a parameter which it is an effect on."""
+        return self.name if self.labels is None else _join(self.name, "coefficients")
+
+    @property
     def names(self) -> list[str]:
         if self.labels is not None:
             return [_join(self.name, label) for label in self.labels]
@@ -188,7 +193,7 @@ def unconstrain(model: Model) -> tuple[dict[str, Array], Callable[[Mapping[str, 
     def rebuild(free: Mapping[str, Array]) -> Model:
         new = list(leaves)
         for slot in found:
-            new[slot.leaf] = slot.constraint.natural(as_float(free[slot.name]))
+            new[slot.leaf] = slot.constraint.natural(as_float(free[slot.key]))
         return jax.tree.unflatten(structure, new)
 
-    return {slot.name: slot.constraint.free(as_float(leaves[slot.leaf])) for slot in found}, rebuild
+    return {slot.key: slot.constraint.free(as_float(leaves[slot.leaf])) for slot in found}, rebuild

@@ -34,7 +34,7 @@ class Regression(Hazard):
     def __init__(self, family: Hazard, **effects: Any) -> None:
         require_hazard(family, "Regression's family")
         effects = {target: effect for target, effect in effects.items() if effect is not None}
-        require_names(effects, ["ph", "aft", *(slot.name for slot in slots(family))], "to put an effect on")
+        require_names(effects, ["ph", "aft", *(slot.key for slot in slots(family))], "to put an effect on")
         if isinstance(family, Regression) and (twice := set(effects) & set(family.targets)):
             raise ValueError(f"There is already an effect on {', '.join(sorted(twice))}.")
         self.family, self.targets = family, tuple(effects)
@@ -52,7 +52,7 @@ class Regression(Hazard):
             return self.family
         leaves, structure = jax.tree.flatten(self.family)
         for slot in slots(self.family):
-            if slot.name in self.targets and slot.name not in ("ph", "aft"):
+            if slot.key in self.targets:
                 leaves[slot.leaf] = slot.constraint.shift(leaves[slot.leaf], self._effect(slot.name))
         return jax.tree.unflatten(structure, leaves)
 

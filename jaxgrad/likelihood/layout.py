@@ -124,8 +124,9 @@ def _free(found: list[Slot], leaves: list[Any]) -> Array:
 def flatten(model: Hazard) -> Flat:
     leaves, structure = jax.tree.flatten(model)
     found = slots(model)
-    if len({slot.name for slot in found}) < len(found):
-        twice = next(slot.name for i, slot in enumerate(found) if slot.name in [other.name for other in found[:i]])
+    keys = [slot.key for slot in found]
+    if len(set(keys)) < len(keys):
+        twice = next(key for key in keys if keys.count(key) > 1)
         raise ValueError(f"Two parts of the model have the name {twice!r}. Keep one of them.")
     pieces, start = [], 0
     for slot in found:

@@ -53,6 +53,14 @@ def test_frailty_is_the_average_over_a_gamma_factor():
         assert_allclose(law.cumulative_hazard(70.0, 95.0), np.log(survival(70) / survival(95)), rtol=1e-7)
 
 
+@pytest.mark.parametrize("part", [jg.Frailty, pytest.param(jg.Cure, marks=exhaustive)])
+def test_a_family_without_a_closed_form_is_integrated_well_on_central_exposures(part):
+    ages, truth = np.arange(30.0), part(jg.Scaled(jg.Weibull(0.4, 1), 0.6), 0.3)
+    data = jg.exposures(age=ages, deaths=1e5 * truth.hazard(ages + 0.5), central=1e5)
+    fit = jg.fit(part(jg.Scaled(lambda t: 0.4 * t**-0.6)), data)
+    assert_allclose(list(fit.estimates.values()), [0.6, 0.3], rtol=1e-7)
+
+
 def test_select_rates_are_deaths_over_exposure_by_duration():
     random, size = np.random.default_rng(1), 3000
     issue = random.uniform(30, 60, size)

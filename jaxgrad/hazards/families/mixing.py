@@ -1,16 +1,23 @@
 """A population made of groups, each with its own law, whose shares change as the frailer die."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgrad.hazards.base import Hazard, is_origin
+from jaxgrad.numerics import quadrature
 from jaxgrad.numerics.precision import Scalar
 from jaxgrad.numerics.special import log, log_sum
 
 # Each group's share at time 0, and its law; None for lives who never leave.
 Groups = Sequence[tuple[Scalar, Hazard | None]]
+
+
+def finely() -> AbstractContextManager[None]:
+    """The rule for an integral inside a hazard. Rows that need only the hazard are never checked, and get no finer."""
+    return quadrature.using(quadrature.TRACED)
 
 
 def _cumulative(law: Hazard | None, start: Scalar, end: Scalar) -> Scalar:
@@ -32,7 +39,9 @@ def _log_shares(groups: Groups, t: Scalar) -> list[Scalar]:
 
 
 def mixed_log_hazard(groups: Groups, t: Scalar) -> Scalar:
-    pairs = [(share, law) for share, (_, law) in zip(_log_shares(groups, t), groups, strict=True) if law is not None]
+    with finely():
+        shares = _log_shares(groups, t)
+    pairs = [(share, law) for share, (_, law) in zip(shares, groups, strict=True) if law is not None]
     return log_sum([jnp.where(share == -jnp.inf, share, share + law.log_hazard(t)) for share, law in pairs])
 
 

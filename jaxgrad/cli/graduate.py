@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("candidates").add_argument
     add(
         "--model", action="append", metavar="MODEL",
-        help="a law such as 'GM(1, 3)' or Gompertz; spline; whittaker-henderson; or a relation to the standard: linear, "
-        "age-linear, additive, proportional or shift (repeatable; default: a range of them)",
+        help="a law such as 'GM(1, 3)' or Gompertz; spline; whittaker-henderson; or a relation to the standard: "
+        "linear, age-linear, additive, proportional or shift (repeatable; default: a range of them)",
     )  # fmt: skip
     add("--criterion", choices=("aic", "bic"), default="bic", help="what ranks the candidates (default: bic)")
     add = parser.add_argument_group("output").add_argument
@@ -49,10 +49,10 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         os.path.realpath(path): "an input" for path in (arguments.file, arguments.exposures, arguments.standard) if path
     }
     for flag in _OUTPUTS:
-        if path := getattr(arguments, flag):
-            if path == "-" or (other := taken.setdefault(os.path.realpath(path), f"--{flag}")) != f"--{flag}":
-                reason = "needs a file" if path == "-" else f"would overwrite {other}, {path!r}"
-                raise DataError(f"--{flag} {reason}. Give it another name.")
+        if (path := getattr(arguments, flag)) == "-":
+            raise DataError(f"--{flag} needs a file. For standard output, use --json.")
+        if path and (other := taken.setdefault(os.path.realpath(path), f"--{flag}")) != f"--{flag}":
+            raise DataError(f"--{flag} would overwrite {other}, {path!r}. Give it another name.")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -14,7 +14,7 @@ from jaxgrad.fitting.starts import adapted
 from jaxgrad.graduation.experience import Experience, experience
 from jaxgrad.graduation.smoothing import penalized_spline, whittaker_henderson
 from jaxgrad.graduation.testing import GraduationTests, cost, is_forced, run_tests
-from jaxgrad.hazards.base import Hazard, describe, replace, require_hazard
+from jaxgrad.hazards.base import describe, replace, require_hazard
 from jaxgrad.hazards.effects import effects
 from jaxgrad.hazards.graduated.formulas import GM, LGM, any_order
 from jaxgrad.hazards.graduated.relations import RELATIONS, Relation

@@ -179,7 +179,8 @@ def _improved(table: pd.DataFrame, improvement: Any, base: int, year: int) -> pd
         rates = _improvement(improvement, ages, step)
         if (bad := ~(np.abs(rates) < 0.5)).any():
             raise DataError(
-                f"The improvement is missing, or not a fraction such as 0.015, at age {age_ranges(ages[bad])} in {step}."
+                f"The improvement is missing, or not a fraction such as 0.015, at age {age_ranges(ages[bad])} "
+                f"in {step}."
             )
         factor *= (1 - rates) ** (1 if year > base else -1)
     rates = table.drop(columns="age")

@@ -32,7 +32,7 @@ def _log_rates(ax: Axes, groups: Any, found: Experience) -> Axes:
     low, high = shown[shown > 0].min() / 1.3, shown[shown > 0].max() * 1.3
     ax.set(yscale="log", ylim=(low, high))
     ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 3000 * low else (1,)))
-    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: np.format_float_positional(value, 3, fractional=False, trim="-")))  # fmt: skip
+    ax.yaxis.set_major_formatter(lambda value, _: np.format_float_positional(value, 3, fractional=False, trim="-"))
     ax.yaxis.set_minor_formatter(ticker.FormatStrFormatter("%g") if high < 4 * low else ticker.NullFormatter())
     return finish(ax, "Exact age", "q" if found.kind == INITIAL else "Hazard")
 

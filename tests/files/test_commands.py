@@ -19,6 +19,7 @@ COMMANDS = {
         "--model Exponential --ph region --entry entry --exit exit --event event",
         {"number": "exit", "flag": "event", "label": "region"},
     ),
+    "graduate": ("--central exposure --model GM(0,2)", {"number": "exposure"}),
     "rates": ("--entry entry --exit exit --event event --by region", {"number": "exit", "flag": "event"}),
     "rates from dates": (
         "--birth born --entry joined --exit left --event event --by region",

@@ -74,7 +74,7 @@ class Adjusted(Hazard):
         factors: For each age x, what multiplies the hazard from x to x + 1.
     """
 
-    model: Hazard = anonymous()
+    base: Hazard = anonymous()
     ages: Array = known()
     factors: Array = known()
 
@@ -82,7 +82,7 @@ class Adjusted(Hazard):
         require_hazard(model)
         if model.by_cause():
             raise TypeError("Adjust each cause's model, not the Decrements that joins them.")
-        self.model, self.ages = model, as_float(sorted(factors))
+        self.base, self.ages = model, as_float(sorted(factors))
         self.factors = as_float([factors[age] for age in sorted(factors)])
         if not len(factors) or not np.isfinite(self.ages).all() or (np.diff(self.ages) < 1 - 1e-9).any():
             raise DataError(f"Adjust one or more ages that are at least a year apart, not {self.ages.tolist()}.")
@@ -91,18 +91,18 @@ class Adjusted(Hazard):
 
     def log_hazard(self, t: Scalar) -> Scalar:
         inside = (self.ages < t) & (t <= self.ages + 1)
-        return self.model.log_hazard(t) + jnp.sum(jnp.where(inside, jnp.log(self.factors), 0.0))
+        return self.base.log_hazard(t) + jnp.sum(jnp.where(inside, jnp.log(self.factors), 0.0))
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         first, last = overlap(start, end, self.ages, self.ages + 1)
-        parts = jax.vmap(self.model.cumulative_hazard)(first, last)
-        return self.model.cumulative_hazard(start, end) + jnp.sum((self.factors - 1) * parts)
+        parts = jax.vmap(self.base.cumulative_hazard)(first, last)
+        return self.base.cumulative_hazard(start, end) + jnp.sum((self.factors - 1) * parts)
 
     def jump_times(self) -> Array:
-        return joint_jump_times(self.model.jump_times(), self.ages, self.ages + 1)
+        return joint_jump_times(self.base.jump_times(), self.ages, self.ages + 1)
 
     def starting_points(self, sketch: Sketch) -> Sequence["Adjusted"]:
-        return [replace(self, model=model) for model in self.model.starting_points(sketch)]
+        return [replace(self, base=model) for model in self.base.starting_points(sketch)]
 
     def explain_failure(self, sketch: Sketch) -> str | None:
-        return self.model.explain_failure(sketch)
+        return self.base.explain_failure(sketch)

@@ -116,13 +116,15 @@ class _Formula(Hazard):
             value, growth = search.formula(data, self.r, self.s, found[0].point)
         if self.logistic and value.max() > 1e3:
             return f"the hazard reaches 1 at age {ages[value.argmax()]:.4g}, which LGM cannot. Use GM."
-        if self.r and not found[0].reached and (growth > 30 * value).all():
+        if self.r and (growth > 10 * value).all():
             return "its two terms grow without end and cancel, since a polynomial alone fits better. Use a lower r."
         if not found[0].reached and value.min() < 1e-3 * np.median(value):
             return (
                 f"the likelihood rises until the hazard is zero at age {ages[value.argmin()]:.4g}, and it must stay "
                 "positive. Use a lower order, or leave out the ages that have no deaths."
             )
+        if self.r and self.s and (self.r >= self.s or np.count_nonzero(growth > 1e-3 * value) < self.s):
+            return "its exponential term is left with too little to explain, or runs to a spike. Use a lower order."
         return None
 
 

@@ -2,20 +2,23 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from jaxgrad.numerics import newton
 from jaxgrad.observations.sketch import Sketch
 
 _BINS = 60
-_STEPS = 80
-# Trial values of the polynomial, as multiples of the crude rate. Each summit seen on real data is reached from one.
+_STEPS = 35
+# Trial values of the polynomial, as multiples of the crude rate.
 _SHARES = (0.8, 0.3, -1.0, -6.0, -40.0)
 # A summit this far below the best, in log-likelihood, may still be the best of the exact likelihood.
 _RIVAL = 2.0
+
+_Derivatives = Callable[[np.ndarray], newton.Derivatives]
 
 
 class Binned(NamedTuple):
@@ -74,11 +77,47 @@ def _climb(data: Binned, r: int, s: int, logistic: bool, starts: np.ndarray) -> 
         hazard = np.where(value > 0, value * damping, np.nan)
         return np.log(hazard) @ deaths - hazard @ exposure - saturated, (first[:, None, :] @ slopes)[:, 0], hessian
 
-    state = newton.begin(starts, derivatives(starts), deaths.sum())
-    state = newton.climb(derivatives, state, np.full(r + s, np.inf), enough=1e-7, steps=_STEPS)
-    reached = (state.decrement < 1e-6) | (state.status == newton.MAXIMUM)
-    found = zip(state.value.tolist(), state.point, reached.tolist(), strict=True)
-    return [Summit(*summit) for summit in found if np.isfinite(summit[0])]
+    def climbed(function: _Derivatives, points: np.ndarray) -> list[Summit]:
+        state = newton.begin(points, function(points), deaths.sum())
+        state = newton.climb(function, state, np.full(r + s, np.inf), enough=1e-7, steps=_STEPS)
+        reached = (state.decrement < 1e-6) | (state.status == newton.MAXIMUM)
+        found = zip(state.value.tolist(), state.point, reached.tolist(), strict=True)
+        return [Summit(*summit) for summit in found if np.isfinite(summit[0])]
+
+    found = climbed(derivatives, starts)
+    if r and s and (going := [summit.point for summit in found if not summit.reached]):
+        nodal = _Nodal(r, s)
+        further = climbed(functools.partial(nodal.derivatives, derivatives), nodal.heights(np.array(going)))
+        found += [summit._replace(point=nodal.coefficients(summit.point)) for summit in further]
+    return found
+
+
+class _Nodal:
+    """GM with its values at `s` ages in place of the exponent's coefficients.
+
+    Where the two terms nearly cancel, the likelihood has a long curved ridge along which Newton's method crawls.
+    The hazard hardly changes along it, so in these coordinates it is nearly straight.
+    """
+
+    def __init__(self, r: int, s: int) -> None:
+        basis = chebvander(chebpts1(s), max(r, s) - 1)
+        self.r, self.exponent, self.solver = r, basis[:, :s], np.linalg.inv(basis[:, :s])
+        self.growth = np.hstack([-basis[:, :r], np.eye(s)])
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        a, b = np.split(points, [self.r], axis=-1)
+        return np.concatenate([a, np.exp(b @ self.exponent.T) - a @ self.growth[:, : self.r].T], axis=-1)
+
+    def coefficients(self, points: np.ndarray) -> np.ndarray:
+        return np.concatenate([points[..., : self.r], np.log(points @ self.growth.T) @ self.solver.T], axis=-1)
+
+    def derivatives(self, plain: _Derivatives, points: np.ndarray) -> newton.Derivatives:
+        value, gradient, hessian = plain(self.coefficients(points))
+        logs = self.growth / (points @ self.growth.T)[..., None]
+        jacobian = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
+        jacobian[:, self.r :] = self.solver @ logs
+        bend = (logs * (gradient[:, self.r :] @ self.solver)[..., None]).swapaxes(1, 2) @ logs
+        return value, (gradient[:, None] @ jacobian)[:, 0], jacobian.swapaxes(1, 2) @ hessian @ jacobian - bend
 
 
 def _trial_points(data: Binned, r: int, s: int, logistic: bool) -> list[np.ndarray]:

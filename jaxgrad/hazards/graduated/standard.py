@@ -39,7 +39,7 @@ def _tilts(q: np.ndarray) -> np.ndarray:
 
 
 class _Tabular(Hazard):
-    """A hazard given by its integral over each year of a table. Those that are negative or NaN spoil only their year."""
+    """A hazard given by its integral over each year of a table. A negative or NaN one spoils only its year."""
 
     def _years(self) -> tuple["StandardTable", Array]:
         raise NotImplementedError

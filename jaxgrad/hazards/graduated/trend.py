@@ -30,7 +30,7 @@ class CalendarTrend(Hazard):
         improvement: Their coefficients.
     """
 
-    model: Hazard = anonymous()
+    base: Hazard = anonymous()
     improvement: Array = parameter()
     base_year: Scalar = known()
     column: Any
@@ -52,19 +52,19 @@ class CalendarTrend(Hazard):
         self.improvement = np.zeros(max(terms, 0)) if improvement is None else as_float(improvement).reshape(-1)
         if not len(self.improvement):
             raise ValueError("A trend needs at least one term.")
-        self.model, self.base_year = model, as_float(base_year)
+        self.base, self.base_year = model, as_float(base_year)
         self.column, self.from_birth = Column(birth or year), birth is not None
 
     def log_hazard(self, t: Scalar) -> Scalar:
         year = resolved(self.column) + (t - 0.5 if self.from_birth else 0.0)
         center, scale = scaling(None, None)
-        return self.model.log_hazard(t) - (year - self.base_year) * chebyshev(self.improvement, (t - center) / scale)
+        return self.base.log_hazard(t) - (year - self.base_year) * chebyshev(self.improvement, (t - center) / scale)
 
     def jump_times(self) -> Array:
-        return self.model.jump_times()
+        return self.base.jump_times()
 
     def starting_points(self, sketch: Sketch) -> Sequence["CalendarTrend"]:
-        return [replace(self, model=model) for model in self.model.starting_points(sketch)]
+        return [replace(self, base=model) for model in self.base.starting_points(sketch)]
 
     def explain_failure(self, sketch: Sketch) -> str | None:
-        return self.model.explain_failure(sketch)
+        return self.base.explain_failure(sketch)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy
 
 from jaxgrad.crude.limits import binomial_limits, divide, tail_of
 from jaxgrad.errors import DataError
@@ -69,7 +69,7 @@ def apply_rule(rule: str, amount: Any, low: float, high: float) -> Any:
 
 def huber_constant(c: float) -> float:
     """The mean square of a standard normal variable that is clipped at `c` on either side."""
-    return float(special.gammainc(1.5, c * c / 2) + 2 * c * c * special.ndtr(-c))
+    return float(scipy.special.gammainc(1.5, c * c / 2) + 2 * c * c * scipy.special.ndtr(-c))
 
 
 def _huber(logs: np.ndarray, count: np.ndarray, c: float, mu: float | None, sigma: float | None) -> tuple[float, float]:
@@ -89,20 +89,20 @@ def _huber(logs: np.ndarray, count: np.ndarray, c: float, mu: float | None, sigm
             return mu
         if c * scale == 0 or len(values) == 1:
             return median(values)
-        return optimize.brentq(lambda at: count @ clipped(at, scale), values[0], values[-1], xtol=1e-15)
+        return scipy.optimize.brentq(lambda at: count @ clipped(at, scale), values[0], values[-1], xtol=1e-15)
 
     def excess(scale: float) -> float:
         return count @ clipped(location(scale), scale) ** 2 - freedom * huber_constant(c)
 
     freedom, reach = count.sum() - (mu is None), np.abs(values - location(0.0)).max()
     if sigma is None and c == 0:
-        sigma = median(np.abs(values - location(0.0))) / special.ndtri(0.75)
+        sigma = median(np.abs(values - location(0.0))) / scipy.special.ndtri(0.75)
     elif sigma is None and (reach == 0 or freedom <= 0 or excess(1e-9 * reach) <= 0):
         # So many amounts are equal that the rest are all outliers.
         sigma = 0.0
     elif sigma is None:
         most = 2 * reach * math.sqrt(count.sum() / freedom / huber_constant(c))
-        sigma = optimize.brentq(excess, 1e-9 * reach, most, xtol=1e-14)
+        sigma = scipy.optimize.brentq(excess, 1e-9 * reach, most, xtol=1e-14)
     return location(sigma), float(sigma)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from jaxgrad.crude.limits import divide
 from jaxgrad.files import as_table
@@ -72,7 +72,7 @@ def lexis_test(
         "standard_error": np.sqrt(variance),
         "statistic": statistic,
         "degrees_of_freedom": freedom,
-        "p_value": stats.chi2.sf(statistic, freedom),
+        "p_value": scipy.stats.chi2.sf(statistic, freedom),
         "divergence": np.sqrt(divide(statistic, freedom)),
     }
     frame = pd.DataFrame(columns, pd.Index(labels, name="age"))

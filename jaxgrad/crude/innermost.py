@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, optimize, sparse
+import scipy
 
 from jaxgrad.crude.curves import from_time, warn_of_early_zero
 from jaxgrad.crude.limits import divide, log_log_limits, tail_of
@@ -108,7 +108,7 @@ def _maximize(survivors: np.ndarray, events: Runs, sampled: Runs, free: np.ndarr
         weights = np.bincount(events.first, bend, size + 1) + np.bincount(events.stop, bend, size + 1)
         weights = np.add.reduceat(weights[1:], np.flatnonzero(free)) + 1e-9 * leaving.max()
         gradient = -np.diff((gain - loss)[free], append=0.0)
-        target = optimize.isotonic_regression(np.cumsum(hazard[free]) + gradient / weights, weights=weights).x
+        target = scipy.optimize.isotonic_regression(np.cumsum(hazard[free]) + gradient / weights, weights=weights).x
         proposal, reached = np.zeros(size), log_likelihood(hazard)
         proposal[free] = np.diff(target.clip(0), prepend=0.0)
         for _ in range(8):
@@ -126,9 +126,9 @@ def _invert(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inverse, and which coordinates the data leave undetermined."""
     scale = np.sqrt(divide(1.0, np.abs(np.diag(information)), 1.0))
     scale = np.outer(scale, scale)
-    factor, failed = linalg.lapack.dpotrf(information * scale)
+    factor, failed = scipy.linalg.lapack.dpotrf(information * scale)
     if not failed and np.diag(factor).min() > 1e-5:
-        upper = linalg.lapack.dpotri(factor)[0]
+        upper = scipy.linalg.lapack.dpotri(factor)[0]
         return (upper + np.triu(upper, 1).T) * scale, np.zeros(len(scale), bool)
     values, vectors = np.linalg.eigh(information * scale)
     flat = values < 1e-11
@@ -145,19 +145,21 @@ def _variance(hazard: np.ndarray, survived: Runs, events: Runs, sampled: Runs, s
     place = np.interp(levels, knots, np.arange(len(knots)))
     below, rows = np.minimum(place.astype(int), len(knots) - 2), np.arange(len(levels))
     shares = np.concatenate([below + 1 - place, place - below])
-    basis = sparse.csr_array((shares, (np.tile(rows, 2), np.concatenate([below, below + 1]))))[:, 1:]
+    basis = scipy.sparse.csr_array((shares, (np.tile(rows, 2), np.concatenate([below, below + 1]))))[:, 1:]
 
-    def design(runs: Runs) -> sparse.csr_array:
+    def design(runs: Runs) -> scipy.sparse.csr_array:
         return basis[node[runs.stop]] - basis[node[runs.first]]
 
     information, score = 0.0, -design(survived)
     for sign, runs in ((1, events), (-1, sampled)):
         odds, matrix = _odds(np.where(runs.mass > 0, runs.across(cumulative), np.inf)), design(runs)
-        information = information + sign * (matrix.T @ (sparse.diags_array(runs.mass * odds * (1 + odds)) @ matrix))
-        score = score + sign * (sparse.diags_array(odds) @ matrix)
-    inverse, undetermined = _invert(sparse.csr_array(information).toarray())
+        information = information + sign * (
+            matrix.T @ (scipy.sparse.diags_array(runs.mass * odds * (1 + odds)) @ matrix)
+        )
+        score = score + sign * (scipy.sparse.diags_array(odds) @ matrix)
+    inverse, undetermined = _invert(scipy.sparse.csr_array(information).toarray())
     if square is not None:
-        inverse = inverse @ (score.T @ (sparse.diags_array(square) @ score)).toarray() @ inverse
+        inverse = inverse @ (score.T @ (scipy.sparse.diags_array(square) @ score)).toarray() @ inverse
     variance = np.where(undetermined, np.nan, np.diag(inverse).clip(0))
     return np.interp(cumulative[1:], knots, np.concatenate([[0.0], variance]))
 

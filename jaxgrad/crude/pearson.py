@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import integrate, optimize, stats
+import scipy
 
 # This near the border between two types, the border's own curve is as good and the others' shapes overflow.
 _BORDER = 1e-7
@@ -16,16 +16,16 @@ def pearson_quantiles(probabilities: np.ndarray, skewness: float, kurtosis: floa
     square = skewness**2
     bend = 2 * kurtosis - 3 * square - 6
     if abs(bend) < _BORDER:
-        return stats.pearson3.ppf(probabilities, skewness)
+        return scipy.stats.pearson3.ppf(probabilities, skewness)
     r = -6 * (kurtosis - square - 1) / bend
     roots = square * (r + 2) ** 2 + 16 * (r + 1)
     if bend < 0 or roots > _BORDER:
         tilt = (r + 2) * skewness / math.sqrt(roots)
         small, large = sorted((r / 2 * (1 - tilt), r / 2 * (1 + tilt)))
         # Types I and VI. For VI the exponents are those of the beta of the second kind.
-        law = stats.beta(small, large) if bend < 0 else stats.betaprime(large, 1 - r)
+        law = scipy.stats.beta(small, large) if bend < 0 else scipy.stats.betaprime(large, 1 - r)
     elif roots > -_BORDER:
-        law = stats.invgamma(1 - r)
+        law = scipy.stats.invgamma(1 - r)
     else:
         return _type_four(probabilities, skewness, -r, math.sqrt(-roots))
     return (law.ppf(probabilities) - law.mean()) / law.std()
@@ -42,8 +42,8 @@ def _type_four(probabilities: np.ndarray, skewness: float, r: float, width: floa
         return math.exp(r * math.log(math.cos(angle) / math.cos(mode)) + tilt * (angle - mode))
 
     def beyond(angle: float, mass: float) -> float:
-        return integrate.quad(density, low, angle, epsabs=0, points=[min(mode, angle)])[0] - mass
+        return scipy.integrate.quad(density, low, angle, epsabs=0, points=[min(mode, angle)])[0] - mass
 
     total = beyond(high, 0.0)
-    angles = [optimize.brentq(beyond, low, high, args=(share * total,), xtol=1e-14) for share in probabilities]
+    angles = [scipy.optimize.brentq(beyond, low, high, args=(share * total,), xtol=1e-14) for share in probabilities]
     return (np.tan(angles) - tilt / r) * width / 4

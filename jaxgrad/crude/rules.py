@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import integrate, optimize
+import scipy
 
 from jaxgrad.crude.amounts import LOG_RULES, apply_rule, check_rule, log_limits
 from jaxgrad.errors import DataError
@@ -60,7 +60,7 @@ def amount_error(rule: str, *, c: float = 1.5, mu: float, sigma: float, q: Rate)
     reach = (-_REACH, _REACH + 2 * sigma)
     size = sum(np.abs(integrands(z)) for z in np.linspace(*reach, 20)) + 1e-300
     kinks = (-c, c) if rule in LOG_RULES else (0.0,)
-    scaled = integrate.quad_vec(lambda z: integrands(z) / size, *reach, epsrel=1e-11, points=kinks)[0]
+    scaled = scipy.integrate.quad_vec(lambda z: integrands(z) / size, *reach, epsrel=1e-11, points=kinks)[0]
     alpha, beta, first, second, mean, deaths = (scaled * size).tolist()
     variance = second / alpha**2 + first**2 * beta / alpha**4 - 2 * first * second / alpha**3
     return BiasAndVariance(first / alpha - deaths / mean if callable(q) else 0.0, variance)
@@ -100,7 +100,7 @@ def choose_rule(
         # The error need not have one minimum, so a grid finds the valley first.
         near = min(np.arange(0, 6.1, 0.5).tolist(), key=lambda c: squared_error(c, rule))
         bounds = (max(near - 0.5, 0), min(near + 0.5, 6))
-        found = optimize.minimize_scalar(squared_error, bounds=bounds, args=(rule,), options={"xatol": 1e-3}).x
+        found = scipy.optimize.minimize_scalar(squared_error, bounds=bounds, args=(rule,), options={"xatol": 1e-3}).x
         return min(near, float(found), key=lambda c: squared_error(c, rule))
 
     rows = []

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy
 
 from jaxgrad.crude.limits import binomial_limits, divide, poisson_rate, tail_of
 from jaxgrad.crude.spells import Spells, planned_exits, read_spells, running_total, years_of_age
@@ -64,7 +64,7 @@ def _dying(assumption: str, start: np.ndarray, stop: np.ndarray | float, q: floa
 
 def _residuals(log_odds: float, year: Year, assumption: str, method: str) -> np.ndarray:
     """Each life's term of the equation for q; for the likelihood, its derivative in the log odds."""
-    q, p = special.expit(log_odds), special.expit(-log_odds)
+    q, p = scipy.special.expit(log_odds), scipy.special.expit(-log_odds)
     start, stop, died = year.start, year.stop, year.died
     if method == "moments":
         return died - _dying(assumption, start, year.due, q, p)
@@ -100,7 +100,7 @@ def _solve(year: Year, assumption: str, method: str, hazard: float) -> float:
     for low, high in itertools.pairwise(grid):
         was_above, above = above, total(high) > 0
         if was_above and not above:
-            roots.append(optimize.brentq(total, low, high, xtol=1e-14))
+            roots.append(scipy.optimize.brentq(total, low, high, xtol=1e-14))
             if method != "likelihood":
                 return roots[0]
     if above:
@@ -121,7 +121,7 @@ def _estimate(year: Year, assumption: str, method: str, sandwich: bool, tail: fl
         return -math.expm1(-hazard), math.exp(-hazard) * math.sqrt(variance) / central, lower, upper, deaths, central
 
     log_odds = _solve(year, assumption, method, hazard) if deaths else -math.inf
-    q, error = float(special.expit(log_odds)), 0.0
+    q, error = float(scipy.special.expit(log_odds)), 0.0
     planned = year.due - year.start if method == "moments" else np.where(year.died, 1 - year.start, time)
     # No study is worth more than this many whole years of equally weighted lives.
     lives = (year.mass @ planned) ** 2 / (year.square @ planned)

@@ -10,7 +10,7 @@ from jaxgrad.fitting.solver import Solution
 from jaxgrad.fitting.sources import Totals
 from jaxgrad.fitting.starts import cause_sketches
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.effects import inputs, resolve
+from jaxgrad.hazards.effects import Network, effects, inputs, resolve
 from jaxgrad.hazards.parameters import Constraint, parameters
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood.layout import Flat
@@ -40,7 +40,7 @@ def _listed(names: list[str]) -> str:
 
 def _moving_causes(flat: Flat, moving: np.ndarray) -> dict[str, list[int]]:
     """For each cause, its families' parameters that the fit may move."""
-    linear = {i for piece in flat.layout.pieces if piece.linear for i in range(piece.start, piece.span.stop)}
+    linear = flat.layout.coefficients
     own = [(i, name) for i, name in enumerate(flat.names) if moving[i] and i not in linear]
     causes = list(flat.model.by_cause())
     return {cause: [i for i, name in own if not cause or name.startswith(f"{cause}.")] for cause in causes or [""]}
@@ -76,18 +76,23 @@ def limit_value(flat: Flat, index: int, direction: int) -> float:
     return float(flat.constraints[index].value[direction > 0])
 
 
-def at_limits(flat: Flat, solution: Solution, moving: np.ndarray) -> Verdict | None:
+def at_limits(flat: Flat, solution: Solution, moving: np.ndarray, data: Observations) -> Verdict | None:
     """The verdict on a checked maximum, or None if its limits leave no model to speak of."""
     if not solution.limits:
         return Verdict("converged")
     names, held = flat.names, {*solution.limits, *solution.undetermined}
     if any(own and set(own) <= held for own in _moving_causes(flat, moving).values()):
         return None
-    linear = {i for piece in flat.layout.pieces if piece.linear for i in range(piece.start, piece.span.stop)}
+    linear = flat.layout.coefficients
     vanishes = any(
         i in linear or np.isfinite(limit_value(flat, i, direction)) for i, direction in solution.limits.items()
     )
     if solution.undetermined and not vanishes:
+        return None
+    endless = [
+        names[i] for i, side in solution.limits.items() if i not in linear and np.isinf(limit_value(flat, i, side))
+    ]
+    if endless and _families_say(flat, data, endless):
         return None
     limits = [f"{names[i]} = {limit_value(flat, i, direction):g}" for i, direction in sorted(solution.limits.items())]
     message = f"The maximum lies at a limit: {_listed(limits)}, which has no standard error."
@@ -152,9 +157,7 @@ def failure(flat: Flat, solution: Solution, start: np.ndarray, totals: Totals, d
     if state.status == newton.UNDEFINED:
         where = bad_hazard(flat, free, data)
         message = f"{where}, where the fit starts. Give the model other values, or constrain its parameters."
-        general = (
-            "The log-likelihood or its derivatives are not finite at any starting point tried. Give the model values."
-        )
+        general = "The log-likelihood or its derivatives are not finite at any start tried. Give the model values."
         return Verdict("invalid_start", message if where else _families_say(flat, data, []) or general)
     if state.status == newton.MAXIMUM and not solution.checked:
         message = f"The finest quadrature leaves an error of about {solution.unresolved:.1g} in the log-likelihood."
@@ -166,6 +169,12 @@ def failure(flat: Flat, solution: Solution, start: np.ndarray, totals: Totals, d
     if reason := _families_say(flat, data, [names[i] for i in involved]):
         return Verdict("no_maximum", reason)
     causes = [cause for cause in flat.model.by_cause() if any(names[i].startswith(f"{cause}.") for i in involved)]
+    if any(isinstance(effect, Network) for effect in effects(flat.model)):
+        return Verdict(
+            "not_identified",
+            f"No single maximum was found in {listed}. A network seldom has one: train it with optimizer=optax.lbfgs(), "
+            "or add a penalty.",
+        )
     if len(causes) > 1 and totals.certain.sum() < totals.events:
         return Verdict(
             "not_identified",
@@ -173,13 +182,15 @@ def failure(flat: Flat, solution: Solution, start: np.ndarray, totals: Totals, d
             "sum can be estimated. Fit one decrement, or fix one cause's parameters.",
         )
     natural = flat.natural(free)[0]
-    travelled = [
-        i for i in involved if abs(free[i] - start[i]) > (5 if flat.constraints[i] is not Constraint.NONE else 5 + abs(start[i]))
-    ]  # fmt: skip
+    far = [
+        5 + abs(value) * (constraint is Constraint.NONE)
+        for value, constraint in zip(start, flat.constraints, strict=True)
+    ]
+    travelled = any(abs(free[i] - start[i]) > far[i] for i in involved)
     reached = _listed([f"{names[i]} = {natural[i]:.3g}" for i in involved])
     if travelled or solution.limits:
         advice = "Fix one of them, or use a model with fewer parameters."
-        if any(piece.linear and piece.start <= i < piece.span.stop for piece in flat.layout.pieces for i in involved):
+        if flat.layout.coefficients & set(involved):
             advice = "A reference level without an event does this: merge it with another, or choose another reference."
         return Verdict(
             "no_maximum", f"There is no finite maximum: the likelihood keeps rising past {reached}. {advice}"
@@ -195,5 +206,6 @@ def failure(flat: Flat, solution: Solution, start: np.ndarray, totals: Totals, d
         )
     return Verdict(
         "not_converged",
-        f"No maximum was reached in {newton.MAX_STEPS} steps; the search ended at {reached}. Give the model better values.",
+        f"No maximum was reached in {newton.MAX_STEPS} steps; the search ended at {reached}. "
+        "Give the model better values.",
     )

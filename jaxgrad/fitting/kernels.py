@@ -81,7 +81,7 @@ def derivative_kernel(
     order = np.argsort([i for piece in direct_pieces + linear_pieces for i in range(piece.start, piece.span.stop)])
     if (order != np.arange(len(order))).any():
         gradient, hessian = gradient[order], hessian[order][:, order]
-    return jnp.concatenate([value[None], gradient, hessian.ravel()])
+    return jnp.concatenate([jnp.where(layout.in_range(free), value, jnp.nan)[None], gradient, hessian.ravel()])
 
 
 single_kernel = functools.partial(derivative_kernel, dtype=np.float32)

@@ -134,8 +134,11 @@ class Procedure:
         near = ascend(single, self.space, start, enough=1e-4 + 1e-10 * objective.size, steps=25)
         return near.free if np.isfinite(near.value) else start
 
+    def _verdict(self, solution: Solution) -> Verdict | None:
+        return diagnosis.at_limits(self.flat, solution, self.moving, self.rows.sample) if solution.checked else None
+
     def _usable(self, solution: Solution) -> bool:
-        return solution.checked and diagnosis.at_limits(self.flat, solution, self.moving) is not None
+        return self._verdict(solution) is not None
 
     def _rough(self, centers: Mapping[str, np.ndarray]) -> Objective:
         return self._objective(InMemory(self.flat, self.rows.sample, centers, self.rows.late))
@@ -179,7 +182,7 @@ class Procedure:
         if objective.penalty is not None:
             cost, _, stiffness = split_derivatives(objective.penalty_derivatives(solution.free))
             log_likelihood += cost
-        verdict = diagnosis.at_limits(flat, solution, self.moving) if solution.checked else None
+        verdict = self._verdict(solution)
         if verdict is None:
             verdict = self._blame_distance() or diagnosis.failure(flat, solution, start, rows.totals, rows.sample)
         else:

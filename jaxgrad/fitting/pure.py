@@ -118,7 +118,8 @@ def _maximize(
         return traced_values(flat.at(free(point)), data, rule, flat.layout.integrates)
 
     def objective(point: Array) -> Scalar:
-        return (rows(point).sum() - (0.0 if penalty is None else penalty(flat.at(free(point))))) / unit
+        value = rows(point).sum() - (0.0 if penalty is None else penalty(flat.at(free(point))))
+        return value / unit + jnp.where(flat.layout.in_range(free(point)), 0.0, jnp.nan)
 
     def solve(_: Any, start: Array) -> tuple[Array, Scalar]:
         size = jnp.sum(jnp.where(data.upper < jnp.inf, data.count, 0.0)).astype(dtype)

@@ -176,5 +176,6 @@ class Fit:
 
         return (
             f"<div><p><code>{html.escape(title)}</code><br>{'<br>'.join(map(html.escape, lines))}</p><table>"
-            f"<thead>{row(head, 'th')}</thead><tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table></div>"
+            f"<thead>{row(head, 'th')}</thead>"
+            f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table></div>"
         )

@@ -93,8 +93,7 @@ def search(objective: Objective, space: Subspace, start: np.ndarray, data: Obser
     A change of unit multiplies each parameter by a power of one factor, or shifts it by a multiple of its log.
     """
     flat, time = objective.flat, abs(sketch(data).mean_time) or 1.0
-    linear = np.concatenate([np.full(piece.span.stop - piece.start, piece.linear) for piece in flat.layout.pieces])
-    scalars = [i for i in space.leaders if not linear[i]][:12]
+    scalars = [i for i in space.leaders if i not in flat.layout.coefficients][:12]
     plain = [constraint is Constraint.NONE for constraint in flat.constraints]
 
     def moved(free: np.ndarray, i: int, log_factor: float, shift: bool = False) -> np.ndarray:

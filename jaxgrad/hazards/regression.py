@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxgrad.hazards.base import Hazard, is_origin, replace, require_hazard
 from jaxgrad.hazards.effects import as_effect, resolved
 from jaxgrad.hazards.parameters import anonymous, require_names, slots
-from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.precision import Array, Scalar, largest_exponent
 from jaxgrad.observations.sketch import Sketch
 
 
@@ -58,7 +58,9 @@ class Regression(Hazard):
 
     def _baseline_time(self, t: Scalar) -> Scalar:
         aft = self._effect("aft")
-        return t if aft is None or is_origin(t) else t * jnp.exp(-aft)
+        if aft is None or is_origin(t):
+            return t
+        return t * jnp.exp(jnp.where(jnp.abs(aft) < largest_exponent(jnp.result_type(aft)), -aft, jnp.nan))
 
     def log_hazard(self, t: Scalar) -> Scalar:
         value, ph, aft = self._shifted().log_hazard(self._baseline_time(t)), self._effect("ph"), self._effect("aft")

@@ -37,7 +37,7 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
         if not math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12 * fit.lives):
             counts = f"{fit.events:,.10g} and {other.events:,.10g} events"
             raise DataError(
-                f"{first} and {name} were fitted to different data ({counts}), so their likelihoods cannot be compared. "
+                f"{first} and {name} were fitted to different data ({counts}), so they cannot be compared. "
                 "Rows dropped from one, another unit of time, or causes that only one tells apart all do this."
             )
 
@@ -49,7 +49,7 @@ def compare(*fits: Any) -> Any:
         *fits: The fits, or one list of them, or one dict of them by name.
 
     Returns:
-        For each, the `log_likelihood`, `parameters`, `aic`, `bic`, their distances from the best, and Akaike's `weight`.
+        For each, the `log_likelihood`, `parameters`, `aic`, `bic`, their gaps to the best, and Akaike's `weight`.
     """
     import pandas as pd
 

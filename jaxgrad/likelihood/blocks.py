@@ -40,7 +40,7 @@ class Recipe:
 
     @property
     def integrates(self) -> bool:
-        return self.kind.form == "integral" or (self.layout.integrates and self.kind.form != "central")
+        return self.kind.form == "integral" or self.layout.integrates
 
     @property
     def nodes(self) -> int:

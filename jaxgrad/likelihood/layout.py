@@ -12,7 +12,7 @@ import numpy as np
 from jaxgrad.hazards.base import Hazard, integrates, replace
 from jaxgrad.hazards.effects import MATRIX, Effect, Formula, Linear, effects, map_effects
 from jaxgrad.hazards.parameters import Constraint, Slot, slots
-from jaxgrad.numerics.precision import Array, as_float, namespace
+from jaxgrad.numerics.precision import Array, as_float, largest_exponent, namespace
 from jaxgrad.observations.rows import Observations
 
 
@@ -43,6 +43,19 @@ class Layout:
     @property
     def size(self) -> int:
         return self.pieces[-1].span.stop if self.pieces else 0
+
+    @property
+    def coefficients(self) -> set[int]:
+        """The positions of the linear effects' coefficients in the free vector."""
+        return {i for piece in self.pieces if piece.linear for i in range(piece.start, piece.span.stop)}
+
+    def in_range(self, free: Array) -> Array:
+        """Whether second derivatives can be trusted: no logarithm is so large that its parameter's square overflows."""
+        logged = np.zeros(self.size, bool)
+        for piece in self.pieces:
+            logged[piece.span] = piece.constraint is not Constraint.NONE
+        size = abs(free)
+        return ~(logged & (size > largest_exponent(free.dtype)) & (size < np.inf)).any(-1)
 
     def build(self, free: Array, knowns: Sequence[Array]) -> Hazard:
         return self.from_pieces([free[piece.span] for piece in self.pieces], knowns)

@@ -81,3 +81,11 @@ def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
 def tiny(dtype: Any) -> float:
     """The least positive number whose inverse square is still far from overflow, as second derivatives need."""
     return 1e-130 if np.dtype(dtype) == np.float64 else 1e-15
+
+
+def largest_exponent(dtype: Any) -> float:
+    """The largest `x` for which `exp(x)` has a square that is far from overflow.
+
+    Past it, second derivatives do not become infinite but silently lose terms, and a false maximum can pass its check.
+    """
+    return 300.0 if np.dtype(dtype) == np.float64 else 40.0

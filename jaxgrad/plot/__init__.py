@@ -2,5 +2,18 @@
 
 from jaxgrad.plot.curves import cumulative_incidence, hazard, survival
 from jaxgrad.plot.diagnostics import contours, profile, residuals
+from jaxgrad.plot.graduation import against_standard, crude_rates, deviations, experience_ratio, graduated_rates
 
-__all__ = ["contours", "cumulative_incidence", "hazard", "profile", "residuals", "survival"]
+__all__ = [
+    "against_standard",
+    "contours",
+    "crude_rates",
+    "cumulative_incidence",
+    "deviations",
+    "experience_ratio",
+    "graduated_rates",
+    "hazard",
+    "profile",
+    "residuals",
+    "survival",
+]

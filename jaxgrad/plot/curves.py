@@ -4,6 +4,7 @@ For a model with covariates, each row of `covariates` gets a curve, over the cru
 match it. Without `covariates`, the curve is the mean over the data's own lives.
 """
 
+import functools
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -143,9 +144,8 @@ def hazard(
     for label, row, data in _series(fit, covariates):
         for own in [cause] if cause is not None else list(fit.model.by_cause()) or [None]:
             color = _draw(ax, times, _curve(fit, quantities.hazard, times, row, cause=own, level=level), label, own)
-            rates = _crude(
-                data if crude else None, lambda d: estimates.binned_hazard(d, bins, decrement=own, level=level)
-            )  # noqa: B023
+            estimate = functools.partial(estimates.binned_hazard, bins=bins, decrement=own, level=level)
+            rates = _crude(data if crude else None, estimate)
             if rates is not None:
                 rates = rates[(rates.hazard > 0) & np.isfinite(rates.hazard) & rates.time.between(times[0], times[-1])]
                 bars = np.nan_to_num([rates.hazard - rates.lower, rates.upper - rates.hazard], posinf=0.0)

@@ -59,6 +59,9 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxgrad.graduation import graduate
 
     _check_outputs(arguments)
+    if arguments.standard and not arguments.standard_sheet and arguments.exposures:
+        # The Human Mortality Database's files are text, so a sheet can only be the standard's.
+        arguments.standard_sheet, arguments.sheet = arguments.sheet, None
     if arguments.table_ages and arguments.table_ages[1] - arguments.table_ages[0] > 10_000:
         raise DataError("--table-ages needs a first and a last age, as in 20-120.")
     ages = arguments.table_ages and range(int(arguments.table_ages[0]), int(arguments.table_ages[1]) + 1)

@@ -12,6 +12,8 @@ from jaxgrad.hazards.graduated.standard import age_ranges
 
 # A difference in an information criterion below this is no evidence for the larger model.
 _SLIGHT = 2.0
+# A third difference of this share of the rate is plain to the eye.
+_ROUGH = 0.1
 
 
 def prices(found: Experience) -> dict[str, float]:
@@ -61,8 +63,8 @@ def cautions(fit: Fit, tests: GraduationTests, table: pd.DataFrame, dispersion: 
         notes.append(
             f"The data are overdispersed: about even the closest candidate, the deaths have {dispersion:.2f} times the "
             f"variance assumed. Standard errors and limits are then too narrow by a factor of about "
-            f"{math.sqrt(dispersion):.2f}. Duplicate policies, mixed populations, cohort effects and errors in the "
-            "exposures all do this. If the cause is known, give a variance ratio."
+            f"{math.sqrt(dispersion):.2f}. Duplicate policies, mixed populations, cohort effects, errors in the "
+            "exposures and sharp features that no curve follows all do this. If the cause is known, give a variance ratio."
         )
     if tests["chi_square"].p_value is None:
         notes.append("There are too few deaths or ages to test the graduation.")
@@ -73,6 +75,8 @@ def cautions(fit: Fit, tests: GraduationTests, table: pd.DataFrame, dispersion: 
             [np.arange(first, last + 1) for first, last in zip(far["first"], far["last"], strict=True)]
         )
         notes.append(f"The deaths are over 3 standard deviations from those expected at age {age_ranges(ages)}.")
+    if tests["smoothness"].statistic > _ROUGH:
+        notes.append(f"The table is not smooth: see its third differences. {tests['smoothness'].note}")
     if fit.status == "boundary":
         notes.append(fit.message)
     if fit.data is not None and fit.data.dropped:

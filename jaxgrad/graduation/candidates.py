@@ -70,7 +70,7 @@ def _named(model: Any, standard: StandardTable | None) -> tuple[str, Any]:
     if isinstance(law, GM | LGM):
         return f"{type(law).__name__}({law.r}, {law.s})", model
     text = describe(law)
-    return text if len(text) <= 60 else type(law).__name__, model
+    return text if len(text) <= 36 else type(law).__name__, model
 
 
 def fit_candidates(
@@ -103,7 +103,7 @@ def _other(name: str, model: Any, data: Observations, found: Experience, level: 
     try:
         if isinstance(model, str):
             model = SMOOTHERS[model](data)
-        result = model if isinstance(model, Fit) else fit(model, data, throw=False)
+        result = dataclasses.replace(model, data=data) if isinstance(model, Fit) else fit(model, data, throw=False)
     except FitError as error:
         return Candidate(name, None, None, "no_maximum", str(error))
     if effects(result.model):

@@ -185,10 +185,10 @@ def _by_age(data: Observations, found: Experience) -> tuple[Observations, list[s
         notes.append(f"Age {age_ranges(repeated)} has more than one row. Their deaths and exposures were summed.")
     elif not data.causes:
         return data, []
-    role = "initial" if found.kind == INITIAL else "central"
+    exposure: dict[str, Any] = {"initial" if found.kind == INITIAL else "central": found.exposure}
     summed = exposures(
         age=found.start, width=found.end - found.start, deaths=found.deaths, variance_ratio=found.ratio,
-        **{role: found.exposure},
+        **exposure,
     )  # fmt: skip
     return summed.replace(age=found.age, dropped=data.dropped), notes + _causes(data)
 
@@ -200,7 +200,7 @@ def _causes(data: Observations) -> list[str]:
 def _ranking(tried: Sequence[Candidate], data: Observations, criterion: str) -> pd.DataFrame:
     found = experience(data)
     deaths, exposure = found.deaths / found.ratio, found.exposure / found.ratio
-    crude = divide(deaths, exposure, 0.0).clip(max=1.0 if found.kind == INITIAL else None)
+    crude = divide(deaths, exposure, 0.0).clip(max=1.0 if found.kind == INITIAL else np.inf)
     rest = special.xlog1py((exposure - deaths).clip(0), -crude) if found.kind == INITIAL else -deaths
     # Records have no saturated model.
     saturated = np.nan if data.kind is None else np.sum(special.xlogy(deaths, crude) + rest)

@@ -78,9 +78,9 @@ def compare_experiences(
             else "On one side at least the difference is within sampling error, so the crossing may not be real."
         )
     elif len(log):
-        clear = np.count_nonzero((lower > 1) | (upper < 1))
+        apart = np.count_nonzero((lower > 1) | (upper < 1))
         side = "above" if log[0] > 0 else "below"
-        message = f"The first lies {side} the second {extent}, significantly at {clear} of {len(ages)} ages."
+        message = f"The first lies {side} the second {extent}, significantly at {apart} of {len(ages)} ages."
     else:
         message = f"The curves do not differ {extent}."
     parameters, p_value = _parameters(pair[0].fit, pair[1].fit)

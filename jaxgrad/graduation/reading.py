@@ -204,11 +204,13 @@ def _plain(table: Table, age: str | None, q: str | None, hazard: str | None, nam
     (ages, widths), rates = table.ages(age), table.numbers(rate)
     if (bad := np.isnan(ages) | (np.isfinite(widths) & (widths != 1))).any():
         raise DataError(f"A standard table needs single ages, but {age!r} is not one in {table.describe_rows(bad)}.")
+    if np.isnan(rates).all():
+        raise DataError(f"The column {rate!r} holds no rates.")
     rates = rates if q else -np.expm1(-rates)
     if "duration" not in table:
         given = ages[~np.isnan(rates)]
         # Published tables leave the rate empty at ages that no one has reached.
-        inside = (ages >= given.min(initial=np.inf)) & (ages <= given.max(initial=-np.inf))
+        inside = (ages >= given.min()) & (ages <= given.max())
         return _table(ages[inside], rates[inside], name)
     codes, levels = table.labels("duration")
     texts = ["" if fold(level).startswith("ult") or level.endswith("+") else level for level in levels]

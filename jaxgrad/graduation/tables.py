@@ -1,5 +1,6 @@
 """The graduated table with its flags, and its projection."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,7 +29,9 @@ class Curve:
         require_hazard(self.model, "A graduation, if not a Fit,")
         self.found: Experience | None = None
         if self.fit is not None and self.fit.data is not None:
-            self.found = experience(self.fit.data)
+            # Truncated or mixed data have no exposure by age. Their fit still has a table, without flags.
+            with contextlib.suppress(DataError):
+                self.found = experience(self.fit.data)
 
     @property
     def has_ages(self) -> bool:
@@ -46,7 +49,7 @@ class Curve:
             return np.arange(np.ceil(low - 0.25), max(np.ceil(high - 0.75), np.ceil(low - 0.25) + 1))
         if table := standard_of(self.model):
             return table.ages
-        raise TypeError("Give the ages, such as ages=range(50, 100): there are no data to take them from.")
+        raise TypeError("Give the ages, such as ages=range(50, 100): there are no exposures to take them from.")
 
     def _inputs(self, covariates: Any, size: int) -> dict[str, np.ndarray]:
         if not (needed := effects(self.model)):

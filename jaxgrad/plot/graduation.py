@@ -26,6 +26,12 @@ def _bars(ax: Axes, x: Any, rate: Any, lower: Any, upper: Any, label: str | None
     ax.plot(x, rate, "o", color=_INK, markersize=2.8, label=label, zorder=3)
 
 
+def _finish_rising(ax: Axes, x: str, y: str) -> Axes:
+    # The automatic place for a legend ignores error bars.
+    finish(ax, x, y).legend(frameon=False, loc="upper left")
+    return ax
+
+
 def _log_rates(ax: Axes, groups: Any, found: Experience) -> Axes:
     """Finish a plot of rates on a log scale, on which a bar from 0 reaches the bottom."""
     shown = np.concatenate([groups.lower[groups.deaths > 0], groups.upper, *(line.get_ydata() for line in ax.lines)])
@@ -34,7 +40,7 @@ def _log_rates(ax: Axes, groups: Any, found: Experience) -> Axes:
     ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 3000 * low else (1,)))
     ax.yaxis.set_major_formatter(lambda value, _: np.format_float_positional(value, 3, fractional=False, trim="-"))
     ax.yaxis.set_minor_formatter(ticker.FormatStrFormatter("%g") if high < 4 * low else ticker.NullFormatter())
-    return finish(ax, "Exact age", "q" if found.kind == INITIAL else "Hazard")
+    return _finish_rising(ax, "Exact age", "q" if found.kind == INITIAL else "Hazard")
 
 
 def crude_rates(data: Observations, *, ax: Axes | None = None, **pooling: Any) -> Axes:
@@ -80,6 +86,10 @@ def graduated_rates(
         ax.fill_between(ages, band[0] / scale, band[1] / scale, color=_CURVE, alpha=0.2, linewidth=0, label=label)
     if not relative:
         return _log_rates(ax, groups, found)
+    if (groups.upper / unit).max() > 3:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     finish(ax, "Exact age", "Crude over graduated").legend(
         frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
@@ -122,7 +132,7 @@ def against_standard(
     _bars(ax, *shown)
     ax.axline((0, 0), slope=1, color=_CURVE, linewidth=1, linestyle="--", label="Equal to the standard")
     name = "q" if scale == "q" else "-log(1 - q)"
-    return finish(ax, f"Standard {name}", f"Crude {name}")
+    return _finish_rising(ax, f"Standard {name}", f"Crude {name}")
 
 
 def experience_ratio(comparison: ExperienceComparison, *, ax: Axes | None = None) -> Axes:

@@ -49,6 +49,7 @@ def test_the_united_kingdom_against_the_national_table(run, shared):
     assert result["estimates"]["b"] == pytest.approx(raw[0].sum() / (raw[1] @ -np.log1p(-q)))
     assert result["standard_tests"]["chi_square"]["degrees_of_freedom"] == 51
     assert "Age 101 to 109 is outside the standard table" in run(*words, *standard)[2]
+    assert run(*words, *standard[:2], "--sheet", *standard[3:], "--ages", "50-100")[1] == result
     assert "Name one with --standard-sheet" in run(*words, *standard[:2])[2]
     code, result, _ = run(*words, "--model", "spline")
     assert code == 0
@@ -69,7 +70,7 @@ RECORDS = {
     "actxps_census.csv": (
         "--issue issue_date --issue-age age --exit term_date --status status --censored Active --end 2019-12-31 "
         "--decrement Death",
-        1770,
+        1770,  # those dated up to the study's end
     ),
 }
 

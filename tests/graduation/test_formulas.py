@@ -150,7 +150,7 @@ def test_a_range_that_is_no_span_of_human_ages_gets_its_own_scale():
 @pytest.mark.parametrize(
     ("deaths", "reason"),
     [
-        (np.where(AGES > 97, 5.0, 0.0), "only 2 ages have deaths"),
+        (np.where(AGES > 97, 5.0, 0.0), "deaths at only 2 of the ages"),
         (np.maximum(np.round(EXPOSURE * (makeham(AGES + 0.5) - 0.008)), 0), "the hazard is zero at age 50.5"),
         (EXPOSURE * (0.01 + 0.001 * (AGES - 50.0)), "a polynomial alone fits better"),
     ],

@@ -73,8 +73,10 @@ def test_the_table_agrees_with_predict_and_a_saved_fit(tmp_path):
     graduation = jg.graduate(central(), FEW[1])
     jg.save(graduation.fit, tmp_path / "fit.json")
     fit, table = jg.load(tmp_path / "fit.json"), graduation.table
-    hazard, survival = jg.predict(fit, jg.hazard, AGES + 0.5), jg.predict(fit, jg.survival, AGES + 1, given=AGES)
+    hazard = jg.predict(fit, jg.hazard, AGES + 0.5)
     assert_allclose(table[["hazard", "standard_error"]].T, [hazard.value, hazard.standard_error], rtol=1e-8)
+    # The same law in closed form, whose survival needs no quadrature.
+    survival = jg.predict(jg.fit(jg.Makeham(), central()), jg.survival, AGES + 1, given=AGES)
     assert_allclose(table[["q", "q_lower", "q_upper"]].T, [1 - survival.value, 1 - survival.upper, 1 - survival.lower])
 
 

@@ -89,6 +89,10 @@ class Adjusted(Hazard):
         if (bad := ~((self.factors > 0) & np.isfinite(self.factors))).any():
             raise DataError(f"The adjustment at age {self.ages[bad][0]:g} must leave a positive, finite hazard.")
 
+    def __repr__(self) -> str:
+        factors = dict(zip(np.asarray(self.ages).tolist(), np.asarray(self.factors).tolist(), strict=True))
+        return f"Adjusted({self.base!r}, {factors})"
+
     def log_hazard(self, t: Scalar) -> Scalar:
         inside = (self.ages < t) & (t <= self.ages + 1)
         return self.base.log_hazard(t) + jnp.sum(jnp.where(inside, jnp.log(self.factors), 0.0))

@@ -109,7 +109,7 @@ class _Formula(Hazard):
         data = search.binned(sketch)
         ages, size = np.array(data.ages), self.r + self.s
         if (with_deaths := np.count_nonzero(data.deaths)) < size:
-            return f"it has {size} parameters, and only {with_deaths} ages have deaths. Use a lower order."
+            return f"it has {size} parameters, and deaths at only {with_deaths} of the ages. Use a lower order."
         if not (found := search.summits(data, self.r, self.s, self.logistic)):
             return None
         with np.errstate(all="ignore"):

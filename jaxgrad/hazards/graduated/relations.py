@@ -46,9 +46,9 @@ class Relation(_Tabular):
         **values: The parameters' values. Your own function needs one for each, from which a fit starts.
     """
 
-    table: StandardTable = known()
     form: str | Callable[..., Any]
     names: tuple[str, ...] = eqx.field(static=True)
+    table: StandardTable = known()
     values: Array = anonymous(labels="names")
     spline: Array | None = known()
 

@@ -85,10 +85,10 @@ class StandardTable(_Tabular):
         select: For each of those, the rates in the first, second and later years, with NaN where there is none.
     """
 
+    name: str = eqx.field(static=True)
     ages: Array = known()
     q: Array = known()
-    name: str = eqx.field(static=True)
-    select_ages: Array | None = known()
+    select_ages: Array = known()
     select: Array | None = known()
     tilts: Array = known()
 
@@ -103,7 +103,7 @@ class StandardTable(_Tabular):
             before, after = self.ages[gaps[0] : gaps[0] + 2]
             raise DataError(f"A table needs a rate for every single age in order, but {after:g} follows {before:g}.")
         bad = self.ages[~((self.q >= 0) & (self.q <= 1))]
-        if self.select is not None and self.select_ages is not None:
+        if self.select is not None:
             bad = np.append(bad, self.select_ages[((self.select < 0) | (self.select > 1)).any(axis=1)])
         if len(bad):
             raise DataError(
@@ -141,7 +141,7 @@ class StandardTable(_Tabular):
 
     def _lookup(self, ages: np.ndarray, durations: np.ndarray) -> np.ndarray:
         rates = dict(zip(self.ages.tolist(), self.q, strict=True))
-        select = {} if self.select is None else dict(zip(np.ravel(self.select_ages), self.select, strict=True))
+        select = {} if self.select is None else dict(zip(self.select_ages, self.select, strict=True))
         absent = np.full(0 if self.select is None else self.select.shape[1], np.nan)
         pairs = zip(ages.tolist(), durations.tolist(), strict=True)
         return np.array(
@@ -157,7 +157,7 @@ class StandardTable(_Tabular):
 
     def selected_at(self, age: float) -> "StandardTable":
         """The table, by attained age, of a life selected at this age: select at first, and then ultimate."""
-        if self.select is not None and age not in np.ravel(self.select_ages):
+        if self.select is not None and age not in self.select_ages:
             raise self._outside(np.array([age]), f"whose ages at selection are {age_ranges(self.select_ages)}")
         ages = np.arange(age, self.ages[-1] + 1)
         return self._part(ages, ages - age, f"selected at {age:g}")

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxgrad.hazards.base import Hazard, replace, require_hazard
+from jaxgrad.hazards.base import Hazard, replace, require_hazard, show
 from jaxgrad.hazards.effects import Column, resolved
 from jaxgrad.hazards.graduated.formulas import chebyshev, scaling
 from jaxgrad.hazards.parameters import anonymous, known, parameter
@@ -30,11 +30,11 @@ class CalendarTrend(Hazard):
         improvement: Their coefficients.
     """
 
+    column: Any
+    from_birth: bool = eqx.field(static=True)
     base: Hazard = anonymous()
     improvement: Array = parameter()
     base_year: Scalar = known()
-    column: Any
-    from_birth: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,6 +54,11 @@ class CalendarTrend(Hazard):
             raise ValueError("A trend needs at least one term.")
         self.base, self.base_year = model, as_float(base_year)
         self.column, self.from_birth = Column(birth or year), birth is not None
+
+    def __repr__(self) -> str:
+        source = f"{'birth' if self.from_birth else 'year'}={self.column.source!r}"
+        values = "" if self.improvement is None else f", improvement={show(self.improvement)}"
+        return f"CalendarTrend({self.base!r}, {show(self.base_year)}, {source}{values})"
 
     def log_hazard(self, t: Scalar) -> Scalar:
         year = resolved(self.column) + (t - 0.5 if self.from_birth else 0.0)

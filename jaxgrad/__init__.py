@@ -1,13 +1,44 @@
 """Hazard models fitted by maximum likelihood in JAX."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jaxgrad.errors import DataError, DataWarning, FitError, FitWarning
-from jaxgrad.files import read_table
+from jaxgrad.files import Table, read_table
 from jaxgrad.fitting.api import fit
+from jaxgrad.fitting.each import fit_each
+from jaxgrad.fitting.pure import maximize
 from jaxgrad.fitting.result import Fit
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.effects import Column, Linear, bind
-from jaxgrad.hazards.families import *
+from jaxgrad.hazards.families import (
+    Beard,
+    BSpline,
+    Carriere,
+    Exponential,
+    Gamma,
+    GammaGompertz,
+    GeneralizedGamma,
+    GeneralizedPareto,
+    Gompertz,
+    HeligmanPollard,
+    Kannisto,
+    KannistoMakeham,
+    LogLinear,
+    LogLogistic,
+    LogNormal,
+    Makeham,
+    MakehamBeard,
+    Pareto,
+    Perks,
+    PiecewiseConstant,
+    Rayleigh,
+    RoystonParmar,
+    Siler,
+    Thiele,
+    Weibull,
+)
 from jaxgrad.hazards.parameters import (
     known,
     parameter,
@@ -17,8 +48,16 @@ from jaxgrad.hazards.parameters import (
     unit_interval,
     with_parameters,
 )
-from jaxgrad.hazards.parts import *
+from jaxgrad.hazards.parts import Cure, Frailty, RelativeSurvival, Scaled, Select, Spliced, Sum
 from jaxgrad.hazards.regression import Regression
+from jaxgrad.hazards.yearly import Balducci, UniformDeaths
+from jaxgrad.inference.bootstrap import bootstrap
+from jaxgrad.inference.comparison import compare, likelihood_ratio_test
+from jaxgrad.inference.prediction import contrast, predict
+from jaxgrad.inference.profiles import contours, profile
+from jaxgrad.inference.residuals import actual_expected, residuals
+from jaxgrad.inference.saving import load, save
+from jaxgrad.inference.tables import decrement_table, life_table
 from jaxgrad.likelihood import log_likelihood, pointwise_log_likelihood
 from jaxgrad.observations import (
     Observations,
@@ -32,27 +71,181 @@ from jaxgrad.observations import (
     split,
 )
 from jaxgrad.observations.sketch import Sketch
-
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name in ("crude", "classical", "graduation", "plot", "sklearn"):
-        return importlib.import_module(f"jaxgrad.{name}")
-    if not name.startswith("_") and name in getattr(importlib.import_module("jaxgrad.graduation"), "__all__", ()):
-        return getattr(importlib.import_module("jaxgrad.graduation"), name)
-    raise AttributeError(name)
-
-
-from jaxgrad.fitting.each import fit_each
-from jaxgrad.fitting.pure import maximize
-from jaxgrad.hazards.yearly import Balducci, UniformDeaths
-from jaxgrad.inference.bootstrap import bootstrap
-from jaxgrad.inference.comparison import compare, likelihood_ratio_test
-from jaxgrad.inference.prediction import contrast, predict
-from jaxgrad.inference.profiles import contours, profile
-from jaxgrad.inference.residuals import actual_expected, residuals
-from jaxgrad.inference.saving import load, save
-from jaxgrad.inference.tables import decrement_table, life_table
 from jaxgrad.observations.streams import stream
-from jaxgrad.quantities import *
+from jaxgrad.quantities import (
+    annuity,
+    assurance,
+    cumulative_hazard,
+    cumulative_incidence,
+    density,
+    dependent_rate,
+    hazard,
+    independent_rate,
+    life_expectancy,
+    quantile,
+    restricted_mean,
+    simulate,
+    survival,
+)
+
+if TYPE_CHECKING:
+    from jaxgrad import classical, crude, plot
+    from jaxgrad.graduation import (
+        GM,
+        LGM,
+        CalendarTrend,
+        DrawnCurve,
+        Graduation,
+        GraduationTests,
+        Relation,
+        StandardTable,
+        adjust,
+        compare_experiences,
+        graduate,
+        graduated_table,
+        graduation_tests,
+        least_squares,
+        penalized_spline,
+        pool_ages,
+        project,
+        read_standard_table,
+        variance_ratio,
+        whittaker_henderson,
+    )
+    from jaxgrad.report import write_report
+
+__all__ = [
+    "GM",
+    "LGM",
+    "BSpline",
+    "Balducci",
+    "Beard",
+    "CalendarTrend",
+    "Carriere",
+    "Column",
+    "Cure",
+    "DataError",
+    "DataWarning",
+    "Decrements",
+    "DrawnCurve",
+    "Exponential",
+    "Fit",
+    "FitError",
+    "FitWarning",
+    "Frailty",
+    "Gamma",
+    "GammaGompertz",
+    "GeneralizedGamma",
+    "GeneralizedPareto",
+    "Gompertz",
+    "Graduation",
+    "GraduationTests",
+    "Hazard",
+    "HeligmanPollard",
+    "Kannisto",
+    "KannistoMakeham",
+    "Linear",
+    "LogLinear",
+    "LogLogistic",
+    "LogNormal",
+    "Makeham",
+    "MakehamBeard",
+    "Observations",
+    "Pareto",
+    "Perks",
+    "PiecewiseConstant",
+    "Rayleigh",
+    "Regression",
+    "Relation",
+    "RelativeSurvival",
+    "RoystonParmar",
+    "Scaled",
+    "Select",
+    "Siler",
+    "Sketch",
+    "Spliced",
+    "StandardTable",
+    "Sum",
+    "Table",
+    "Thiele",
+    "UniformDeaths",
+    "Weibull",
+    "actual_expected",
+    "adjust",
+    "annuity",
+    "assurance",
+    "bind",
+    "bootstrap",
+    "classical",
+    "combine",
+    "compare",
+    "compare_experiences",
+    "contours",
+    "contrast",
+    "crude",
+    "cumulative_hazard",
+    "cumulative_incidence",
+    "decrement_table",
+    "density",
+    "dependent_rate",
+    "exposures",
+    "fit",
+    "fit_each",
+    "graduate",
+    "graduated_table",
+    "graduation_tests",
+    "grouped",
+    "hazard",
+    "ignore_select",
+    "independent_rate",
+    "intervals",
+    "known",
+    "least_squares",
+    "life_expectancy",
+    "life_table",
+    "lifetimes",
+    "likelihood_ratio_test",
+    "load",
+    "log_likelihood",
+    "maximize",
+    "parameter",
+    "parameters",
+    "penalized_spline",
+    "plot",
+    "pointwise_log_likelihood",
+    "pool_ages",
+    "positive",
+    "predict",
+    "profile",
+    "project",
+    "quantile",
+    "read_standard_table",
+    "read_table",
+    "residuals",
+    "restrict",
+    "restricted_mean",
+    "save",
+    "simulate",
+    "split",
+    "stream",
+    "survival",
+    "unconstrain",
+    "unit_interval",
+    "variance_ratio",
+    "whittaker_henderson",
+    "with_parameters",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import what needs pandas, SciPy or matplotlib when it is first used, since that outlasts most fits."""
+    if name in ("classical", "crude", "plot", "sklearn"):
+        return importlib.import_module(f"jaxgrad.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxgrad' has no attribute {name!r}")
+    return getattr(importlib.import_module("jaxgrad.report" if name == "write_report" else "jaxgrad.graduation"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

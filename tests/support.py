@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,7 +20,7 @@ def answers(name):
 
 
 def build(expression):
-    return eval(expression, dict(vars(jg)))
+    return eval(expression, {name: getattr(jg, name) for name in re.findall(r"[A-Z]\w+(?=\()", expression)})
 
 
 def observations(path):

@@ -77,7 +77,12 @@ def _table(fit: Fit, arguments: argparse.Namespace) -> Table | None:
 
 
 def _value(text: str, table: Table | None, flag: str) -> Any:
-    return Column(table.find(text)) if table is not None and text in table else number(text, flag)
+    try:
+        return Column(table.find(text)) if table is not None and text in table else number(text, flag)
+    except DataError:
+        if table is None:
+            raise
+        return Column(table.find(text))
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -172,8 +172,8 @@ def failure(flat: Flat, solution: Solution, start: np.ndarray, totals: Totals, d
     if any(isinstance(effect, Network) for effect in effects(flat.model)):
         return Verdict(
             "not_identified",
-            f"No single maximum was found in {listed}. A network seldom has one: train it with optimizer=optax.lbfgs(), "
-            "or add a penalty.",
+            f"No single maximum was found in {listed}. A network seldom has one: train it with "
+            "optimizer=optax.lbfgs(), or add a penalty.",
         )
     if len(causes) > 1 and totals.certain.sum() < totals.events:
         return Verdict(

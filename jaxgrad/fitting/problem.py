@@ -15,7 +15,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parameters import Constraint, require_in_range, require_names
 from jaxgrad.likelihood.layout import Flat, Layout
 from jaxgrad.numerics.newton import Derivatives
-from jaxgrad.numerics.precision import Array, Scalar, as_float, namespace
+from jaxgrad.numerics.precision import Array, Scalar, as_float, largest_exponent, namespace
 
 Penalty = Callable[[Hazard], Scalar]
 
@@ -53,7 +53,7 @@ class Subspace:
         value, gradient, hessian = derivatives
         if self.size == len(self.basis):
             return derivatives
-        # Indexed first, since a parameter fixed at its limit may have derivatives that are not finite.
+        # Indexed first, since a parameter that is held may have derivatives that are not finite.
         moving = np.flatnonzero(self.basis.any(axis=1))
         basis = self.basis[moving]
         return value, gradient[..., moving] @ basis, basis.T @ hessian[..., moving, :][..., moving] @ basis
@@ -99,7 +99,13 @@ def freedom(
         require_in_range(name, value, constraints[i])
         if leader[i] in held:
             raise ValueError(f"{name} is tied to another fixed parameter. Fix only one of them.")
-        held[leader[i]] = constraints[i].free(value)
+        held[leader[i]] = free = constraints[i].free(value)
+        if constraints[i] is not Constraint.NONE:
+            # A value at its limit is held just inside it, where derivatives are finite.
+            far, top = largest_exponent(free.dtype) * 2 / 3, -np.log(np.finfo(free.dtype).eps)
+            held[leader[i]] = namespace(free).clip(
+                free, -far, top if constraints[i] is Constraint.UNIT_INTERVAL else None
+            )
     moving = ~np.isin(leader, list(held))
     coordinates = np.where(moving, np.searchsorted(np.unique(leader[moving]), leader), -1)
     return as_float([held.get(i, 0.0) for i in leader]), coordinates

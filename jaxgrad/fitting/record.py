@@ -10,6 +10,7 @@ from jaxgrad.fitting.diagnosis import limit_value
 from jaxgrad.fitting.problem import Penalty, tied_groups
 from jaxgrad.fitting.result import Fit
 from jaxgrad.fitting.sources import Totals
+from jaxgrad.hazards.parameters import with_parameters
 from jaxgrad.likelihood.layout import Flat
 from jaxgrad.observations.rows import Observations
 
@@ -54,7 +55,7 @@ def record(flat: Flat, totals: Totals, request: Request, data: Observations | No
         shown[i] = direction * np.inf if np.isfinite(estimates[i]) else free[i]
     fixed = {name: float(value) for name, value in (request.fixed or {}).items()}
     return Fit(
-        model=flat.at(shown),
+        model=with_parameters(flat.at(shown), fixed) if fixed else flat.at(shown),
         estimates=dict(zip(names, estimates.tolist(), strict=True)) | fixed,
         standard_errors=dict(zip(names, errors.tolist(), strict=True)),
         log_likelihood=float(outcome.log_likelihood),

@@ -67,18 +67,19 @@ def _epoch(loss: _Loss, optimizer: Any, point: Array, state: Any, data: Observat
 
     def step(carry: tuple[Array, Any], rows: Array | None) -> tuple[tuple[Array, Any], Scalar]:
         point, state = carry
-        batch, share = data, 1.0
+        batch, share, filled = data, 1.0, 1.0
         if rows is not None:
-            batch, share = data[rows], jnp.sum(rows >= 0) / len(data)
+            batch, share, filled = data[rows], jnp.sum(rows >= 0) / len(data), jnp.mean(rows >= 0, dtype=float)
             batch = batch.replace(weight=(rows >= 0) * (1.0 if batch.weight is None else batch.weight))
 
         def objective(point: Array) -> Scalar:
-            return loss(point, batch, share)
+            # A short last batch takes a shorter step, so that every row pulls equally hard.
+            return filled * loss(point, batch, share)
 
         value, gradient = jax.value_and_grad(objective)(point)
         extras = {"value": value, "grad": gradient, "value_fn": objective}
         updates, state = optax.with_extra_args_support(optimizer).update(gradient, state, point, **extras)
-        return (point + updates, state), value * share
+        return (point + updates, state), value / filled * share
 
     if batches is None:
         return step((point, state), None)

@@ -30,8 +30,9 @@ class _Discounted:
         self.accrued = cumulative_from(model, age, age + self.span)
 
     def __call__(self, duration: Scalar) -> Scalar:
-        alive = duration <= self.span
-        duration = jnp.where(alive, duration, self.span)
+        # The span stops just short of a sudden end, as in a table closed by q = 1, and a payment due then is made.
+        alive = duration <= self.span + 16 * jnp.finfo(self.span.dtype).eps * (jnp.abs(self.age) + self.span)
+        duration = jnp.where(duration <= self.span, duration, self.span)
         accrued = self.accrued(self.age + duration)
         return jnp.where(alive, jnp.exp(-jnp.where(accrued < -1e-9, jnp.nan, accrued) - self.force * duration), 0.0)
 

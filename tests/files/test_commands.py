@@ -1,6 +1,7 @@
 """Every command gives the clean file's result, or the named message, for each form of that file."""
 
 import argparse
+import contextlib
 import io
 import sys
 import warnings
@@ -19,6 +20,7 @@ COMMANDS = {
         "--model Exponential --ph region --entry entry --exit exit --event event",
         {"number": "exit", "flag": "event", "label": "region"},
     ),
+    "predict": ("--quantity hazard --at exit", {"number": "exit", "label": "region"}),
     "graduate": ("--central exposure --model GM(0,2)", {"number": "exposure"}),
     "rates": ("--entry entry --exit exit --event event --by region", {"number": "exit", "flag": "event"}),
     "rates from dates": (
@@ -46,19 +48,37 @@ def print_table(arguments):
     return 0
 
 
+@pytest.fixture(scope="module")
+def saved_fit(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fit")
+    (folder / "clean.csv").write_bytes(forms.text().encode())
+    with contextlib.redirect_stdout(io.StringIO()):
+        assert (
+            cli.main(["fit", str(folder / "clean.csv"), *COMMANDS["fit"][0].split(), "--save", str(folder / "fit")])
+            == 0
+        )
+    return folder / "fit"
+
+
 @pytest.fixture
-def run(tmp_path, capsys, monkeypatch):
+def run(tmp_path, capsys, monkeypatch, saved_fit):
     def run(command, content, options=(), piped=False):
         content = content.encode() if isinstance(content, str) else content
         (tmp_path / "table").write_bytes(content)
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
         arguments = ["-" if piped else "table", *COMMANDS[command][0].split(), *options]
+        if command == "predict":
+            arguments.insert(0, str(saved_fit))
         try:
             code = print_table(arguments) if command == "read" else cli.main([command.split()[0], *arguments])
         except SystemExit as stop:
             code = stop.code
-        return code or 0, *capsys.readouterr()
+        output, errors = capsys.readouterr()
+        if command == "predict":
+            # The columns before its own four are the file's, passed through as they were typed.
+            output = "\n".join(",".join(line.split(",")[-4:]) for line in output.splitlines())
+        return code or 0, output, errors
 
     return run
 

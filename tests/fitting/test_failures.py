@@ -74,7 +74,7 @@ def test_a_piece_without_exposure_is_not_identified():
 
 @pytest.mark.parametrize("family", [jg.Gompertz, jg.Makeham])
 def test_a_falling_hazard(family):
-    with pytest.raises(jg.FitError, match="the hazard does not rise with age. LogLinear"):
+    with pytest.raises(jg.FitError, match=r"the hazard does not rise with age\. LogLinear"):
         jg.fit(family(), observations(CASES / "hard_falling_hazard.csv"))
 
 
@@ -176,7 +176,7 @@ def test_an_event_at_time_zero():
 
 def test_mistaken_arguments():
     data = weibull_lives()
-    with pytest.raises(ValueError, match="no parameter 'shpe' to fix. Did you mean 'shape'"):
+    with pytest.raises(ValueError, match=r"no parameter 'shpe' to fix\. Did you mean 'shape'"):
         jg.fit(jg.Weibull(), data, fixed={"shpe": 1})
     with pytest.raises(ValueError, match="shape must lie between 0 and inf"):
         jg.fit(jg.Weibull(), data, fixed={"shape": -1})

@@ -1,0 +1,70 @@
+"""The same fits by other tools, each from a frame to estimates and covariance."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import Timing, timed
+
+# The frame is read before the clock starts. A fit too short for R's clock is repeated, and the mean is taken.
+SURVREG = """
+if (!suppressMessages(require(survival))) quit(status = 3)
+given <- commandArgs(TRUE)
+names <- given[-(1:2)]; rows <- as.integer(given[2])
+d <- as.data.frame(matrix(readBin(given[1], "double", rows * length(names)), rows, dimnames = list(NULL, names)))
+formula <- reformulate(c("1", setdiff(names, c("time", "event"))), quote(Surv(time, event)))
+for (i in 1:3) fit <- survreg(formula, d[1:200, ])
+repeats <- if (rows < 10000) 100 else 1
+seconds <- system.time(for (i in 1:repeats) { fit <- survreg(formula, d); vcov(fit) })[["elapsed"]]
+cat(seconds / repeats, sprintf("%.12g", fit$loglik[2]))
+"""
+
+
+def survreg(frame: pd.DataFrame) -> Timing:
+    if not shutil.which("Rscript"):
+        raise ImportError("R")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "fit.R").write_text(SURVREG)
+        frame.to_numpy(float).T.tofile(Path(folder, "frame"))
+        command = ["Rscript", "fit.R", "frame", str(len(frame)), *frame.columns]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    if done.returncode == 3:
+        raise ImportError("survival")
+    done.check_returncode()
+    return Timing(*map(float, done.stdout.split()))
+
+
+@timed
+def lifelines(frame: pd.DataFrame) -> float:
+    from lifelines import WeibullAFTFitter
+
+    return WeibullAFTFitter().fit(frame, "time", "event").log_likelihood_
+
+
+def surpyval_fit(frame: pd.DataFrame, formula: bool) -> float:
+    from surpyval import WeibullAFT
+
+    names = [name for name in frame if name.startswith("x")]
+    effects = {"formula": " + ".join(names)} if formula else {"Z_cols": names}
+    model = WeibullAFT.fit_from_df(frame.assign(censored=1 - frame.event), "time", c_col="censored", **effects)
+    model.covariance()
+    return model.log_likelihood
+
+
+surpyval = timed(lambda frame: surpyval_fit(frame, formula=False))
+surpyval_with_formula = timed(lambda frame: surpyval_fit(frame, formula=True))
+
+
+@timed
+def surpyval_causes(frame: pd.DataFrame) -> float:
+    from surpyval.univariate.competing_risks import ParametricCompetingRisks
+
+    # An interval from 0 is what SurPyval calls left-censored, and it takes that as a single time.
+    left = frame.lower == 0
+    times = np.column_stack([np.where(left, frame.upper, frame.lower), frame.upper])
+    model = ParametricCompetingRisks.fit(times, frame.cause.to_numpy(), c=np.where(left, -1, 2))
+    model.covariance()
+    return model.log_likelihood

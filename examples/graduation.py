@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxgrad as jg
+from jaxgrad.report import write_report
 
 TRUTH = jg.GM(1, 2, a=[0.003], b=[-4.1, 5.4])
 # The shares of pensioners who draw one, two and three pensions.
@@ -35,7 +36,7 @@ def main() -> None:
     print(f"\nWith 1.25% improvement a year:\n{projected.round(5).to_string(index=False)}")
 
     path = Path(tempfile.mkdtemp(prefix="graduation-")) / "report.html"
-    jg.write_report(graduation, path, label="A simulated pension scheme")
+    write_report(graduation, path, label="A simulated pension scheme")
     print(f"\nThe report is in {path}")
 
 

@@ -63,8 +63,9 @@ def cautions(fit: Fit, tests: GraduationTests, table: pd.DataFrame, dispersion: 
         notes.append(
             f"The data are overdispersed: about even the closest candidate, the deaths have {dispersion:.2f} times the "
             f"variance assumed. Standard errors and limits are then too narrow by a factor of about "
-            f"{math.sqrt(dispersion):.2f}. Duplicate policies, mixed populations, cohort effects, errors in the "
-            "exposures and sharp features that no curve follows all do this. If the cause is known, give a variance ratio."
+            f"{math.sqrt(dispersion):.2f}. Duplicate policies, mixed populations, cohort effects, errors in "
+            "the exposures and sharp features that no curve follows all do this. If the cause is known, give a "
+            "variance ratio."
         )
     if tests["chi_square"].p_value is None:
         notes.append("There are too few deaths or ages to test the graduation.")

@@ -1,13 +1,11 @@
 """A population made of groups, each with its own law, whose shares change as the frailer die."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgrad.hazards.base import Hazard, is_origin
-from jaxgrad.numerics import quadrature
 from jaxgrad.numerics.precision import Scalar
 from jaxgrad.numerics.special import log, log_sum
 
@@ -15,18 +13,15 @@ from jaxgrad.numerics.special import log, log_sum
 Groups = Sequence[tuple[Scalar, Hazard | None]]
 
 
-def finely() -> AbstractContextManager[None]:
-    """The rule for an integral inside a hazard. Rows that need only the hazard are never checked, and get no finer."""
-    return quadrature.using(quadrature.TRACED)
-
-
 def _cumulative(law: Hazard | None, start: Scalar, end: Scalar) -> Scalar:
     """A group's cumulative hazard. Once the group has died out it is a constant, lest its derivatives overflow."""
     if law is None or is_origin(end):
         return jnp.zeros_like(end, dtype=jnp.result_type(end, 1.0))
     value = lax.stop_gradient(law.cumulative_hazard(start, end))
-    # A law that has overflowed at both ends may give NaN, but then its group has no share left.
-    gone = (value > 1e10) | (jnp.isnan(value) & (lax.stop_gradient(law.log_hazard(start)) > 30))
+    gone = value > 1e10
+    if not is_origin(start):
+        # A law that has overflowed at both ends may give NaN, but then its group has no share left.
+        gone |= jnp.isnan(value) & (lax.stop_gradient(law.log_hazard(start)) > 30)
     alive = law.cumulative_hazard(start if is_origin(start) else jnp.where(gone, 0.0, start), jnp.where(gone, 0.0, end))
     return jnp.where(gone, jnp.fmin(value, jnp.inf), alive)
 
@@ -39,9 +34,7 @@ def _log_shares(groups: Groups, t: Scalar) -> list[Scalar]:
 
 
 def mixed_log_hazard(groups: Groups, t: Scalar) -> Scalar:
-    with finely():
-        shares = _log_shares(groups, t)
-    pairs = [(share, law) for share, (_, law) in zip(shares, groups, strict=True) if law is not None]
+    pairs = [(share, law) for share, (_, law) in zip(_log_shares(groups, t), groups, strict=True) if law is not None]
     return log_sum([jnp.where(share == -jnp.inf, share, share + law.log_hazard(t)) for share, law in pairs])
 
 

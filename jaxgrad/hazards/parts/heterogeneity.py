@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgrad.hazards.base import Hazard, is_origin, replace
 from jaxgrad.hazards.decrements import require_single
-from jaxgrad.hazards.families.mixing import Groups, finely, mixed_cumulative_hazard, mixed_log_hazard
+from jaxgrad.hazards.families.mixing import Groups, mixed_cumulative_hazard, mixed_log_hazard
 from jaxgrad.hazards.parameters import anonymous, parameter, positive, slots, unit_interval
 from jaxgrad.numerics.precision import Array, Scalar, as_float
 from jaxgrad.numerics.special import log1p_over_x
@@ -97,8 +97,7 @@ class Frailty(Hazard):
         return self.variance * jnp.where(self.variance == 0, 0.0, self.family.cumulative_hazard(0.0, t))
 
     def log_hazard(self, t: Scalar) -> Scalar:
-        with finely():
-            return self.family.log_hazard(t) - jnp.log1p(self._spent(t))
+        return self.family.log_hazard(t) - jnp.log1p(self._spent(t))
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         own = self.family.cumulative_hazard(start, end)

@@ -51,7 +51,7 @@ def main() -> None:
     data = jg.crude.from_dates(
         policies, birth="born", issue="issued", exit="left", cause="status", censored="Active", start=START, end=END
     )
-    table = jg.crude.exposure_table(data, decrement="Death")
+    table = jg.crude.exposure_table(data, cause="Death")
     table["true"] = np.exp((table.age + 0.5 - MODE) / SCALE) / SCALE
     print(table[["age", "deaths", "central", "hazard", "lower", "upper", "true"]].iloc[5::10].to_string(index=False))
     print(jg.fit(jg.Gompertz(), jg.exposures(table, age="age", deaths="deaths", central="central")))

@@ -13,7 +13,8 @@ from harness import COVARIATES, REPEATS, censored_lives, in_new_process, in_turn
 
 import jaxgrad as jg
 from jaxgrad.fitting.devices import Sharded, chosen_devices
-from jaxgrad.fitting.kernels import derivative_kernel, split_derivatives
+from jaxgrad.fitting.kernels import split_derivatives
+from jaxgrad.fitting.sources import InMemory
 from jaxgrad.likelihood.layout import flatten
 from jaxgrad.likelihood.packed import Packed
 
@@ -73,11 +74,11 @@ def one_pass() -> dict[str, str]:
     with jax.enable_x64(True):
         model, data = jg.bind(*accelerated(frame))
         devices, flat, free = chosen_devices(None), flatten(model), np.array([0.4, 2.3, *np.linspace(-0.3, 0.3, 10)])
-        packed = Packed(flat, data) if devices is None else Sharded(devices, flat, data, {}, False)
+        source = InMemory(flat, data, {}, False, Packed if devices is None else functools.partial(Sharded, devices))
         arrays = jax.device_put([np.ascontiguousarray(frame[name], float) for name in ("time", "event", COVARIATES)])
         whole = jax.jit(lambda *given: (*jax.value_and_grad(plain)(*given), jax.hessian(plain)(*given)))
         passes = [
-            lambda: split_derivatives(packed.total(derivative_kernel, free)),
+            lambda: split_derivatives(source.derivatives(free)),
             lambda: jax.device_get(whole(free, *arrays)),
         ]
         np.testing.assert_allclose(*(each()[2] for each in passes), rtol=1e-7, atol=1e-5)

@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> None:
                 stacklevel=1,
             )
     frame = crude.exposure_table(
-        data, _by(arguments, table), age_definition=arguments.age_definition, decrement=arguments.decrement,
+        data, _by(arguments, table), age_definition=arguments.age_definition, cause=arguments.decrement,
         amount=arguments.amount, level=arguments.level, **origins,
     )  # fmt: skip
     if output in (None, "-"):

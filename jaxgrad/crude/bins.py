@@ -19,7 +19,7 @@ from jaxgrad.observations.rows import column, require_observations
 _MOST_BINS = 25
 
 
-def binned_hazard(data: Observations, bins: Any = None, *, decrement: Any = None, level: float = 0.95) -> pd.DataFrame:
+def binned_hazard(data: Observations, bins: Any = None, *, cause: Any = None, level: float = 0.95) -> pd.DataFrame:
     """The hazard in bins of time, taken as constant in each, with error bars.
 
     With exact times and with exposures it is deaths over time lived, with exact Poisson limits. A row of exposures
@@ -29,7 +29,7 @@ def binned_hazard(data: Observations, bins: Any = None, *, decrement: Any = None
         data: Any observations.
         bins: The edges, or a number of bins that hold about equally many events. The default is the ages of
             exposures, the intervals of grouped data, and otherwise a number that suits the events.
-        decrement: The cause, or list of causes, whose hazard is wanted. The default is all together.
+        cause: The cause, or list of causes, whose hazard is wanted. The default is all together.
         level: The confidence level of the limits.
 
     Returns:
@@ -38,7 +38,7 @@ def binned_hazard(data: Observations, bins: Any = None, *, decrement: Any = None
         known.
     """
     require_observations(data)
-    tail, event, lives = tail_of(level), events_of(data, decrement), column(data, "kind") == LIVES
+    tail, event, lives = tail_of(level), events_of(data, cause), column(data, "kind") == LIVES
     vague = lives & np.isfinite(data.upper) & ((data.upper > data.lower) | np.isfinite(column(data, "horizon")))
     edges = _edges(data, event, bins, (vague & (data.upper > data.lower)) | ~lives)
     deaths, central, square = _totals(data, event, edges)

@@ -106,14 +106,14 @@ def from_time(data: Observations, given: float | None) -> Observations:
     return data if given is None else restrict(data, given)
 
 
-def _risk_sets(data: Observations, method: str, decrement: Any, given: float | None, product: bool) -> RiskSets:
-    sets = RiskSets(read_spells(from_time(data, given), method, decrement=decrement))
+def _risk_sets(data: Observations, method: str, cause: Any, given: float | None, product: bool) -> RiskSets:
+    sets = RiskSets(read_spells(from_time(data, given), method, cause=cause))
     sets.warn_of_gaps(product)
     return sets
 
 
 def kaplan_meier(
-    data: Observations, *, decrement: Any = None, given: float | None = None, level: float = 0.95
+    data: Observations, *, cause: Any = None, given: float | None = None, level: float = 0.95
 ) -> pd.DataFrame:
     """The product-limit estimate of survival, from exact times with late entry.
 
@@ -122,14 +122,14 @@ def kaplan_meier(
 
     Args:
         data: Lives with exact times.
-        decrement: The cause, or list of causes, that counts as the event. The others then count as withdrawals.
+        cause: The cause, or list of causes, that counts as the event. The others then count as withdrawals.
         given: Estimate survival given survival to this time, if not to the first entry.
         level: The confidence level of the limits.
 
     Returns:
         A row for each time of exit: `time`, `at_risk`, `events`, `survival`, `standard_error`, `lower`, `upper`.
     """
-    tail, sets = tail_of(level), _risk_sets(data, "kaplan_meier", decrement, given, product=True)
+    tail, sets = tail_of(level), _risk_sets(data, "kaplan_meier", cause, given, product=True)
     variance = sets.variance(sets.survivors, jackknife=data.weight is not None)
     survival = sets.survival
     error = survival * np.sqrt(variance)
@@ -142,7 +142,7 @@ def kaplan_meier(
 
 
 def nelson_aalen(
-    data: Observations, *, decrement: Any = None, given: float | None = None, level: float = 0.95
+    data: Observations, *, cause: Any = None, given: float | None = None, level: float = 0.95
 ) -> pd.DataFrame:
     """The cumulative hazard, from exact times with late entry. The arguments are those of `kaplan_meier`.
 
@@ -153,7 +153,7 @@ def nelson_aalen(
         A row for each time of exit: `time`, `at_risk`, `events`, `cumulative_hazard`, `standard_error`, `lower`,
         `upper`.
     """
-    tail, sets = tail_of(level), _risk_sets(data, "nelson_aalen", decrement, given, product=False)
+    tail, sets = tail_of(level), _risk_sets(data, "nelson_aalen", cause, given, product=False)
     variance = sets.variance(sets.at_risk, jackknife=data.weight is not None)
     total, error = np.cumsum(sets.step), np.sqrt(variance)
     factor = np.exp(-special.ndtri(tail) * divide(error, total, 0.0))

@@ -51,7 +51,7 @@ def last_seen(data: Observations) -> Array:
     return np.where(np.isfinite(data.upper), data.upper, data.lower)
 
 
-def read_spells(data: Observations, method: str, *, decrement: Any = None, intervals: bool = False) -> Spells:
+def read_spells(data: Observations, method: str, *, cause: Any = None, intervals: bool = False) -> Spells:
     """One spell for each row. With `intervals`, an event in an interval is put at its end instead of refused."""
     require_lives(data, method)
     advice = "Use turnbull or binned_hazard, or fit a model"
@@ -62,20 +62,20 @@ def read_spells(data: Observations, method: str, *, decrement: Any = None, inter
         refuse(data, event & (data.upper > data.lower), problem, advice, lower=data.lower, upper=data.upper)
     exit = last_seen(data)
     mass = np.asarray(data.count * column(data, "weight"), dtype=float)
-    return Spells(data.entry, exit, events_of(data, decrement), data.cause, mass, mass * column(data, "weight"))
+    return Spells(data.entry, exit, events_of(data, cause), data.cause, mass, mass * column(data, "weight"))
 
 
-def events_of(data: Observations, decrement: Any) -> np.ndarray:
-    """Which rows end in the decrement: one cause, a list of them, or any cause for None."""
+def events_of(data: Observations, cause: Any) -> np.ndarray:
+    """Which rows end in the cause: one cause, a list of them, or any cause for None."""
     event = np.isfinite(data.upper)
-    if decrement is None:
+    if cause is None:
         return event
     folded = [name.casefold() for name in data.causes]
     codes = []
-    for name in map(label, decrement if isinstance(decrement, list | tuple | set) else [decrement]):
+    for name in map(label, cause if isinstance(cause, list | tuple | set) else [cause]):
         if name.casefold() not in folded:
             known = f"The causes are {', '.join(data.causes)}" if data.causes else "The data have no causes"
-            raise DataError(f"The decrement {name!r} is not among the causes. {known}.")
+            raise DataError(f"The cause {name!r} is not among the causes. {known}.")
         codes.append(data.causes.index(name) if name in data.causes else folded.index(name.casefold()))
     require_known_causes(data)
     return event & np.isin(data.cause, codes)

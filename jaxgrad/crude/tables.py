@@ -23,7 +23,7 @@ def exposure_table(
     by: str | Sequence[str] | None = None,
     *,
     age_definition: Literal["last", "nearest", "next"] = "last",
-    decrement: Any = None,
+    cause: Any = None,
     amount: Column = None,
     birth: Column = None,
     issue: Column = None,
@@ -39,7 +39,7 @@ def exposure_table(
         by: Any of "age", "duration" (completed years), "year" (of the calendar) and columns of the data. The default
             is the data's own time scale.
         age_definition: Whether ages are those last, nearest or next birthday.
-        decrement: The cause, or list of causes, that `deaths` and the rates are of. The default is all together.
+        cause: The cause, or list of causes, that `deaths` and the rates are of. The default is all together.
         amount: A column name or array of amounts. Every figure is then given by amounts too, as `amount_deaths` and
             so on.
         birth: For "year" where the data are not from `from_dates`: the date or decimal year of time 0.
@@ -54,7 +54,7 @@ def exposure_table(
         Poisson value the variance of the deaths is. A table by one time scale alone has every year in its range,
         with no rate (NaN) where no one was at risk.
     """
-    tail, spells = tail_of(level), read_spells(data, "exposure_table", decrement=decrement)
+    tail, spells = tail_of(level), read_spells(data, "exposure_table", cause=cause)
     if age_definition not in AGE_OFFSETS:
         raise DataError(f"age_definition must be one of {', '.join(AGE_OFFSETS)}, not {age_definition!r}.")
     names = [own_scale(data)] if by is None else [by] if isinstance(by, str) else list(by)

@@ -140,7 +140,7 @@ def one_year(
     assumption: Literal["constant", "udd", "balducci"] = "constant",
     method: Literal["likelihood", "moments", "traditional"] = "likelihood",
     planned_exit: Column = None,
-    decrement: Any = None,
+    cause: Any = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
     """The probability q of dying within each year of age, from lives seen for all or part of it.
@@ -153,7 +153,7 @@ def one_year(
             expected among withdrawals after they left.
         planned_exit: For "moments": when those who died would otherwise have left, as a column name or an array.
             Where it is empty or not given, the end of the year of age. The other methods have no use for it.
-        decrement: The cause, or list of causes, that counts as death. The others then count as withdrawals.
+        cause: The cause, or list of causes, that counts as death. The others then count as withdrawals.
         level: The confidence level of the limits.
 
     Returns:
@@ -165,7 +165,7 @@ def one_year(
     for name, value, choices in (("assumption", assumption, _ASSUMPTIONS), ("method", method, _METHODS)):
         if value not in choices:
             raise DataError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
-    tail, spells = tail_of(level), read_spells(data, "one_year", decrement=decrement)
+    tail, spells = tail_of(level), read_spells(data, "one_year", cause=cause)
     planned, used = planned_exits(data, spells, planned_exit), spells.mass > 0
     rows = {
         age: _estimate(year, assumption, method, data.weight is not None, tail)

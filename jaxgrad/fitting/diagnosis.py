@@ -9,7 +9,7 @@ import numpy as np
 from jaxgrad.fitting.solver import Solution
 from jaxgrad.fitting.sources import Totals
 from jaxgrad.fitting.starts import cause_sketches
-from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.base import Hazard, causes_of
 from jaxgrad.hazards.effects import Network, effects, inputs, resolve
 from jaxgrad.hazards.parameters import Constraint, parameters
 from jaxgrad.hazards.regression import Regression
@@ -42,7 +42,7 @@ def _moving_causes(flat: Flat, moving: np.ndarray) -> dict[str, list[int]]:
     """For each cause, its families' parameters that the fit may move."""
     linear = flat.layout.coefficients
     own = [(i, name) for i, name in enumerate(flat.names) if moving[i] and i not in linear]
-    causes = list(flat.model.by_cause())
+    causes = list(causes_of(flat.model))
     return {cause: [i for i, name in own if not cause or name.startswith(f"{cause}.")] for cause in causes or [""]}
 
 
@@ -52,7 +52,7 @@ def before_fitting(flat: Flat, totals: Totals, moving: np.ndarray) -> Verdict | 
         return None
     if totals.events == 0:
         return Verdict("no_maximum", "There is no event in the data, so the hazard runs to 0. Check the event column.")
-    causes = list(flat.model.by_cause())
+    causes = list(causes_of(flat.model))
     if (totals.possible == 0).any():
         own = _moving_causes(flat, moving)
         if empty := [
@@ -118,7 +118,7 @@ def bad_hazard(flat: Flat, free: np.ndarray, data: Observations) -> str | None:
     data, model = data.replace(table=None)[rows], flat.at(free)
     end = np.where(np.isfinite(data.upper), data.upper, data.lower)
     times = data.entry + (end - data.entry) * np.repeat([1.0, 0.5, 0.1, 1e-6], 1024)
-    for cause, hazards in zip(model.by_cause() or [""], _hazards(model, inputs(model, data), times), strict=True):
+    for cause, hazards in zip(causes_of(model) or [""], _hazards(model, inputs(model, data), times), strict=True):
         bad = np.flatnonzero(~(np.asarray(hazards) >= 0) & (end > data.entry))
         if len(bad):
             i = bad[np.argmin(times[bad])]
@@ -129,7 +129,7 @@ def bad_hazard(flat: Flat, free: np.ndarray, data: Observations) -> str | None:
 
 
 def _families_say(flat: Flat, data: Observations, involved: list[str]) -> str | None:
-    causes = flat.model.by_cause() or {"": flat.model}
+    causes = causes_of(flat.model) or {"": flat.model}
     for (cause, model), sketch in zip(causes.items(), cause_sketches(flat.model, data), strict=True):
         concerned = not involved or any(name.startswith(f"{cause}." if cause else "") for name in involved)
         if concerned and sketch.events.any() and (reason := model.explain_failure(sketch)):
@@ -168,7 +168,7 @@ def failure(flat: Flat, solution: Solution, start: np.ndarray, totals: Totals, d
     listed = _listed([names[i] for i in involved])
     if reason := _families_say(flat, data, [names[i] for i in involved]):
         return Verdict("no_maximum", reason)
-    causes = [cause for cause in flat.model.by_cause() if any(names[i].startswith(f"{cause}.") for i in involved)]
+    causes = [cause for cause in causes_of(flat.model) if any(names[i].startswith(f"{cause}.") for i in involved)]
     if any(isinstance(effect, Network) for effect in effects(flat.model)):
         return Verdict(
             "not_identified",

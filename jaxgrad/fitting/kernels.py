@@ -5,83 +5,142 @@ Hessian is then assembled as `X' W X`, so that the cost of autodiff does not gro
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad.hazards.effects import effects, map_effects, resolve
+from jaxgrad.hazards.effects import map_effects, resolve
 from jaxgrad.likelihood.blocks import Recipe, map_blocks, sum_blocks
-from jaxgrad.likelihood.layout import is_linear
+from jaxgrad.likelihood.layout import Layout, is_linear
 from jaxgrad.likelihood.terms import Row, row_log_likelihood
 from jaxgrad.numerics.precision import Array, Scalar
+
+Rowwise = Callable[[Array, list[Array]], Array]
+
+# With no more single parameters and predictors than this, forward mode over their pairs compiles and runs faster than
+# forward over reverse.
+_FEW = 10
+
+
+class _Local(NamedTuple):
+    """A block's derivatives: summed in the family's n parameters, and row by row in the m predictors.
+
+    Attributes:
+        slopes: For each predictor, the rows' first derivatives.
+        curvatures: For each predictor, the rows' second derivatives in it and each of the n + m directions.
+    """
+
+    value: Scalar
+    gradient: Array
+    hessian: Array
+    slopes: list[Array]
+    curvatures: list[Array]
+
+
+def _tangents(direction: Array, direct: Array, predictors: list[Array]) -> tuple[Array, list[Array]]:
+    # Rows are independent, so moving all their predictors at once gives each row's own derivative.
+    n = len(direct)
+    return direction[:n], [jnp.broadcast_to(direction[n + j], values.shape) for j, values in enumerate(predictors)]
+
+
+def _over_reverse(rows: Rowwise, direct: Array, predictors: list[Array]) -> _Local:
+    def along(direction: Array) -> Any:
+        gradient = jax.value_and_grad(lambda *point: rows(*point).sum(), (0, 1))
+        first, second = jax.jvp(gradient, (direct, predictors), _tangents(direction, direct, predictors))
+        return first, second[1]
+
+    directions = np.eye(len(direct) + len(predictors), dtype=direct.dtype)
+    (value, (gradient, slopes)), (hessian, curvatures) = jax.vmap(along, out_axes=(None, 0))(directions)
+    return _Local(value, gradient, hessian[: len(direct)], slopes, curvatures)
+
+
+def _over_pairs(rows: Rowwise, direct: Array, predictors: list[Array]) -> _Local:
+    def along(first: Array, second: Array) -> Any:
+        def slope(*point: Any) -> Any:
+            return jax.jvp(rows, point, _tangents(first, direct, predictors))
+
+        return jax.jvp(slope, (direct, predictors), _tangents(second, direct, predictors))
+
+    n, size = len(direct), len(direct) + len(predictors)
+    (i, j), directions = np.tril_indices(size), np.eye(size, dtype=direct.dtype)
+    (values, slopes), (_, curvatures) = jax.vmap(along, out_axes=((None, 0), 0))(directions[i], directions[j])
+    pair = np.zeros((size, size), int)
+    pair[i, j] = pair[j, i] = np.arange(len(i))
+    ones, own = jnp.ones_like(values), pair.diagonal()
+    # Only the lower triangle is read, and there each predictor's pairs lie together.
+    return _Local(
+        values.sum(), (slopes @ ones)[own[:n]], (curvatures @ ones)[pair[:n, :n]],
+        [slopes[k] for k in own[n:]], [curvatures[pair[k, 0] : own[k] + 1] for k in range(n, size)],
+    )  # fmt: skip
+
+
+def _block_derivatives(
+    recipe: Recipe, free: Array, knowns: Sequence[Array], block: Array
+) -> tuple[_Local, list[Array]]:
+    """A block's derivatives, and the columns of each linear effect."""
+    layout, (times, row, inputs) = recipe.layout, recipe.unpack(block)
+    pieces = [piece for piece in layout.pieces if not piece.linear]
+    direct = jnp.concatenate([free[:0], *(free[piece.span] for piece in pieces)])
+    designs = [inputs[key] for key in layout.linear_keys]
+    spans = [piece.span for piece in layout.pieces if piece.linear]
+    predictors = [free[span] @ design for span, design in zip(spans, designs, strict=True)]
+
+    def rows(direct: Array, predictors: list[Array]) -> Array:
+        ends = np.cumsum([piece.span.stop - piece.start for piece in pieces], dtype=int)
+        parts = iter(jnp.split(direct, ends[:-1]))
+        model = layout.from_pieces([free[p.span] if p.linear else next(parts) for p in layout.pieces], knowns)
+
+        def one(row: Row, own: dict[str, Array], values: list[Scalar]) -> Scalar:
+            given = iter(values)
+            law = map_effects(lambda effect: next(given) if is_linear(effect) else effect(own[effect.key]), model)
+            return row_log_likelihood(law, row, recipe.kind)
+
+        return times * recipe.over_rows(one, row, inputs, predictors)
+
+    few = 0 < len(direct) + len(predictors) <= _FEW and len(direct) <= len(pieces) + 1
+    return (_over_pairs if few else _over_reverse)(rows, direct, predictors), designs
+
+
+def _products(local: _Local, designs: list[Array], one: Array) -> list[list[Array]]:
+    """For each effect: its gradient, then its second derivatives with the family and with each effect so far."""
+    n, found = len(local.gradient), []
+    for j, design in enumerate(designs):
+        # Divided by a 1 that XLA cannot see through, or it would compute them again for each covariate.
+        curvatures = local.curvatures[j] / one[None]
+        factors = [local.slopes[j][None], curvatures[:n], *(curvatures[n + k][None] * designs[k] for k in range(j + 1))]
+        # Separate products, since XLA does not vectorize a loop that joins arrays.
+        found.append([factor @ design.T for factor in factors])
+    return found
+
+
+def _assembled(layout: Layout, free: Array, value: Scalar, gradient: Array, hessian: Array, products: Any) -> Array:
+    """The value, gradient and Hessian as one vector, in the order of the free parameters."""
+    # Each product extends the gradient and the symmetric Hessian by one effect's coefficients.
+    for product in map(jnp.concatenate, products):
+        gradient, size = jnp.concatenate([gradient, product[0]]), len(hessian)
+        hessian = jnp.concatenate([jnp.concatenate([hessian, product[1 : 1 + size]], 1), product[1:].T])
+    pieces = sorted(layout.pieces, key=lambda piece: piece.linear)
+    if pieces != list(layout.pieces):
+        order = np.argsort([i for piece in pieces for i in range(piece.start, piece.span.stop)])
+        gradient, hessian = gradient[order], hessian[order][:, order]
+    return jnp.concatenate([jnp.where(layout.in_range(free), value, jnp.nan)[None], gradient, hessian.ravel()])
 
 
 def derivative_kernel(
     recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array, dtype: Any = np.float64
 ) -> Array:
     """The value, gradient and Hessian of the blocks in use, as one vector. Blocks are added up in float64."""
-    layout, free = recipe.layout, free.astype(dtype)
+    free = free.astype(dtype)
     knowns = [array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array for array in knowns]
-    direct_pieces = [piece for piece in layout.pieces if not piece.linear]
-    linear_pieces = [piece for piece in layout.pieces if piece.linear]
-    direct = jnp.concatenate([free[:0], *(free[piece.span] for piece in direct_pieces)])
-    keys = [effect.key for effect in effects(layout.build(free, knowns)) if is_linear(effect)]
-    n, m = len(direct), len(keys)
-
-    def model_at(direct: Array) -> Any:
-        ends = np.cumsum([piece.span.stop - piece.start for piece in direct_pieces], dtype=int)
-        parts = iter(jnp.split(direct, ends[:-1]))
-        return layout.from_pieces(
-            [free[piece.span] if piece.linear else next(parts) for piece in layout.pieces], knowns
-        )
 
     def block_sums(block: Array) -> Any:
-        times, row, inputs = recipe.unpack(block.astype(dtype))
-        designs = [inputs[key] for key in keys]
+        local, designs = _block_derivatives(recipe, free, knowns, block.astype(dtype))
+        return *local[:3], _products(local, designs, jnp.where(block[0] < 0, 2, 1).astype(dtype))
 
-        def total(direct: Array, predictors: list[Array]) -> Scalar:
-            model = model_at(direct)
-
-            def one(row: Row, own: dict[str, Array], values: list[Scalar]) -> Scalar:
-                given = iter(values)
-                law = map_effects(lambda effect: next(given) if is_linear(effect) else effect(own[effect.key]), model)
-                return row_log_likelihood(law, row, recipe.kind)
-
-            return jnp.sum(times * recipe.over_rows(one, row, inputs, predictors))
-
-        def along(direction: Array) -> Any:
-            # Rows are independent, so moving all their predictors at once gives each row's own second derivative.
-            tangents = (direction[:n], [jnp.broadcast_to(direction[n + j], times.shape) for j in range(m)])
-            first, second = jax.jvp(jax.value_and_grad(total, (0, 1)), (direct, predictors), tangents)
-            return first, second[1]
-
-        predictors = [free[piece.span] @ design for piece, design in zip(linear_pieces, designs, strict=True)]
-        directions = np.eye(n + m, dtype=dtype)
-        (value, (gradient, slopes)), (hessian, curvatures) = jax.vmap(along, out_axes=(None, 0))(directions)
-        products = [
-            jnp.concatenate(
-                [slopes[j][None], curvatures[j][:n], *(curvatures[j][n + k][None] * designs[k] for k in range(j + 1))]
-            )
-            @ designs[j].T
-            for j in range(m)
-        ]
-        return value, gradient, hessian[:n], products
-
-    value, gradient, hessian, products = sum_blocks(block_sums, blocks, used)
-    # Each product extends the gradient and the symmetric Hessian by one effect's coefficients.
-    for product in products:
-        gradient, size = jnp.concatenate([gradient, product[0]]), len(hessian)
-        cross = product[1 : 1 + size]
-        hessian = jnp.concatenate(
-            [jnp.concatenate([hessian, cross], 1), jnp.concatenate([cross, product[1 + size :]]).T]
-        )
-    order = np.argsort([i for piece in direct_pieces + linear_pieces for i in range(piece.start, piece.span.stop)])
-    if (order != np.arange(len(order))).any():
-        gradient, hessian = gradient[order], hessian[order][:, order]
-    return jnp.concatenate([jnp.where(layout.in_range(free), value, jnp.nan)[None], gradient, hessian.ravel()])
+    return _assembled(recipe.layout, free, *sum_blocks(block_sums, blocks, used))
 
 
 single_kernel = functools.partial(derivative_kernel, dtype=np.float32)

@@ -13,12 +13,13 @@ from jaxgrad.fitting.record import Outcome, Request, record
 from jaxgrad.fitting.result import Fit
 from jaxgrad.fitting.solver import Solution, ascend, solve
 from jaxgrad.fitting.sources import InMemory, Packer, Source, Totals, score_products, subsample, totals
+from jaxgrad.hazards.base import has_default_values
 from jaxgrad.likelihood.layout import Flat
 from jaxgrad.likelihood.packed import Packed, enters_late
 from jaxgrad.observations.rows import Observations
 
 # Rows from which a large fit takes its start, and rows from which families take theirs.
-SAMPLE_ROWS = 16_384
+SAMPLE_ROWS = 32_768
 _SKETCH_ROWS = 2_048
 # Beyond this, the factor between the baseline and a typical life's hazard does not fit a float.
 _LARGEST_EFFECT = 700.0
@@ -46,7 +47,9 @@ class Rows:
 
 
 def in_memory(flat: Flat, data: Observations, packer: Packer = Packed, mixed: bool = False) -> Rows:
-    late, sample = enters_late(data), subsample(data, SAMPLE_ROWS)
+    # Rows that need quadrature are dear enough for a smaller sample to pay.
+    dear = flat.layout.integrates or (not data.exact and len(flat.model.by_cause()) > 1)
+    late, sample = enters_late(data), subsample(data, max(SAMPLE_ROWS // 16, len(data) // 32) if dear else SAMPLE_ROWS)
     whole = sample is data and packer is Packed and not mixed
     return Rows(totals(flat, data), sample, data, late, lambda m, c: InMemory(m, data, c, late, packer, mixed), whole)
 
@@ -94,6 +97,8 @@ class Procedure:
             rough.source.packed.compile_checks(own)
         if not offered:
             return [own]
+        if has_default_values(self.flat.model) and not own[list(self.flat.layout.coefficients)].any():
+            return offered
         own_value = rough(own)[0]
         if np.isfinite(own_value) and not any(rough(free)[0] >= own_value for free in offered):
             return [own] if len(offered) == 1 else [own, *offered]

@@ -45,7 +45,7 @@ class Fit:
         status: "converged" for a checked maximum, "boundary" for one with a parameter at its limit. With
             `throw=False` also "no_maximum", "not_identified", "invalid_start", "inaccurate" or "not_converged".
             With an optimizer, "unchecked".
-        message: What the status means for these data; empty when converged.
+        message: What the status means for these data, or how a graduation was made. Often empty.
         degrees_of_freedom: The number of fitted parameters; with a penalty, the effective number.
         lives: The sum of the rows' counts, with each age of exposures as one. It is the n of `bic`.
         events: The number of events.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.problem import Objective, Subspace
 from jaxgrad.fitting.sources import subsample
-from jaxgrad.hazards.base import Hazard, nodes, replace, writes
+from jaxgrad.hazards.base import Hazard, causes_of, nodes, replace, writes
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.parameters import Constraint
 from jaxgrad.hazards.regression import Regression
@@ -34,7 +34,7 @@ def _adapted(model: Hazard, sketches: Sequence[Sketch]) -> Hazard:
     if isinstance(model, Decrements):
         pairs = zip(model.terms, sketches, strict=True)
         return replace(model, terms=tuple(_adapted(term, [sketch]) for term, sketch in pairs))
-    if isinstance(model, Regression) and model.by_cause():
+    if isinstance(model, Regression) and causes_of(model):
         return replace(model, family=_adapted(model.family, sketches))
     return model.adapted(sketches[0]) if sketches[0].events.any() else model
 
@@ -49,7 +49,7 @@ def adapted(model: Hazard, data: Observations) -> Hazard:
 def _points(model: Hazard, sketches: Sequence[Sketch]) -> Sequence[Hazard]:
     if isinstance(model, Decrements):
         return model.started_from(sketches)
-    if isinstance(model, Regression) and model.by_cause():
+    if isinstance(model, Regression) and causes_of(model):
         return [replace(model, family=family) for family in _points(model.family, sketches)]
     return model.starting_points(sketches[0]) if sketches[0].events.any() else ()
 

@@ -197,7 +197,7 @@ def _from_records(data: Observations, model: Hazard | None, cause: Any) -> Exper
         cells, own = _cells(data, data.entry, data.lower, deaths, lived), inputs(model, data)
     else:
         fine = np.append((edges[:-1, None] + width * np.arange(_CELLS_PER_AGE) / _CELLS_PER_AGE).ravel(), edges[-1])
-        bins = binned_hazard(data, fine, decrement=cause)
+        bins = binned_hazard(data, fine, cause=cause)
         cells, own = {name: bins[name].to_numpy() for name in ("start", "end", "deaths")}, {}
         cells["exposure"] = square = bins.central.to_numpy()
         if data.weight is not None or data.variance_ratio is not None:

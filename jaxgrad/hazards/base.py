@@ -165,6 +165,21 @@ def parts(model: Any) -> list[Hazard]:
     return [leaf for leaf in leaves if isinstance(leaf, Hazard)]
 
 
+def causes_of(model: Hazard) -> dict[str, Hazard]:
+    """`model.by_cause()`, without the module that equinox builds for each bound method, which a small fit feels."""
+    return type(model).by_cause(model)
+
+
+def has_default_values(model: Hazard) -> bool:
+    """Whether nobody has given the model's families any values."""
+    fields = (
+        (node, field) for node in nodes(model) for field in dataclasses.fields(node) if "constraint" in field.metadata
+    )
+    return all(
+        isinstance(field.default, int | float) and getattr(node, field.name) == field.default for node, field in fields
+    )
+
+
 def nodes(model: Hazard) -> list[Hazard]:
     """The model and every hazard inside it, at any depth."""
     return [model, *(node for part in parts(model) for node in nodes(part))]

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxgrad.hazards.base import Hazard, is_origin, replace, require_hazard
+from jaxgrad.hazards.base import Hazard, causes_of, is_origin, replace, require_hazard
 from jaxgrad.hazards.effects import as_effect, resolved
 from jaxgrad.hazards.parameters import anonymous, require_names, slots
 from jaxgrad.numerics.precision import Array, Scalar, largest_exponent
@@ -77,7 +77,7 @@ class Regression(Hazard):
         return times if aft is None or not len(times) else jnp.asarray(times) * jnp.exp(aft)
 
     def by_cause(self) -> dict[str, Hazard]:
-        if not self.family.by_cause():
+        if not causes_of(self.family):
             return {}
         shared = {t: e for t, e in zip(self.targets, self.effects, strict=True) if t in ("ph", "aft")}
         unresolved = any(isinstance(effect, eqx.Module) for effect in self.effects)

@@ -57,12 +57,15 @@ class Recipe:
         rows = rows if self.nodes == 1 else max(rows // 2, 8)
         return int(np.clip(_CHUNK_NUMBERS // (width * rows), 1, 64 if self.nodes == 1 else 16)), width, rows
 
+    @functools.cached_property
+    def places(self) -> dict[str, slice]:
+        """Where each of the columns lies in a block."""
+        ends = np.cumsum([width for _, width in self.columns]).tolist()
+        return {name: slice(end - width, end) for (name, width), end in zip(self.columns, ends, strict=True)}
+
     def unpack(self, block: Array) -> tuple[Array, Row, dict[str, Array]]:
         """A block's multiplicities, rows and covariate inputs, with rows on the last axis."""
-        parts, start = {}, 0
-        for name, width in self.columns:
-            parts[name] = block[start : start + width]
-            start += width
+        parts = {name: block[place] for name, place in self.places.items()}
         row = {name: parts.pop(name) for name in Row._fields if name in parts}
         return parts.pop("times")[0], Row(**{k: v if k == "members" else v[0] for k, v in row.items()}), parts
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.base import Hazard, causes_of
 from jaxgrad.likelihood.terms import Kind
 from jaxgrad.numerics.precision import Array, namespace
-from jaxgrad.observations.rows import CENTRAL, INITIAL, LIVES, Observations
+from jaxgrad.observations.rows import CENTRAL, INITIAL, LIVES, Observations, column
 
 # An interval this short for its age would lose digits in a difference of cumulative hazards.
 _SHORT = 1e-6
@@ -17,7 +17,7 @@ def membership(model: Hazard, data: Observations) -> np.ndarray:
 
     A model with one decrement takes every cause as its own.
     """
-    causes, sets = list(model.by_cause()), dict(data.cause_sets)
+    causes, sets = list(causes_of(model)), dict(data.cause_sets)
     if not causes:
         return np.ones((len(data.causes) + 1, 1), bool)
     wanted = [sets.get(label, (label,)) for label in data.causes]
@@ -35,7 +35,9 @@ def multiplicity(data: Observations) -> Array:
     times = data.count
     if data.kind is not None:
         xp = namespace(data.kind, data.count, data.exposure)
-        times = xp.where(data.kind == LIVES, data.count, xp.where(data.exposure > 0, 1.0, 0.0) + 0 * data.count)
+        times = xp.where(
+            data.kind == LIVES, data.count, xp.where(column(data, "exposure") > 0, 1.0, 0.0) + 0 * data.count
+        )
     times = times if data.weight is None else times * data.weight
     return times if data.variance_ratio is None else times / data.variance_ratio
 
@@ -57,7 +59,7 @@ def kinds(data: Observations, members: np.ndarray, *, every_possible: bool) -> d
     """
     xp = namespace(data.lower, data.upper, data.cause, data.kind, data.horizon)
     everything = np.broadcast_to(True, len(data))
-    if data.exact and data.kind is None:
+    if data.exact and data.kind is None and (every_possible or members.shape[1] == 1):
         return {Kind("exact"): everything}
 
     interval = (data.upper > data.lower) & (data.upper < xp.inf)
@@ -76,4 +78,9 @@ def kinds(data: Observations, members: np.ndarray, *, every_possible: bool) -> d
     if data.survivors is not None:
         for kind, mask in list(forms.items())[1:]:
             masks[kind._replace(binomial=True)] = mask & (data.kind == INITIAL)
-    return masks if every_possible else {kind: mask for kind, mask in masks.items() if mask.any()}
+    if every_possible:
+        return masks
+    if members.shape[1] == 1:
+        return {kind: mask for kind, mask in masks.items() if mask.any()}
+    uncertain = (members.sum(axis=1) > 1)[data.cause] & (data.upper < np.inf)
+    return {kind._replace(certain=not uncertain[mask].any()): mask for kind, mask in masks.items() if mask.any()}

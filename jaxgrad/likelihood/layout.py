@@ -1,6 +1,7 @@
 """A model as one vector of free parameters and a hashable remainder, which is all that compiled code depends on."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -32,13 +33,14 @@ class Piece(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Everything about a model but its arrays."""
+    """Everything about a model but its arrays. `linear_keys` has the input of each linear effect, in order."""
 
     structure: Any
     statics: tuple[Any, ...]
     pieces: tuple[Piece, ...]
     knowns: tuple[int, ...]
     integrates: bool
+    linear_keys: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -97,11 +99,11 @@ class Flat:
     free: Array
     knowns: tuple[Array, ...]
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         return [name for slot in self.slots for name in slot.names]
 
-    @property
+    @functools.cached_property
     def constraints(self) -> list[Constraint]:
         return [slot.constraint for slot in self.slots for _ in range(math.prod(slot.shape))]
 
@@ -148,7 +150,7 @@ def flatten(model: Hazard) -> Flat:
     free_leaves = {slot.leaf for slot in found}
     knowns = tuple(i for i, leaf in enumerate(leaves) if eqx.is_array(leaf) and i not in free_leaves)
     statics = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    layout = Layout(structure, statics, tuple(pieces), knowns, integrates(model))
+    layout = generic = Layout(structure, statics, tuple(pieces), knowns, integrates(model))
 
     names: dict[str, str] = {}
     for effect in effects(model):
@@ -157,8 +159,9 @@ def flatten(model: Hazard) -> Flat:
     def numbered(effect: Effect) -> Effect:
         return replace(effect, text=names[effect.key], encoding=None) if isinstance(effect, Formula) else effect
 
-    generic = (
-        dataclasses.replace(layout, structure=jax.tree.structure(map_effects(numbered, model))) if names else layout
-    )
+    if names:
+        keys = tuple(names[slot.owner.key] for slot in found if is_linear(slot.owner))
+        structure = jax.tree.structure(map_effects(numbered, model)) if list(names) != [MATRIX] else structure
+        generic = dataclasses.replace(layout, structure=structure, linear_keys=keys)
     arrays = tuple(as_float(leaves[i]) if eqx.is_inexact_array(leaves[i]) else leaves[i] for i in knowns)
     return Flat(model, found, layout, generic, {name: key for key, name in names.items()}, _free(found, leaves), arrays)

@@ -21,11 +21,13 @@ class Kind(NamedTuple):
             that needs the density integrated; "central" for deaths on central exposure.
         truncated: Whether it has a horizon.
         binomial: Whether it is deaths on initial exposure.
+        certain: Whether its event, if any, had one known cause.
     """
 
     form: Form
     truncated: bool = False
     binomial: bool = False
+    certain: bool = False
 
 
 class Row(NamedTuple):
@@ -50,12 +52,15 @@ def fields(kind: Kind) -> tuple[str, ...]:
     return own + ("horizon",) * kind.truncated + ("deaths", "survivors") * kind.binomial
 
 
-def _log_hazard(model: Hazard, t: Scalar, members: Array) -> Scalar:
+def _log_hazard(model: Hazard, t: Scalar, members: Array, kind: Kind) -> Scalar:
     """The log of the summed hazards of the row's causes."""
-    causes = list(model.by_cause().values())
-    if len(causes) < 2:
-        return model.log_hazard(t)
-    return log_sum([jnp.where(members[k] > 0, cause.log_hazard(t), -jnp.inf) for k, cause in enumerate(causes)])
+    logs = [cause.log_hazard(t) for cause in model.by_cause().values() or [model]]
+    if len(logs) > 1 and not kind.certain:
+        return log_sum([jnp.where(members[k] > 0, log, -jnp.inf) for k, log in enumerate(logs)])
+    chosen = logs[0]
+    for k, log in enumerate(logs[1:], 1):
+        chosen = jnp.where(members[k] > 0, log, chosen)
+    return chosen
 
 
 def _log_survival(model: Hazard, start: Scalar, end: Scalar) -> Scalar:
@@ -72,11 +77,11 @@ def _log_leaving(model: Hazard, start: Scalar, end: Scalar) -> Scalar:
     return jnp.where(certain, 0.0, log1mexp(jnp.where(certain, 1.0, cumulative)))
 
 
-def _log_integral(model: Hazard, row: Row) -> Scalar:
+def _log_integral(model: Hazard, row: Row, kind: Kind) -> Scalar:
     cumulative = cumulative_from(model, row.lower, row.upper)
 
     def log_density(t: Scalar) -> Scalar:
-        return _log_hazard(model, t, row.members) - cumulative(t)
+        return _log_hazard(model, t, row.members, kind) - cumulative(t)
 
     return quadrature.log_integral(log_density, row.lower, row.upper, model.jump_times())
 
@@ -89,16 +94,15 @@ def _times(count: Scalar, log: Scalar) -> Scalar:
 def row_log_likelihood(model: Hazard, row: Row, kind: Kind) -> Scalar:
     """The log-likelihood of one life, or of one age's deaths and exposure, under a resolved model."""
     if kind.form == "central":
-        log_hazard = _log_hazard(model, (row.lower + row.upper) / 2, row.members)
+        log_hazard = _log_hazard(model, (row.lower + row.upper) / 2, row.members, kind)
         return _times(row.deaths, log_hazard) - row.exposure * jnp.exp(log_hazard)
 
     if kind.form == "exact":
-        time = jnp.where((row.event == 0) & (row.lower == 0), 1.0, row.lower)
-        value = _times(row.event, _log_hazard(model, time, row.members))
+        value = _times(row.event, _log_hazard(model, row.lower, row.members, kind))
     elif kind.form == "interval":
         value = _log_leaving(model, row.lower, row.upper)
     else:
-        value = _log_integral(model, row)
+        value = _log_integral(model, row, kind)
 
     if kind.binomial:
         return _times(row.deaths, value) + _times(row.survivors, _log_survival(model, row.lower, row.upper))

@@ -25,7 +25,9 @@ def traced_values(model: Hazard, data: Observations, rule: quadrature.Rule, inte
     dtype = jnp.result_type(data.lower, 1.0)
     names = dict.fromkeys(["entry", *(name for kind in masks for name in fields(kind))])
     rows = Row(**{name: jnp.asarray(read.field(data, name), dtype) for name in names})
-    rows = rows._replace(members=jnp.asarray(members)[data.cause])
+    # A spell of no length contributes nothing anywhere, but at time 0 the hazard may be infinite.
+    empty = (rows.event == 0) & (rows.lower == 0) & (rows.entry == 0) & masks[next(iter(masks))]
+    rows = rows._replace(entry=rows.entry + empty, lower=rows.lower + empty, members=jnp.asarray(members)[data.cause])
     times = jnp.asarray(read.multiplicity(data), dtype)
 
     def one(row: Row, covariates: dict[str, Array], times: Scalar, chosen: list[Array]) -> Scalar:

@@ -14,7 +14,7 @@ import numpy as np
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Measured on small blocks: these halve both the compilation and the run. Each applies to one compilation alone.
+# Chosen by measurement on small blocks, mostly to halve the time to compile. They apply to our kernels alone.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,

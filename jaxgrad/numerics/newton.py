@@ -137,7 +137,7 @@ def advance(state: State, step: Array, full: Array, derivatives: Derivatives) ->
     remaining = change * xp.sqrt(xp.minimum(decrement / (state.decrement + eps**2), 1.0))
     quiet = xp.where(decrement < tolerance, state.quiet + 1, 0)
     steady = (change < 0.05) & ((remaining < settled) | ((quiet > 2) & (change < 1e3 * settled)))
-    top = full & (decrement < 100 * tolerance) & (least > singular) & steady
+    top = full & (decrement < 1e-3) & (least > singular) & steady
     diagonal = _diagonal(hessian)
     drift = abs(diagonal - _diagonal(state.hessian)) / xp.where(diagonal > 0, diagonal, 1.0)
     metric = xp.maximum(xp.sqrt(diagonal), state.metric / 2)

@@ -144,7 +144,7 @@ def hazard(
     for label, row, data in _series(fit, covariates):
         for own in [cause] if cause is not None else list(fit.model.by_cause()) or [None]:
             color = _draw(ax, times, _curve(fit, quantities.hazard, times, row, cause=own, level=level), label, own)
-            estimate = functools.partial(estimates.binned_hazard, bins=bins, decrement=own, level=level)
+            estimate = functools.partial(estimates.binned_hazard, bins=bins, cause=own, level=level)
             rates = _crude(data if crude else None, estimate)
             if rates is not None:
                 rates = rates[(rates.hazard > 0) & np.isfinite(rates.hazard) & rates.time.between(times[0], times[-1])]
@@ -225,9 +225,9 @@ def _crude_incidence(data: Observations, start: float, causes: list[str]) -> dic
     if _exact(data):
         curves, steps = estimates.aalen_johansen(data).groupby("cause"), {"drawstyle": "steps-post", "linewidth": 0.8}
         return {cause: (part.time.to_numpy(), part.incidence.to_numpy(), steps) for cause, part in curves}
-    first = estimates.binned_hazard(data, decrement=causes[0])
+    first = estimates.binned_hazard(data, cause=causes[0])
     edges = np.append(first.start, first.end.iloc[-1])
-    hazards = np.array([estimates.binned_hazard(data, edges, decrement=cause).hazard for cause in causes])
+    hazards = np.array([estimates.binned_hazard(data, edges, cause=cause).hazard for cause in causes])
     total = hazards.sum(axis=0)
     with np.errstate(invalid="ignore"):
         shares = np.where(total > 0, hazards / total, total)

@@ -11,7 +11,7 @@ from jaxgrad.hazards.base import Hazard, cumulative_from
 from jaxgrad.numerics import quadrature
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.quantities.evaluation import quantity
-from jaxgrad.quantities.lifetime import cumulative, span_alive
+from jaxgrad.quantities.lifetime import cumulative, forever, span_alive
 from jaxgrad.quantities.probabilities import require_order
 
 Timing = Literal["advance", "arrears", "continuous"]
@@ -51,7 +51,8 @@ class _Discounted:
         low, high = (jnp.where(part < self.span, part, self.span) for part in (start, end))
         body = quadrature.integral(self, low, high, jumps)
         # What is left falls at least like a power of time. With an exponent of 1 or less, it has no finite sum.
-        endless = jnp.isinf(end)
+        # Nothing is left if life ends suddenly, with some still in force the moment before.
+        endless = jnp.isinf(end) & ((self.span >= forever(self.span)) | (self(self.span) < 1e-20))
         last = jnp.where(endless, self.span, self.span / 2 + (self.span == 0))
         exponent = last * (self.model.hazard(self.age + last) + self.force)
         diverges = endless & (exponent <= 1 + 1e-9) & (self(last) * last > 1e-20 * body)

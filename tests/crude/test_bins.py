@@ -15,8 +15,8 @@ def test_yearly_bins_of_exact_times_are_the_table_of_exposures(weight):
     entry = random.uniform(60, 63, 300).round(1)
     exit = entry + 0.1 + random.exponential(2, 300).round(1)
     data = lifetimes(entry=entry, exit=exit, cause=random.choice(["a", "b", "censored"], 300), weight=weight)
-    table = crude.exposure_table(data, decrement="b").query("61 <= age < 66")
-    assert_allclose(crude.binned_hazard(data, np.arange(61, 67), decrement="b")[FIGURES], table[FIGURES])
+    table = crude.exposure_table(data, cause="b").query("61 <= age < 66")
+    assert_allclose(crude.binned_hazard(data, np.arange(61, 67), cause="b")[FIGURES], table[FIGURES])
     chosen = crude.binned_hazard(data)
     assert_allclose(chosen[["deaths", "central"]].sum(), crude.exposure_table(data)[["deaths", "central"]].sum())
 
@@ -26,7 +26,7 @@ def test_exposures_keep_their_ages_and_count_each_once():
     found = crude.binned_hazard(data)
     assert_allclose(found[["time", "hazard"]], [[60.5, 5 / 100], [61.5, 6 / 80], [62.5, np.nan], [63.5, 0]])
     assert found.upper[3] == pytest.approx(-np.log(0.025) / 10)
-    assert crude.binned_hazard(data, [60, 62], decrement="a").hazard[0] == pytest.approx(4 / 180)
+    assert crude.binned_hazard(data, [60, 62], cause="a").hazard[0] == pytest.approx(4 / 180)
     mixed = combine(data, lifetimes(entry=[60], exit=[61], cause=["a"]))
     assert crude.binned_hazard(mixed, [60, 61]).hazard[0] == pytest.approx(6 / 101)
 
@@ -47,7 +47,7 @@ def test_grouped_deaths_give_the_hazard_of_each_interval():
 def test_a_cause_of_grouped_deaths_has_its_share():
     data = grouped([0, 1, 2, 3], {"a": [10, 5, 30], "b": [10, 15, 30]}, entrants=100)
     expected = [-np.log(0.8) / 2, -np.log(0.75) / 4, np.nan]
-    assert_allclose(crude.binned_hazard(data, decrement="a").hazard, expected, rtol=1e-6)
+    assert_allclose(crude.binned_hazard(data, cause="a").hazard, expected, rtol=1e-6)
 
 
 def test_overlapping_intervals_under_truncation_find_a_constant_hazard():

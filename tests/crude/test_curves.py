@@ -49,9 +49,9 @@ def test_a_count_is_that_many_rows(estimate):
 
 def test_a_decrement_treats_the_other_causes_as_withdrawals():
     alone = lifetimes(LIVES, entry="entry", exit="exit", event=LIVES.cause == "death")
-    pd.testing.assert_frame_equal(crude.nelson_aalen(lives(), decrement="death"), crude.nelson_aalen(alone))
+    pd.testing.assert_frame_equal(crude.nelson_aalen(lives(), cause="death"), crude.nelson_aalen(alone))
     with pytest.raises(DataError, match="The causes are death, lapse"):
-        crude.kaplan_meier(lives(), decrement="surrender")
+        crude.kaplan_meier(lives(), cause="surrender")
 
 
 def test_an_event_at_time_zero_has_everyone_at_risk():

@@ -29,7 +29,7 @@ def test_the_census_equals_actxps(shared):
     # actxps leaves out the policies issued on the study's last day, which here have one day.
     last_day = data.table.dates("issue_date").astype(str) == "2019-12-31"
     assert last_day.sum() == 5
-    table = crude.exposure_table(data[~last_day], decrement="Surrender")
+    table = crude.exposure_table(data[~last_day], cause="Surrender")
     assert_allclose(table.initial, ACTXPS_EXPOSURE, rtol=1e-11)
     assert table.deaths.tolist() == ACTXPS_SURRENDERS
 

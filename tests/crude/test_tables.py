@@ -133,7 +133,7 @@ def test_a_small_table_by_hand():
 
 
 def test_a_decrement_is_what_deaths_and_rates_are_of():
-    row = crude.exposure_table(DATA, decrement="Death").iloc[0]
+    row = crude.exposure_table(DATA, cause="Death").iloc[0]
     assert (row.deaths, row.initial, row.deaths_lapse, row.hazard) == (1, 2, 1, 1 / 1.75)
 
 
@@ -145,7 +145,7 @@ def test_weights_weigh_every_figure():
 
 
 def test_an_age_without_lives_has_no_rate_and_the_others_have_intervals():
-    table = crude.exposure_table(DATA, decrement="lapse").set_index("age")
+    table = crude.exposure_table(DATA, cause="lapse").set_index("age")
     assert table.loc[[61, 62], ["hazard", "q", "standard_error", "lower", "upper"]].isna().all(axis=None)
     assert (table.hazard[63], table.lower[63], table.upper[63]) == (0, 0, pytest.approx(-np.log(0.025) / 0.25))
     everyone = crude.exposure_table(DATA).iloc[-1]

@@ -41,7 +41,10 @@ def rewrite(path, old, new):
 
 
 def test_a_new_process_predicts_the_same_values_and_intervals_for_one_row_under_a_spline(fit, path):
-    code = f"import sys, numpy, jaxgrad as jg; print(numpy.ravel(jg.predict(jg.load(sys.argv[1]), jg.survival, 7, covariates={ROW})).tolist())"
+    code = f"""
+import sys, numpy, jaxgrad as jg
+print(numpy.ravel(jg.predict(jg.load(sys.argv[1]), jg.survival, 7, covariates={ROW})).tolist())
+"""
     assert json.loads(run_python(code, path)) == np.ravel(jg.predict(fit, jg.survival, 7, covariates=ROW)).tolist()
 
 

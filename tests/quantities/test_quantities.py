@@ -61,6 +61,8 @@ def test_a_constant_hazard_in_closed_form_however_long_the_life():
 def test_a_table_closed_by_certain_death_makes_its_last_payment():
     table = jg.StandardTable([60, 61], [0.5, 1.0])
     assert jg.annuity(table, 60, interest=0.25) == pytest.approx(1 + 0.5 * 0.8)
+    assert jg.annuity(table, 60, interest=0.0) == pytest.approx(1.5)
+    assert 0.5 < jg.life_expectancy(table, 60) < 1.5
     assert jg.assurance(table, 60, interest=0.25) == pytest.approx(0.5 * 0.8 + 0.5 * 0.64)
 
 

@@ -37,4 +37,4 @@ plugins:
             merge_init_into_class: true
             docstring_options:
               warnings: false
-            filters: ["!^_", "!^tree_", "!^(replace|maxima|statuses|describe_rows|missing_advice|require_ages|key)$"]
+            filters: ["!^_", "!^tree_", "!^(replace|maxima|statuses|describe_rows|missing_advice|require_ages|key|logistic)$"]

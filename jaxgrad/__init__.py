@@ -39,6 +39,11 @@ from jaxgrad.hazards.families import (
     Thiele,
     Weibull,
 )
+from jaxgrad.hazards.graduated.drawn import DrawnCurve
+from jaxgrad.hazards.graduated.formulas import GM, LGM
+from jaxgrad.hazards.graduated.relations import Relation
+from jaxgrad.hazards.graduated.standard import StandardTable
+from jaxgrad.hazards.graduated.trend import CalendarTrend
 from jaxgrad.hazards.parameters import (
     known,
     parameter,
@@ -91,14 +96,8 @@ from jaxgrad.quantities import (
 if TYPE_CHECKING:
     from jaxgrad import classical, crude, plot
     from jaxgrad.graduation import (
-        GM,
-        LGM,
-        CalendarTrend,
-        DrawnCurve,
         Graduation,
         GraduationTests,
-        Relation,
-        StandardTable,
         adjust,
         compare_experiences,
         graduate,

@@ -40,7 +40,7 @@ def _keep_compilations() -> None:
 
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = os.environ.get("JAXGRAD_CACHE", os.path.join(home, "jaxgrad"))
-    if not folder or jax.config.jax_compilation_cache_dir:
+    if not folder or jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)

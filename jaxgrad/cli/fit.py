@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model", action="append", required=True, metavar="[CAUSE=]MODEL",
         help="a law such as Gompertz or 'PiecewiseConstant([60, 70])'; repeat with causes for several decrements",
     )  # fmt: skip
-    effect = {"action": "append", "default": [], "metavar": "[CAUSE=]FORMULA"}
+    effect: dict[str, Any] = {"action": "append", "default": [], "metavar": "[CAUSE=]FORMULA"}
     group.add_argument("--ph", **effect, help="covariates that multiply the hazard, of each cause or of one")
     group.add_argument("--aft", **effect, help="covariates that multiply lifetimes")
     group.add_argument(

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import special
 
 from jaxgrad.crude.limits import divide, poisson_rate, tail_of
-from jaxgrad.crude.spells import events_of, last_seen, running_total
+from jaxgrad.crude.spells import events_of, running_total
 from jaxgrad.errors import DataError, FitError, FitWarning
 from jaxgrad.fitting.api import fit
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.observations import INITIAL, LIVES, Observations
-from jaxgrad.observations.rows import column, require_observations
+from jaxgrad.observations.rows import column, last_seen, require_observations
 
 _MOST_BINS = 25
 

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.numerics.precision import Array
 from jaxgrad.observations import LIVES, Observations
 from jaxgrad.observations.arguments import Arguments, Column, label
-from jaxgrad.observations.rows import column, describe_rows, require_observations, source_table
+from jaxgrad.observations.rows import column, describe_rows, last_seen, require_observations, source_table
 
 # More years than this mean that the times are in another unit, or that a placeholder was read as a time.
 MOST_YEARS = 5000
@@ -44,11 +43,6 @@ def require_lives(data: Observations, method: str) -> None:
         )
     if not (data.count * column(data, "weight")).any():
         raise DataError("There are no lives: every count or weight is zero.")
-
-
-def last_seen(data: Observations) -> Array:
-    """The end of each row's interval, or its time of withdrawal."""
-    return np.where(np.isfinite(data.upper), data.upper, data.lower)
 
 
 def read_spells(data: Observations, method: str, *, cause: Any = None, intervals: bool = False) -> Spells:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxgrad.errors import DataError, FitError, FitWarning
+from jaxgrad.errors import DataError, DataWarning, FitError, FitWarning
 from jaxgrad.files.limits import MAX_PARAMETERS
 from jaxgrad.fitting import witness
 from jaxgrad.fitting.devices import Sharded, chosen_devices
@@ -37,6 +37,7 @@ from jaxgrad.observations.streams import Stream
 
 # With more parameters than this in modules such as networks, a Hessian is dear and seldom definite.
 _MOST_IN_MODULES = 100
+_IDLE = ("0", "none", "alive", "active", "in force", "inforce", "in-force", "censor", "censored")
 
 
 def fit(
@@ -122,6 +123,7 @@ def fit(
             flat = flatten(adapted(model, bound))
             rows = in_memory(flat, bound, packer, mixed)
 
+        _warn_of_idle_causes(model, rows.sample)
         training = training or _too_large(flat)
         scattered = distributed or rows.data is None
         if training and (scattered or mixed or devices is not None or robust or cluster is not None):
@@ -147,6 +149,14 @@ def fit(
     elif throw and result.status not in ("converged", "unchecked"):
         raise FitError(result.message)
     return result
+
+
+def _warn_of_idle_causes(model: Hazard, data: Observations) -> None:
+    """One decrement takes every cause as an event, also a label that was meant to say there was none."""
+    idle = [label for label in data.causes if label.casefold() in _IDLE]
+    if idle and not model.by_cause():
+        message = f"The cause {idle[0]!r} is counted as an event. If it means none, name it as censored."
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _witness(model: Hazard, data: Observations) -> witness.Witness:

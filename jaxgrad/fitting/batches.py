@@ -52,8 +52,9 @@ class Grouped(Packed):
                 rows = rows[np.argsort(self.codes[rows], kind="stable")]
             sizes = np.bincount(self.codes[rows], minlength=self.count)
             number, width, size = recipe.shape
-            if np.median(sizes) < size / 4 and size >= 64:
-                number, size = number * 8, size // 8
+            # Each group is padded to whole blocks, so small groups get small ones.
+            shrink = next((k for k in (16, 2) if np.median(sizes) <= 2 * size / k and size >= 8 * k), 1)
+            number, size = number * shrink, size // shrink
             blocks = -(-sizes // size)
             places = np.full(blocks.sum() * size, -1)
             places[

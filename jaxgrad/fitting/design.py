@@ -43,7 +43,8 @@ def _moments(columns: Any, rows: np.ndarray | None) -> tuple[np.ndarray, np.ndar
     """The columns' means, their ranges, and the cross products about the means; a block of rows at a time."""
     first = 0 if rows is None else int(rows.argmax())
     origin = np.array([float(column[first]) for column in columns])
-    count, sums, products, low, high = 0, np.zeros_like(origin), 0.0, np.inf, -np.inf
+    count, products = 0, np.zeros((len(origin),) * 2)
+    sums, low, high = np.zeros((3, len(origin)))
     for start in range(0, len(columns[0]), 2**15):
         part = slice(start, start + 2**15)
         block = np.array([column[part] for column in columns], dtype=float) - origin[:, None]

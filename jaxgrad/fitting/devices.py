@@ -72,7 +72,7 @@ class Sharded(Packed):
                 each = _rounded(-(-len(part) // (size * count)))
                 blocks = np.zeros((count * each, width, size))
                 used = np.clip(fill(blocks, columns, part) - each * np.arange(count), 0, each).astype(np.int32)
-                chunks.append(Chunk(recipe, *jax.device_put((blocks, used), sharding), part))
+                chunks.append(Chunk(recipe, jax.device_put(blocks, sharding), jax.device_put(used, sharding), part))
         return chunks
 
     def _launch(self, kernel: Kernel, free: np.ndarray, chunks: Sequence[Chunk]) -> list[Any]:

@@ -16,7 +16,7 @@ from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood.layout import Flat
 from jaxgrad.numerics import newton
 from jaxgrad.numerics.precision import Array
-from jaxgrad.observations.rows import Observations
+from jaxgrad.observations.rows import Observations, last_seen
 
 
 class Verdict(NamedTuple):
@@ -116,7 +116,7 @@ def bad_hazard(flat: Flat, free: np.ndarray, data: Observations) -> str | None:
     """Where the hazard is negative or NaN, among times spread over the data's spells."""
     rows = np.resize(np.linspace(0, len(data) - 1, min(len(data), 1024)).astype(int), 4096)
     data, model = data.replace(table=None)[rows], flat.at(free)
-    end = np.where(np.isfinite(data.upper), data.upper, data.lower)
+    end = last_seen(data)
     times = data.entry + (end - data.entry) * np.repeat([1.0, 0.5, 0.1, 1e-6], 1024)
     for cause, hazards in zip(causes_of(model) or [""], _hazards(model, inputs(model, data), times), strict=True):
         bad = np.flatnonzero(~(np.asarray(hazards) >= 0) & (end > data.entry))

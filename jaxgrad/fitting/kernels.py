@@ -21,7 +21,7 @@ from jaxgrad.numerics.precision import Array, Scalar
 Rowwise = Callable[[Array, list[Array]], Array]
 
 # With no more single parameters and predictors than this, forward mode over their pairs compiles and runs faster than
-# forward over reverse.
+# forward over reverse; except in a regression without quadrature, where the products take the time.
 _FEW = 10
 
 
@@ -101,7 +101,9 @@ def _block_derivatives(
         return times * recipe.over_rows(one, row, inputs, predictors)
 
     few = 0 < len(direct) + len(predictors) <= _FEW and len(direct) <= len(pieces) + 1
-    return (_over_pairs if few else _over_reverse)(rows, direct, predictors), designs
+    return (_over_pairs if few and (recipe.integrates or not designs) else _over_reverse)(
+        rows, direct, predictors
+    ), designs
 
 
 def _products(local: _Local, designs: list[Array], one: Array) -> list[list[Array]]:

@@ -108,7 +108,7 @@ def freedom(
             )
     moving = ~np.isin(leader, list(held))
     coordinates = np.where(moving, np.searchsorted(np.unique(leader[moving]), leader), -1)
-    return as_float([held.get(i, 0.0) for i in leader]), coordinates
+    return as_float([held.get(i, 0.0) for i in leader.tolist()]), coordinates
 
 
 def subspace(flat: Flat, fixed: Mapping[str, Any] | None, tied: Sequence[Sequence[str]] | None) -> Subspace:

@@ -60,7 +60,7 @@ class Procedure:
     def __init__(self, flat: Flat, rows: Rows, request: Request) -> None:
         self.flat, self.rows, self.request = flat, rows, request
         self.space = subspace(flat, request.fixed, request.tied)
-        self.moving = self.space.basis.any(axis=1)
+        self.moving = np.asarray(self.space.basis.any(axis=1))
         self.centering = design.Centering({})
         self.terms: list[design.Term] = []
 

@@ -70,7 +70,8 @@ def _next_limit(objective: Objective, solution: Solution) -> Solution | None:
     ranged = np.array([constraints[i] is not Constraint.NONE for i in space.leaders])
     suspect = np.where(np.isfinite(reach), curvature * reach**2 < 1.0, state.drift > 0.05) & (curvature > 0)
     # A factor that runs to 0 explains more simply than any shape that it multiplies, so those are tried first.
-    for j in sorted(np.flatnonzero(suspect), key=lambda j: (not (ranged[j] and state.gradient[j] < 0), state.point[j])):
+    order = np.lexsort((state.point, ~(ranged & (state.gradient < 0))))
+    for j in order[suspect[order]].tolist():
         direction = -1 if state.gradient[j] < 0 else 1
         point = state.point.copy()
         fold = abs(state.gradient[j]) / curvature[j]
@@ -79,7 +80,7 @@ def _next_limit(objective: Objective, solution: Solution) -> Solution | None:
         value, gradient, hessian = space.project(objective(free))
         after = np.abs(hessian.diagonal())
         if value >= state.value - 1e-8 and np.isfinite(gradient).all() and after[j] <= 1e-4 * curvature[j]:
-            idle = [k for k in np.flatnonzero(after <= 1e-10 * curvature) if k != j and curvature[k] > 0]
+            idle = [k for k in np.flatnonzero(after <= 1e-10 * curvature).tolist() if k != j and curvature[k] > 0]
             kept = np.delete(np.arange(space.size), [j, *idle])
             rest = state._replace(
                 point=point[kept], value=value, gradient=gradient[kept], hessian=hessian[np.ix_(kept, kept)],

@@ -53,7 +53,7 @@ class Totals:
 def totals(flat: Flat, data: Observations) -> Totals:
     members, event = membership(flat.model, data), data.upper < np.inf
     count = data.count if data.weight is None else data.count * (data.weight > 0)
-    units = count if data.kind is None else np.where(data.kind == LIVES, count, data.exposure > 0)
+    units = count if data.kind is None else np.where(data.kind == LIVES, count, column(data, "exposure") > 0)
     if data.causes:
         by_label = np.roll(np.bincount(data.cause + 1, count * event, len(data.causes) + 1), -1)
     else:

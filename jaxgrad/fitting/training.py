@@ -67,7 +67,9 @@ def _epoch(loss: _Loss, optimizer: Any, point: Array, state: Any, data: Observat
 
     def step(carry: tuple[Array, Any], rows: Array | None) -> tuple[tuple[Array, Any], Scalar]:
         point, state = carry
-        batch, share, filled = data, 1.0, 1.0
+        share: Scalar = 1.0
+        filled: Scalar = 1.0
+        batch = data
         if rows is not None:
             batch, share, filled = data[rows], jnp.sum(rows >= 0) / len(data), jnp.mean(rows >= 0, dtype=float)
             batch = batch.replace(weight=(rows >= 0) * (1.0 if batch.weight is None else batch.weight))

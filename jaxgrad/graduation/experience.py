@@ -15,7 +15,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.effects import effects, inputs
 from jaxgrad.hazards.graduated.standard import age_ranges
 from jaxgrad.observations import CENTRAL, INITIAL, LIVES, Observations, split
-from jaxgrad.observations.rows import column, require_observations
+from jaxgrad.observations.rows import column, last_seen, require_observations
 
 # Within so small a part of a year, the number at risk and the hazard are not both changing enough to matter.
 _CELLS_PER_AGE = 16
@@ -218,7 +218,7 @@ def _from_intervals(data: Observations, model: Hazard | None) -> Experience:
     if (np.searchsorted(edges, data.upper[event]) - np.searchsorted(edges, data.lower[event]) > 1).any():
         raise DataError("The intervals of the deaths overlap, so they give no deaths and exposures by age.")
     data = split(data, edges)
-    end = np.where(np.isfinite(data.upper), data.upper, data.lower)
+    end = last_seen(data)
     data, end = data[end > data.entry], end[end > data.entry]
     cells = _cells(data, data.entry, end, data.count * np.isfinite(data.upper), data.count)
     place = np.searchsorted(edges, (data.entry + end) / 2) - 1

@@ -24,7 +24,7 @@ class Additive(Hazard):
     """Named hazards that add up. They are held in a tuple, since a pytree would sort a dict."""
 
     terms: tuple[Hazard, ...] = anonymous(labels="labels")
-    labels: tuple[str, ...] = eqx.field(static=True)
+    labels: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(self, terms: Mapping[Any, Hazard] | None = None, /, **named: Hazard) -> None:
         kind = type(self).__name__

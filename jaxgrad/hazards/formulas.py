@@ -65,7 +65,7 @@ def missing(table: Table, names: Iterable[str]) -> tuple[np.ndarray | None, list
         if _is_number(table, name):
             values = table.numbers(name)
             with np.errstate(invalid="ignore", over="ignore"):
-                if np.isfinite(values @ values):
+                if np.isfinite(values.sum()):
                     continue
             bad, advice = ~np.isfinite(values), ""
         else:

@@ -29,7 +29,7 @@ class Regression(Hazard):
 
     family: Hazard = anonymous()
     effects: tuple[Any, ...] = anonymous(labels="targets")
-    targets: tuple[str, ...] = eqx.field(static=True)
+    targets: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(self, family: Hazard, **effects: Any) -> None:
         require_hazard(family, "Regression's family")

@@ -1,5 +1,6 @@
 """Each row's actual and expected events under a model. Their difference has mean zero if the model is true."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -48,11 +49,12 @@ def _one_cause(
         return jnp.stack([jnp.where(jnp.isfinite(upper) & (cause in members), share, 0.0), before])
     end = lower + span_alive(law, lower, upper - lower)
     total, accrued = cumulative_from(law, lower, end), cumulative_from(own, lower, end)
-    terms = (log_hazard, own.log_hazard, lambda t: log_hazard(t) + jnp.log(jnp.maximum(accrued(t), 0.0)))
-    seen, by_own, weighted = (
-        quadrature.log_integral(lambda t, term=term: term(t) - total(t), lower, end, law.jump_times())
-        for term in terms  # type: ignore[misc]
-    )
+
+    def log_mean(log_term: Callable[[Scalar], Scalar]) -> Scalar:
+        return quadrature.log_integral(lambda t: log_term(t) - total(t), lower, end, law.jump_times())
+
+    seen, by_own = log_mean(log_hazard), log_mean(own.log_hazard)
+    weighted = log_mean(lambda t: log_hazard(t) + jnp.log(jnp.maximum(accrued(t), 0.0)))
     return jnp.stack([jnp.exp(by_own - seen) * (cause in members), before + jnp.exp(weighted - seen)])
 
 
@@ -78,7 +80,7 @@ def actual_and_expected(model: Hazard, data: Observations, cause: Any) -> tuple[
     causes, lives = list(model.by_cause()), column(data, "kind") == LIVES
     if cause is not None and label(cause) not in causes:
         raise DataError(f"The model has no cause {cause!r}. Its causes are: {', '.join(causes) or 'none'}.")
-    actual, expected = np.where(lives, np.isfinite(data.upper), data.count), np.zeros(len(data))
+    actual, expected = np.array(np.where(lives, np.isfinite(data.upper), data.count)), np.zeros(len(data))
     times = {"entry": data.entry, "lower": data.lower, "upper": data.upper}
     if not lives.all():
         wanted = np.array([*(cause is None or name == label(cause) for name in data.causes), cause is None])[data.cause]

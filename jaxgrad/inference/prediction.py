@@ -1,12 +1,13 @@
 """Any quantity of a fit, or a contrast between two sets of covariates, with its standard error and interval."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxgrad.errors import DataError
+from jaxgrad.errors import DataError, FitWarning
 from jaxgrad.fitting.result import Fit, normal_quantile
 from jaxgrad.inference.bootstrap import Bootstrap
 from jaxgrad.inference.refitting import require_fit
@@ -63,7 +64,8 @@ class _Target:
         if not self.average:
             _, values, gradients = zip(*self._blocks(), strict=True)
             return self._shaped(list(values)), self._shaped(list(gradients))
-        width, sums = self.grid.size // self.grid.rows, []
+        width = self.grid.size // self.grid.rows
+        sums: list[np.ndarray] = []
         for elements, *parts in self._blocks():
             sums = sums or [np.zeros((width, *part.shape[1:])) for part in parts]
             for total, part in zip(sums, parts, strict=True):
@@ -103,11 +105,15 @@ def _by_draws(
     else:
         raise ValueError(f'method must be "delta", "simulation" or the result of bootstrap, not {method!r}.')
     drawn = np.stack([values(point) for point in points])
+    value = values(fit.free)
+    invalid = (np.isnan(drawn) & ~np.isnan(value)).reshape(len(drawn), -1).any(axis=1)
+    if invalid.any() and invalid.sum() < len(drawn) - 1:
+        message = f"{invalid.sum():,} of {len(drawn):,} draws gave no valid law, and are left out."
+        warnings.warn(message, FitWarning, stacklevel=4)
+        drawn = drawn[~invalid]
     lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0, method="closest_observation")
     error = np.where((drawn == drawn[0]).all(axis=0), 0.0, drawn.std(axis=0, ddof=1))
-    return Prediction(
-        values(fit.free), np.where(np.isinf(drawn).any(axis=0) & (error != 0), np.inf, error), lower, upper
-    )
+    return Prediction(value, np.where(np.isinf(drawn).any(axis=0) & (error != 0), np.inf, error), lower, upper)
 
 
 def _plain(*parts: np.ndarray) -> Prediction:
@@ -172,7 +178,8 @@ def predict(
         if method != "delta":
             return _plain(*_by_draws(fit, target.values, method, level, draws, seed))
         value, error = target.delta()
-        return _plain(value, error, *interval(value, error, *(bounds or _bounds(grid, spec, average)), z))
+        low, high = bounds or _bounds(grid, spec, average)
+        return _plain(value, error, *interval(value, error, low, high, z))
 
 
 def _set(population: Any, values: Any) -> Any:
@@ -232,5 +239,5 @@ def contrast(
             max(grids, key=lambda grid: grid.rows), getattr(quantity, "spec", None), population is not None
         )
         # Ratios of positive quantities are positive, and differences lie within the width of the range.
-        bounds = (np.where(value > 0, 0.0, -np.inf), np.inf) if ratio else (low - high, high - low)
-        return _plain(value, error, *interval(value, error, *bounds, z))
+        low, high = (np.where(value > 0, 0.0, -np.inf), np.inf) if ratio else (low - high, high - low)
+        return _plain(value, error, *interval(value, error, low, high, z))

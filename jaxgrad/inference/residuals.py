@@ -21,10 +21,10 @@ from jaxgrad.observations.rows import INITIAL, LIVES, Observations, column, sour
 def _bound(fit: Fit | Hazard, data: Observations | None) -> tuple[Hazard, Observations]:
     if not isinstance(fit, Hazard):
         require_fit(fit, checked=False)
-        fit, data = fit.model, data_of(fit) if data is None else data
+        data = data_of(fit) if data is None else data
     if data is None:
         raise DataError("A model alone has no data: pass them too.")
-    model, data = bind(fit, data)
+    model, data = bind(fit if isinstance(fit, Hazard) else fit.model, data)
     return model, on_host(data)
 
 

@@ -23,7 +23,7 @@ from jaxgrad.numerics.compilation import aligned_empty
 from jaxgrad.numerics.precision import Array
 from jaxgrad.numerics.quadrature import Rule
 
-_BLOCK_ROWS = 512
+_BLOCK_ROWS = 1024
 # Rows times nodes times parameters in a block, and numbers in a chunk.
 _BLOCK_WORK = 2**16
 _CHUNK_NUMBERS = 2**19 - 64
@@ -54,7 +54,7 @@ class Recipe:
         width = sum(width for _, width in self.columns)
         direct = sum(int(np.prod(piece.shape)) if not piece.linear else 1 for piece in self.layout.pieces)
         rows = int(np.clip(2 ** int(np.log2(max(_BLOCK_WORK / (self.nodes * max(direct, 4)), 1))), 8, _BLOCK_ROWS))
-        rows = rows if self.nodes == 1 else max(rows // 2, 8)
+        rows = rows if self.nodes == 1 else min(max(rows // 2, 8), 256)
         return int(np.clip(_CHUNK_NUMBERS // (width * rows), 1, 64 if self.nodes == 1 else 16)), width, rows
 
     @functools.cached_property

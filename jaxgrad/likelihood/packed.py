@@ -61,7 +61,10 @@ def compiled(kernel: Kernel, chunk: Chunk, free: Array, knowns: Sequence[Array])
         if entry.function is None:
             platform = next(iter(blocks.devices())).platform
             function = functools.partial(kernel, chunk.recipe)
-            entry.function = compile_kernel(function, free, knowns, blocks, chunk.used, platform=platform)
+            products = bool(chunk.recipe.layout.linear_keys) and not chunk.recipe.integrates
+            entry.function = compile_kernel(
+                function, free, knowns, blocks, chunk.used, platform=platform, products=products
+            )
     return entry.function
 
 

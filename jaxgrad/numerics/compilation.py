@@ -25,11 +25,19 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
-def compile_kernel(function: Callable[..., Any], *arguments: Any, platform: str = "cpu") -> Callable[..., Any]:
-    """Compile for arguments of these shapes, leaving out any option that this version of XLA lacks."""
+def compile_kernel(
+    function: Callable[..., Any], *arguments: Any, platform: str = "cpu", products: bool = False
+) -> Callable[..., Any]:
+    """Compile for arguments of these shapes, leaving out any option that this version of XLA lacks.
+
+    XLA's library fusions make sums over nodes several times slower. They are kept for a kernel whose time goes into
+    matrix `products`.
+    """
     lowered = jax.jit(function).lower(*arguments)
     while True:
         options = dict(_CPU_OPTIONS) if platform == "cpu" else {}
+        if products:
+            options.pop("xla_cpu_experimental_ynn_fusion_type", None)
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:

@@ -64,14 +64,14 @@ class Observations:
     upper: Array
     cause: Array
     count: Array
-    horizon: Array | None = None
-    weight: Array | None = None
-    kind: Array | None = None
-    age: Array | None = None
-    exposure: Array | None = None
-    survivors: Array | None = None
-    variance_ratio: Array | None = None
-    covariates: Array | None = None
+    horizon: Array = None
+    weight: Array = None
+    kind: Array = None
+    age: Array = None
+    exposure: Array = None
+    survivors: Array = None
+    variance_ratio: Array = None
+    covariates: Array = None
     design: Mapping[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
     causes: tuple[str, ...] = ()
     cause_sets: tuple[tuple[str, tuple[str, ...]], ...] = ()
@@ -120,6 +120,11 @@ def column(data: Observations, name: str) -> Array:
     """A column of the rows, with an absent one filled in by what its absence means."""
     values = getattr(data, name)
     return np.broadcast_to(_OPTIONAL[name], len(data)) if values is None else values
+
+
+def last_seen(data: Observations) -> Array:
+    """The end of each row: of its event's interval, or of its observation."""
+    return np.where(np.isfinite(data.upper), data.upper, data.lower)
 
 
 def source_table(data: Observations) -> Table:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.observations.rows import LIVES, Observations, column, describe_rows, source_table
+from jaxgrad.observations.rows import LIVES, Observations, column, describe_rows, last_seen, source_table
 
 
 def _times(data: Observations, value: Any, role: str) -> np.ndarray:
@@ -44,11 +44,10 @@ def restrict(data: Observations, start: Any = -np.inf, end: Any = np.inf) -> Obs
     for limit, name in ((start, "The window's start"), (end, "The window's end")):
         _refuse_inside(data, (data.lower < limit) & (limit < data.upper), name)
     entry = np.maximum(data.entry, start)
-    event = np.isfinite(data.upper)
-    beyond = np.where(event, data.upper, data.lower) > end
+    beyond = last_seen(data) > end
     truncated = np.isfinite(column(data, "horizon"))
     # An event at the very moment of entry belongs to the window only if that entry lies inside it.
-    seen = (np.where(event, data.upper, data.lower) > start) | (data.entry > start)
+    seen = (last_seen(data) > start) | (data.entry > start)
     keep = seen & ~(beyond & (truncated | (entry >= end) | (column(data, "kind") != LIVES)))
     if not keep.any():
         raise DataError("No life was observed inside the window.")

@@ -24,7 +24,7 @@ from jaxgrad.hazards.effects import effects
 from jaxgrad.inference.prediction import Prediction, predict
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.observations import Observations, restrict
-from jaxgrad.observations.rows import LIVES, column
+from jaxgrad.observations.rows import LIVES, column, last_seen
 from jaxgrad.plot.canvas import axes, finish, literal
 from jaxgrad.quantities.evaluation import covariate_rows
 
@@ -33,16 +33,12 @@ _POINTS = 120
 _POPULATION = 200
 
 
-def _ends(data: Observations) -> np.ndarray:
-    return np.where(np.isfinite(data.upper), data.upper, data.lower)
-
-
 def _times(fit: Fit, times: Any, given: float | None) -> np.ndarray:
     if times is not None:
         return np.sort(np.asarray(times, dtype=float))
     if fit.data is None:
         raise DataError("This fit does not hold its data, so give the times to draw.")
-    return np.linspace(fit.data.entry.min() if given is None else given, _ends(fit.data).max(), _POINTS)
+    return np.linspace(fit.data.entry.min() if given is None else given, last_seen(fit.data).max(), _POINTS)
 
 
 def _series(fit: Fit, covariates: Any) -> Iterator[tuple[str, Observations | None, Observations | None]]:
@@ -66,6 +62,10 @@ def _series(fit: Fit, covariates: Any) -> Iterator[tuple[str, Observations | Non
         yield ", ".join(shown) or f"row {i + 1}", rows[i], matching
 
 
+def _causes(fit: Fit) -> list[Any]:
+    return [*fit.model.by_cause()] or [None]
+
+
 def _some(data: Observations, among: np.ndarray) -> Observations:
     """Lives spread evenly through those of a mask, in proportion to their counts or exposures."""
     sizes = np.cumsum(
@@ -83,7 +83,7 @@ def _curve(fit: Fit, quantity: Any, times: np.ndarray, row: Observations | None,
     # The crude hazard is that of those at risk, so the mean is taken over them.
     points = []
     for t in times:
-        at_risk = (data.entry <= t) & (_ends(data) >= t)
+        at_risk = (data.entry <= t) & (last_seen(data) >= t)
         mean = predict(fit, quantity, t, covariates=_some(data, at_risk), average=True, **options)
         points.append(mean if at_risk.any() else [np.nan] * 4)
     return Prediction(*np.transpose(points))
@@ -107,7 +107,7 @@ def _crude(data: Observations | None, estimate: Callable[[Observations], Any]) -
 
 
 def _exact(data: Observations) -> bool:
-    return data.kind is None and data.horizon is None and bool((_ends(data) == data.lower).all())
+    return data.kind is None and data.horizon is None and bool((last_seen(data) == data.lower).all())
 
 
 def _centers(data: Any, rates: Any) -> np.ndarray:
@@ -142,7 +142,7 @@ def hazard(
     ax, times = axes(ax), _times(fit, times, None)
     times = times[times != 0]
     for label, row, data in _series(fit, covariates):
-        for own in [cause] if cause is not None else list(fit.model.by_cause()) or [None]:
+        for own in [cause] if cause is not None else _causes(fit):
             color = _draw(ax, times, _curve(fit, quantities.hazard, times, row, cause=own, level=level), label, own)
             estimate = functools.partial(estimates.binned_hazard, bins=bins, cause=own, level=level)
             rates = _crude(data if crude else None, estimate)
@@ -183,7 +183,7 @@ def survival(
         color = _draw(ax, times, _curve(fit, quantities.survival, times, row, given=start, level=level), label)
         if (found := _crude(data if crude else None, lambda d: _crude_survival(d, start))) is not None:
             at, values, steps = found
-            style = (
+            style: dict[str, Any] = (
                 {"drawstyle": "steps-post", "linewidth": 0.8}
                 if steps
                 else {"marker": "o", "markersize": 3, "linestyle": ""}
@@ -210,7 +210,7 @@ def cumulative_incidence(
     start, causes = float(times[0] if given is None else given), list(fit.model.by_cause())
     for label, row, data in _series(fit, covariates):
         found = _crude(data if crude and causes else None, lambda d: _crude_incidence(d, start, causes)) or {}
-        for cause in causes or [None]:
+        for cause in _causes(fit):
             curve = _curve(fit, quantities.cumulative_incidence, times, row, cause=cause, given=start, level=level)
             color = _draw(ax, times, curve, label, cause)
             if cause in found:

@@ -126,6 +126,11 @@ def test_a_cause_that_the_model_lacks():
         jg.fit(jg.Decrements(a=jg.Exponential(), b=jg.Exponential()), jg.lifetimes(exit=[1, 2], cause=["a", "c"]))
 
 
+def test_a_label_that_looks_like_no_event_is_not_counted_as_one_in_silence():
+    with pytest.warns(jg.DataWarning, match="cause '0' is counted as an event"):
+        jg.fit(jg.Exponential(), jg.lifetimes(exit=[1, 2, 3], cause=[1, 0, 2]))
+
+
 def test_a_missing_covariate_is_dropped_only_on_request():
     x = weibull_table()["x"].copy()
     x[[4, 9]] = np.nan

@@ -68,7 +68,7 @@ def many_groups() -> dict[str, str]:
     looped = timed(lambda frame: sum(peers.surpyval_fit(part, formula=False) for _, part in frame.groupby("group")))
     return versus(
         "1,000 groups of 500 rows, 3 covariates",
-        in_turn({"jaxgrad": together, "SurPyval in a loop": looped}, make),
+        in_turn({"jaxgrad": together, "SurPyval in a loop": looped}, make, 1),
         "100 times",
     )
 

@@ -116,7 +116,8 @@ def climb_together(
     packed: Grouped, objective: Objective, space: Subspace, start: np.ndarray, events: np.ndarray, robust: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Which groups reached a checked maximum from `start`, and their free parameters, values and covariances."""
-    points, longest = np.tile(space.point(start), (packed.count, 1)), objective.reach[space.leaders]
+    points: Array = np.tile(space.point(start), (packed.count, 1))
+    longest = objective.reach[space.leaders]
 
     def derivatives(points: np.ndarray, wanted: np.ndarray) -> newton.Derivatives:
         return space.project(split_derivatives(packed.derivatives(space.free(points), wanted) / objective.unit))

@@ -142,8 +142,9 @@ def train(flat: Flat, data: Observations, totals: Totals, request: Request, sche
     if request.penalty is None and (verdict := diagnosis.before_fitting(flat, totals, moving)):
         return Outcome(*verdict, flat.free, np.nan, size)
 
-    free, packed = flat.free_of(starts.best_model(flat.model, data)), Packed(flat, subsample(data, 2048))
-    packed.refine(np.where(moving, free, offset))
+    free: Array = np.where(moving, flat.free_of(starts.best_model(flat.model, data)), offset)
+    packed = Packed(flat, subsample(data, 2048))
+    packed.refine(free)
     point = np.bincount(coordinates[moving], free[moving]) / np.bincount(coordinates[moving])
     # One panel is many times faster, and serves unless the sample needs more before or after training.
     for panels in (1, None):

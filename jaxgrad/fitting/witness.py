@@ -13,8 +13,8 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
 from jaxgrad.hazards import formulas
-from jaxgrad.hazards.base import Hazard, replace
-from jaxgrad.hazards.effects import Effect, Formula, effects, map_effects
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.effects import Formula, effects, with_encodings
 
 Witness = dict[str, list[Any]]
 
@@ -69,13 +69,4 @@ def bound(model: Hazard, whole: Witness) -> Hazard:
                 f"The formula {text!r} learns means or knots from the rows, which are not all in one place. Write the "
                 "numbers out, as in I(x - 50) or bs(x, knots=[40, 60]), or bind the model to a sample first."
             )
-
-    def learned(effect: Effect) -> Effect:
-        encoding = encodings.get(effect.key)
-        return (
-            effect
-            if encoding is None
-            else replace(effect, encoding=encoding, coefficients=np.zeros(len(encoding.names)))
-        )
-
-    return map_effects(learned, model)
+    return with_encodings(model, encodings)

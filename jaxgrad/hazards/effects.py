@@ -221,12 +221,15 @@ def bind(model: Model, data: Observations, *, invalid: Invalid = "raise") -> tup
                 raise DataError(f"The formula {effect.text!r} has no covariate. Leave the effect out.")
             design[learned[key].key] = columns
 
-    def bound(effect: Effect) -> Effect:
-        encoding = learned.get(effect.key)
-        return (
-            effect
-            if encoding is None
-            else replace(effect, encoding=encoding, coefficients=np.zeros(len(encoding.names)))
-        )
+    return with_encodings(model, learned) if learned else model, data.replace(design=design)
 
-    return map_effects(bound, model) if learned else model, data.replace(design=design)
+
+def with_encodings(model: Model, encodings: Mapping[str, formulas.Encoding]) -> Model:
+    """The model with each of these formulas, by its text, given its encoding and coefficients of zero."""
+
+    def bound(effect: Effect) -> Effect:
+        if (encoding := encodings.get(effect.key)) is None:
+            return effect
+        return replace(effect, encoding=encoding, coefficients=np.zeros(len(encoding.names)))
+
+    return map_effects(bound, model)

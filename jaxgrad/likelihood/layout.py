@@ -160,8 +160,8 @@ def flatten(model: Hazard) -> Flat:
         return replace(effect, text=names[effect.key], encoding=None) if isinstance(effect, Formula) else effect
 
     if names:
-        keys = tuple(names[slot.owner.key] for slot in found if is_linear(slot.owner))
+        linear = tuple(names[slot.owner.key] for slot in found if is_linear(slot.owner))
         structure = jax.tree.structure(map_effects(numbered, model)) if list(names) != [MATRIX] else structure
-        generic = dataclasses.replace(layout, structure=structure, linear_keys=keys)
+        generic = dataclasses.replace(layout, structure=structure, linear_keys=linear)
     arrays = tuple(as_float(leaves[i]) if eqx.is_inexact_array(leaves[i]) else leaves[i] for i in knowns)
     return Flat(model, found, layout, generic, {name: key for key, name in names.items()}, _free(found, leaves), arrays)

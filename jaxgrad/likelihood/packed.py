@@ -25,6 +25,7 @@ _TOTAL_TOLERANCE = 1e-9
 # What the finest rule may leave in the whole log-likelihood.
 UNRESOLVED_TOLERANCE = 1e-6
 
+# Rows of one kind for which a second kernel, with a cheaper rule, repays its compilation.
 _MANY = 50_000
 
 Kernel = Callable[[Recipe, Array, Sequence[Array], Array, Array], Array]

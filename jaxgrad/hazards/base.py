@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxgrad.hazards.parameters import require_in_range, slots
 from jaxgrad.numerics import quadrature, special
-from jaxgrad.numerics.precision import Array, Scalar, as_float, precise, tiny, tracing, widen
+from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced, precise, tiny, tracing, widen
 from jaxgrad.observations.sketch import Sketch
 
 _METHODS = ("hazard", "log_hazard", "cumulative_hazard")
@@ -136,7 +136,7 @@ class Hazard(eqx.Module):
 
 def show(value: Any) -> str:
     """A field's value as one would type it."""
-    if isinstance(value, np.ndarray | np.generic) and value.size <= 20:
+    if eqx.is_array(value) and not is_traced(value) and value.size <= 20:
         return repr(value.tolist())
     if eqx.is_array(value):
         return f"<array of shape {value.shape}>"

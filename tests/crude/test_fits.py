@@ -19,12 +19,13 @@ FAMILIES = {"udd": UniformDeaths, "balducci": Balducci}
 @pytest.mark.parametrize("exit_day", [True, False])
 def test_a_piecewise_constant_fit_equals_deaths_over_exposure(exit_day):
     random = np.random.default_rng(0)
-    birth = np.datetime64("1950-03-01") + random.integers(0, 300, 400)
-    exit = birth + 60 * 365 + 20 + random.integers(0, 1050, 400)
+    day = np.timedelta64(1, "D")
+    birth = np.datetime64("1950-03-01") + day * random.integers(0, 300, 400)
+    exit = birth + day * (60 * 365 + 20 + random.integers(0, 1050, 400))
     birthdays = (pd.Series(birth) + pd.DateOffset(years=61)).to_numpy("datetime64[D]")
-    exit[:50], exit[50:100] = birthdays[:50], birthdays[50:100] - 1
+    exit[:50], exit[50:100] = birthdays[:50], birthdays[50:100] - day
     data = crude.from_dates(
-        birth=birth, entry=birth + 60 * 365 + 16, exit=exit, event=random.random(400) < 0.6, exit_day=exit_day
+        birth=birth, entry=birth + day * (60 * 365 + 16), exit=exit, event=random.random(400) < 0.6, exit_day=exit_day
     )
     table = crude.exposure_table(data)
     for rows in (data, exposures(table, age="age", deaths="deaths", central="central")):

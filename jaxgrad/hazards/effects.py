@@ -23,6 +23,8 @@ Model = TypeVar("Model")
 
 # The key of the plain covariate matrix among a row's inputs. No formula's key looks like it.
 MATRIX = "#covariates"
+# Advice on a missing covariate that a prediction, which drops nothing, must take out again.
+OR_DROP = ', or pass invalid="drop" to the fit'
 
 
 class Effect(eqx.Module):
@@ -205,7 +207,7 @@ def bind(model: Model, data: Observations, *, invalid: Invalid = "raise") -> tup
     bad, reasons = formulas.missing(data.table, names)
     if bad is not None:
         if invalid == "raise":
-            raise DataError(f'{reasons[0][0].upper()}{reasons[0][1:]}. Fill it in, or pass invalid="drop" to the fit.')
+            raise DataError(f"{reasons[0][0].upper()}{reasons[0][1:]}. Fill it in{OR_DROP}.")
         data = drop_rows(data, bad, reasons)
 
     table, design, learned = data.table, dict(data.design), {}

@@ -16,7 +16,7 @@ import numpy as np
 from jaxgrad.errors import DataError, FitWarning
 from jaxgrad.files import Table, as_table
 from jaxgrad.hazards.base import Hazard, integrates, nodes, replace, require_hazard
-from jaxgrad.hazards.effects import MATRIX, Column, Formula, bind, effects, inputs, resolve
+from jaxgrad.hazards.effects import MATRIX, OR_DROP, Column, Formula, bind, effects, inputs, resolve
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood.layout import Layout, flatten
 from jaxgrad.numerics import quadrature
@@ -144,7 +144,10 @@ class Grid:
         if covariates is not None:
             # The arguments that are columns ride along as effects, so that they are read and checked like any.
             carrier = replace(Regression(model), effects=tuple(columns.values()), targets=tuple(columns))
-            data = bind(carrier, covariate_rows(covariates))[1]
+            try:
+                data = bind(carrier, covariate_rows(covariates))[1]
+            except DataError as error:
+                raise DataError(str(error).replace(OR_DROP, "")) from None
             given, rows = inputs(carrier, data), len(data)
         shape = np.broadcast_shapes(*(value.shape for name, value in numbers.items() if name not in columns))
         laid = {name: column(given[column.key].T)[:, None] for name, column in columns.items()}

@@ -82,7 +82,7 @@ def test_categories_at_prediction(regression):
     assert jg.predict(regression, jg.survival, 5, covariates={"x": [0], "group": ["b"]}).value == both.value[1:]
     with pytest.raises(jg.DataError, match="category 'z', which the fit never saw"):
         jg.predict(regression, jg.survival, 5, covariates={"x": [0], "group": ["z"]})
-    with pytest.raises(jg.DataError, match="'x' is missing"):
+    with pytest.raises(jg.DataError, match=r"'x' is missing.*Fill it in\.$"):
         jg.predict(regression, jg.survival, 5, covariates={"x": [np.nan], "group": ["a"]})
 
 

@@ -92,7 +92,6 @@ def at_limits(flat: Flat, solution: Solution, moving: np.ndarray, data: Observat
     endless = [
         names[i] for i, side in solution.limits.items() if i not in linear and np.isinf(limit_value(flat, i, side))
     ]
-    endless += [names[i] for i in solution.undetermined if i not in linear]
     if endless and _families_say(flat, data, endless):
         return None
     limits = [f"{names[i]} = {limit_value(flat, i, direction):g}" for i, direction in sorted(solution.limits.items())]

@@ -94,6 +94,42 @@ def generalized_gamma(mu, sigma, q):
     return stats.gengamma(1 / q**2, q / sigma, scale=np.exp(mu) * (q**2) ** (sigma / q))
 
 
+def generalized_f(mu, sigma, q, p):
+    d = np.sqrt(q**2 + 2 * p)
+    law = stats.f(4 / (d * (d + q)), 4 / (d * (d - q)))
+
+    def hazard(t):
+        x = np.exp(d * (np.log(t) - mu) / sigma)
+        return law.pdf(x) / law.sf(x) * x * d / (sigma * t)
+
+    return hazard
+
+
+# The next five have the arguments of the R package MortalityLaws.
+def van_der_maen(x, a, b, c, i, n):
+    return a + b * x + c * x**2 + i / (n - x)
+
+
+def martinelle(x, a, b, c, d, k):
+    return (a * np.exp(b * x) + c) / (1 + d * np.exp(b * x)) + k * np.exp(b * x)
+
+
+def wittstein_q(x, a, b, n, m):
+    return a ** -((b * x) ** n) / b + a ** -((m - x) ** n)
+
+
+def rogers_planck_q(x, a0, a1, a2, a3, a, b, c, d, u):
+    return a0 + a1 * np.exp(-a * x) + a2 * np.exp(b * (x - u) - np.exp(-c * (x - u))) + a3 * np.exp(d * x)
+
+
+def kostaki_odds(x, a, b, c, d, e1, e2, f, g, h):
+    return heligman_pollard_odds(x, a, b, c, d, np.where(x <= f, e1, e2) ** 2, f, g, h)
+
+
+def annual(model, q):
+    return written(model, lambda t: -np.log1p(-q(np.floor(t))), jumps=range(1, 131))
+
+
 SPLINE = [-3.0, -1.0, -2.0, -0.5, -1.5]
 PAPER = (0.004, 0.03, 0.15, 0.004, 10.0, 21.0, 5e-5, 1.1)
 GOMPERTZ = stats.gompertz(np.exp(-80 / 9), scale=9)
@@ -108,6 +144,36 @@ FAMILIES = {
     "LogNormal": from_scipy(jg.LogNormal(1, 0.9), stats.lognorm(0.9, scale=np.e)),
     "Gamma": from_scipy(jg.Gamma(2.5, 0.8), stats.gamma(2.5, scale=1 / 0.8)),
     "GeneralizedGamma": from_scipy(jg.GeneralizedGamma(0.5, 1.4, -0.4), generalized_gamma(0.5, 1.4, -0.4)),
+    "GeneralizedF": written(jg.GeneralizedF(0.5, 0.5, 0.4, 2), generalized_f(0.5, 0.5, 0.4, 2), SHORT),
+    "InverseWeibull": from_scipy(jg.InverseWeibull(0.9, 1.5), stats.invweibull(0.9, scale=1.5)),
+    "InverseGompertz": written(
+        jg.InverseGompertz(2, 2.5), lambda t: stats.gumbel_r.pdf(t, 2, 2.5) / stats.gumbel_r.sf(t, 2, 2.5), SHORT
+    ),
+    "Opperman": written(jg.Opperman(0.16, 0.05, 0.09), lambda t: 0.16 / t**0.5 - 0.19 + 0.09 * t**0.5, SHORT),
+    "VanDerMaen": written(
+        jg.VanDerMaen.from_paper(0.1, -0.03, 0.001, 1.5, 10, center=4),
+        lambda t: van_der_maen(t, 0.1, -0.03, 0.001, 1.5, 10),
+        SHORT,
+        jg.VanDerMaen(center=4),
+    ),
+    "StrehlerMildvan": written(
+        jg.StrehlerMildvan(9, 0.011, 0.5),
+        lambda t: 0.5 * np.exp(-18 * (1 - 0.011 * t) / 2),
+        blank=jg.StrehlerMildvan(frequency=0.5),
+    ),
+    "Martinelle": written(
+        jg.Martinelle(0.003, -7, 0.15, 60, 0.001),
+        lambda t: martinelle(t, np.exp(-7), 0.15, 0.003, 60 * np.exp(-7), 0.001 * np.exp(-7)),
+    ),
+    "Wittstein": annual(jg.Wittstein(0.1, 1.1, 14, 108), lambda x: wittstein_q(x, np.exp(14**-1.1), 10, 1.1, 108)),
+    "RogersPlanck": annual(
+        jg.RogersPlanck(0.003, 0.08, 1, 0.05, 19, 0.5, 0.2, -9, 0.08),
+        lambda x: rogers_planck_q(x, 0.003, 0.08, 0.05, np.exp(-9), 1, -0.2, 0.5, 0.08, 19),
+    ),
+    "Kostaki": annual(
+        jg.Kostaki(0.02, 0.1**0.25, 0.25, 0.02, 21.5, 25, 4, 5e-5, 1.1),
+        lambda x: 1 / (1 + 1 / kostaki_odds(x, 0.02, 0.1, 0.25, 0.02, 5, 2, 21.5, 5e-5, 1.1)),
+    ),
     "Gompertz": from_scipy(jg.Gompertz(80, 9), GOMPERTZ, AGES),
     "LogLinear": written(jg.LogLinear(-1, -0.1), lambda t: np.exp(-1 - 0.1 * t), SHORT),
     "Makeham": written(jg.Makeham(0.003, 80, 9), lambda t: 0.003 + gompertz(t)),

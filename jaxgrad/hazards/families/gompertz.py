@@ -9,8 +9,9 @@ import numpy as np
 from jaxgrad.classical.exponential import obstacle, rising_line
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.models.constraints import positive
-from jaxgrad.models.parameters import parameter
-from jaxgrad.numerics.precision import Scalar, namespace
+from jaxgrad.models.modules import replace
+from jaxgrad.models.parameters import known, parameter
+from jaxgrad.numerics.precision import Scalar, as_float, is_traced, namespace
 from jaxgrad.numerics.special import expm1_over_x, log_sum
 from jaxgrad.observations.sketch import Sketch
 
@@ -110,3 +111,41 @@ class LogLinear(Hazard):
 
     def starting_points(self, sketch: Sketch) -> Sequence["LogLinear"]:
         return [LogLinear(*sketch.log_linear())]
+
+
+class StrehlerMildvan(Hazard):
+    """Challenges that kill more often as vitality runs down: `frequency * exp(-vitality * (1 - decline * t))`.
+
+    This is Gompertz's curve, so data determine only two numbers. `vitality` is the published `V0 / D`, and
+    `frequency`, the number of challenges in a unit of time, is given and not fitted.
+    """
+
+    vitality: Scalar = parameter(10.0, positive)
+    decline: Scalar = parameter(0.01, positive)
+    frequency: Scalar = known(default=1.0, converter=as_float)
+
+    def __check_init__(self) -> None:
+        if not is_traced(self.frequency) and not (np.ndim(self.frequency) == 0 and 0 < self.frequency < math.inf):
+            raise ValueError(f"frequency must be one positive number, not {self.frequency}.")
+
+    def _line(self) -> LogLinear:
+        return LogLinear(jnp.log(self.frequency) - self.vitality, self.vitality * self.decline)
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        return self._line().log_hazard(t)
+
+    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
+        return self._line().cumulative_hazard(start, end)
+
+    def starting_points(self, sketch: Sketch) -> Sequence["StrehlerMildvan"]:
+        intercept, slope = rising_start(sketch)
+        vitality = max(np.log(self.frequency) - intercept, 0.1)
+        return [replace(self, vitality=as_float(vitality), decline=as_float(slope / vitality))]
+
+    def explain_failure(self, sketch: Sketch) -> str | None:
+        if (reason := obstacle(sketch)) or rising_start(sketch)[0] < np.log(self.frequency):
+            return reason
+        return (
+            f"the hazard at time 0 is above the frequency of challenges, {self.frequency:g}. Give a higher frequency, "
+            "or use Gompertz."
+        )

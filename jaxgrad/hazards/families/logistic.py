@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.hazards.base import Hazard, is_origin
-from jaxgrad.hazards.families.gompertz import Gompertz, Makeham
+from jaxgrad.hazards.families.gompertz import Gompertz, LogLinear, Makeham
 from jaxgrad.models.constraints import positive
 from jaxgrad.models.parameters import parameter
 from jaxgrad.numerics.precision import Scalar
@@ -110,6 +110,43 @@ class Perks(Hazard):
     def starting_points(self, sketch: Sketch) -> Sequence["Perks"]:
         laws = MakehamBeard().starting_points(sketch)
         return [Perks(law.constant, law.intercept, law.slope, law.damping) for law in laws]
+
+
+class Martinelle(Hazard):
+    """Perks plus a term that never levels off: `(constant + g) / (1 + damping * g) + undamped * g`, with
+    `g = exp(intercept + slope * t)`.
+
+    With no damping, `undamped` and `intercept` do the same work, and the law is Makeham's.
+    """
+
+    constant: Scalar = parameter(0.001, positive)
+    intercept: Scalar = parameter(-10.0)
+    slope: Scalar = parameter(0.1)
+    damping: Scalar = parameter(1.0, positive)
+    undamped: Scalar = parameter(0.1, positive)
+
+    def _terms(self) -> tuple[Perks, LogLinear]:
+        perks = Perks(self.constant, self.intercept, self.slope, self.damping)
+        return perks, LogLinear(self.intercept + log(self.undamped), self.slope)
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        return log_sum([term.log_hazard(t) for term in self._terms()])
+
+    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
+        return sum(term.cumulative_hazard(start, end) for term in self._terms())
+
+    def starting_points(self, sketch: Sketch) -> Sequence["Martinelle"]:
+        law = Makeham().starting_points(sketch)[0]
+        intercept, slope = _line(law)
+        # The damped term levels off among the oldest, in the middle of the deaths, or before most of them.
+        turns = sketch.quantiles(np.array([0.99, 0.5, 0.05, 0.005]))
+        return [
+            Martinelle(law.constant, intercept + lift, slope, np.exp(-intercept - lift - slope * turn), undamped)
+            for turn, lift, undamped in zip(turns, (0.0, 0.0, 0.0, -0.7), (0.1, 0.5, 1.0, 2.0), strict=True)
+        ]
+
+    def explain_failure(self, sketch: Sketch) -> str | None:
+        return Makeham().explain_failure(sketch)
 
 
 class Kannisto(Hazard):

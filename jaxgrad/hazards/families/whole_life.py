@@ -12,20 +12,21 @@ from jax import lax
 
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.gompertz import Gompertz, LogLinear, Makeham
-from jaxgrad.hazards.families.log_time import Weibull, nonzero, since
+from jaxgrad.hazards.families.inverse import InverseWeibull
+from jaxgrad.hazards.families.log_time import Weibull, nonzero
 from jaxgrad.hazards.families.mixing import Groups, mixed_cumulative_hazard, mixed_log_hazard
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.models.constraints import Interval, positive, unit_interval
 from jaxgrad.models.parameters import parameter
 from jaxgrad.numerics.precision import Array, Scalar, as_float, namespace
-from jaxgrad.numerics.special import expm1_over_x, log, log_sum
+from jaxgrad.numerics.special import log, log_sum
 from jaxgrad.observations.sketch import Sketch
 
-# Heligman and Pollard's hazard steps at each birthday up to this one.
+# A law of whole ages steps at each birthday up to this one.
 _LAST_AGE = 130
 _HUMP_AGE = 20.0
 # The ages between which a hump belongs to young adults.
-_YOUNG = (16.0, 33.0)
+YOUNG = (16.0, 33.0)
 
 
 class Humped(Hazard):
@@ -43,7 +44,7 @@ class Humped(Hazard):
         return self
 
 
-class _Stages(NamedTuple):
+class Stages(NamedTuple):
     """A first look at all ages: childhood's `infant * exp(-decline * t)`, the least hazard, and old age."""
 
     infant: float
@@ -53,7 +54,7 @@ class _Stages(NamedTuple):
     last: float
 
 
-def _stages(sketch: Sketch) -> _Stages:
+def stages(sketch: Sketch) -> Stages:
     first, last = sketch.entry.min(), sketch.exit.max()
     edges = np.linspace(first, last, 21)
     events, exposure = sketch.rates(edges)
@@ -63,12 +64,12 @@ def _stages(sketch: Sketch) -> _Stages:
     young, old = sketch.window(-np.inf, edges[max(trough, 1)]), sketch.window(edges[max(trough, 8)], np.inf)
     (law,) = Gompertz().starting_points(old if old.events.any() else sketch)
     if trough == 0 or not young.events.any():
-        return _Stages(rates[trough], 1 / edges[1], rates[trough], law, last)
+        return Stages(rates[trough], 1 / edges[1], rates[trough], law, last)
     decline = 1 / young.mean_time
-    return _Stages(young.level(lambda t: -np.exp(-decline * t) / decline), decline, rates[trough], law, last)
+    return Stages(young.level(lambda t: -np.exp(-decline * t) / decline), decline, rates[trough], law, last)
 
 
-def _explain_adults(sketch: Sketch) -> str | None:
+def explain_adults(sketch: Sketch) -> str | None:
     if sketch.entry.min() > 0.1 * sketch.exit.max():
         return "the data hold no children, so they cannot determine the childhood term. Fix it, or use Makeham."
     return None
@@ -92,14 +93,14 @@ class Siler(Hazard):
         return child + Makeham(self.constant, self.mode, self.scale).cumulative_hazard(start, end)
 
     def starting_points(self, sketch: Sketch) -> Sequence["Siler"]:
-        seen = _stages(sketch)
+        seen = stages(sketch)
         return [
             Siler(seen.infant * speed, seen.decline * speed, seen.floor / 2, seen.old.mode, seen.old.scale)
             for speed in (1, 3)
         ]
 
     def explain_failure(self, sketch: Sketch) -> str | None:
-        return _explain_adults(sketch)
+        return explain_adults(sketch)
 
 
 class Thiele(Humped):
@@ -129,20 +130,53 @@ class Thiele(Humped):
         return child + young + Gompertz(self.mode, self.scale).cumulative_hazard(start, end)
 
     def _young(self, year: float) -> dict[str, Interval]:
-        return {"peak": Interval(_YOUNG[0] * year, _YOUNG[1] * year), "width": Interval(0.0, 12 * year)}
+        return {"peak": Interval(YOUNG[0] * year, YOUNG[1] * year), "width": Interval(0.0, 12 * year)}
 
     def starting_points(self, sketch: Sketch) -> Sequence["Thiele"]:
-        seen, points = _stages(sketch), []
+        seen, points = stages(sketch), []
         for peak, width in seen.last * np.array([(0.21, 0.04), (0.3, 0.1), (0.55, 0.1), (0.75, 0.1), (0.92, 0.06)]):
             hump = 2 * seen.floor + 0.1 * np.exp((peak - seen.old.mode) / seen.old.scale) / seen.old.scale
             points.append(Thiele(seen.infant, seen.decline, hump, peak, width, seen.old.mode, seen.old.scale))
         return points
 
     def explain_failure(self, sketch: Sketch) -> str | None:
-        return _explain_adults(sketch)
+        return explain_adults(sketch)
 
 
-class HeligmanPollard(Humped):
+class Annual(Hazard):
+    """A law that gives a rate for each whole age, which holds through that year."""
+
+    def _rate(self, x: Array) -> Array:
+        """The hazard between ages `x` and `x + 1`."""
+        raise NotImplementedError
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        return log(self._rate(jnp.clip(jnp.ceil(t) - 1, 0, _LAST_AGE)))
+
+    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
+        ages = jnp.arange(_LAST_AGE + 1, dtype=jnp.result_type(*jax.tree.leaves(self), end))
+        return PiecewiseConstant(ages[1:], jnp.vectorize(self._rate)(ages)).cumulative_hazard(start, end)
+
+    def jump_times(self) -> Array:
+        return np.arange(1.0, _LAST_AGE + 1)
+
+    def explain_failure(self, sketch: Sketch) -> str | None:
+        if sketch.mean_time > _LAST_AGE or sketch.exit.max() < 8:
+            return "its ages are whole years from birth, and these times look like another unit. Convert them."
+        return explain_adults(sketch)
+
+
+def childhood_odds(a: Scalar, newborn: Scalar, c: Scalar, x: Array) -> Array:
+    """Heligman and Pollard's first term: `a ** ((x + B) ** c)`, with `B = newborn ** (1 / c)`."""
+    # The log of (x + B) ** c, arranged to stay finite as c runs to 0.
+    own, birth = c * jnp.log(nonzero(x)), log(newborn)
+    top, gap = jnp.where(own > birth, own, birth), jnp.where(own > birth, own - birth, birth - own)
+    close = gap < 40 * c
+    both = c * jax.nn.softplus(-jnp.where(close, gap, 0.0) / jnp.where(close, c, 1.0))
+    return jnp.exp(log(a) * jnp.exp(jnp.where(x > 0, top + jnp.where(close, both, 0.0), birth)))
+
+
+class HeligmanPollard(Annual, Humped):
     """Odds `q / (1 - q) = a ** ((x + B) ** c) + hump * exp(tilt * u - e * u ** 2) + g * h ** x` at whole ages `x`,
     with `B = newborn ** (1 / c)` and `u = log(x / 20)`. At age 0 they are `a ** newborn + g`.
 
@@ -184,35 +218,20 @@ class HeligmanPollard(Humped):
         return {"a": self.a, "b": b, "c": self.c, "d": d, "e": self.e, "f": f, "g": self.g, "h": self.h}
 
     def _rate(self, x: Array) -> Array:
-        # The log of (x + B) ** c, arranged to stay finite as c runs to 0.
-        own, birth = self.c * jnp.log(nonzero(x)), log(self.newborn)
-        top, gap = jnp.where(own > birth, own, birth), jnp.where(own > birth, own - birth, birth - own)
-        close = gap < 40 * self.c
-        both = self.c * jax.nn.softplus(-jnp.where(close, gap, 0.0) / jnp.where(close, self.c, 1.0))
-        child = jnp.exp(log(self.a) * jnp.exp(jnp.where(x > 0, top + jnp.where(close, both, 0.0), birth)))
+        child = childhood_odds(self.a, self.newborn, self.c, x)
         u = jnp.log(jnp.where(x > 0, x / _HUMP_AGE, 1.0))
         young = jnp.where(x > 0, jnp.exp(log(self.hump) + self.tilt * u - self.e * u**2), 0.0)
         return jnp.log1p(child + young + jnp.exp(log(self.g) + x * jnp.log(self.h)))
 
-    def log_hazard(self, t: Scalar) -> Scalar:
-        return log(self._rate(jnp.clip(jnp.ceil(t) - 1, 0, _LAST_AGE)))
-
-    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
-        ages = jnp.arange(_LAST_AGE + 1, dtype=jnp.result_type(self.a, end))
-        return PiecewiseConstant(ages[1:], jnp.vectorize(self._rate)(ages)).cumulative_hazard(start, end)
-
-    def jump_times(self) -> Array:
-        return np.arange(1.0, _LAST_AGE + 1)
-
     def _young(self, year: float) -> dict[str, Interval]:
-        return {"tilt": Interval(*_YOUNG), "e": Interval(1.5, 1000.0)} if year == 1 else {}
+        return {"tilt": Interval(*YOUNG), "e": Interval(1.5, 1000.0)} if year == 1 else {}
 
     def _searched(self) -> "_Peaked":
         peak = _HUMP_AGE * np.exp(self.tilt / (2 * self.e))
         return _unchecked(_Peaked, self, f=as_float(peak))
 
     def starting_points(self, sketch: Sketch) -> Sequence["HeligmanPollard"]:
-        seen = _stages(sketch)
+        seen = stages(sketch)
         g, h = seen.old.to_bc()
         # The odds at age 1 are about a, and those at age 0 are a ** (b ** c).
         a = min(2 * seen.floor, 0.1)
@@ -222,11 +241,6 @@ class HeligmanPollard(Humped):
             self.from_paper(a, b, 0.1, 2 * seen.floor + 0.1 * g * h**f, e, f, g, h)
             for e, f in [(10.0, 20.0), (2.0, 30.0), (10.0, 65.0), (10.0, 90.0)]
         ]
-
-    def explain_failure(self, sketch: Sketch) -> str | None:
-        if sketch.mean_time > _LAST_AGE or sketch.exit.max() < 8:
-            return "its ages are whole years from birth, and these times look like another unit. Convert them."
-        return _explain_adults(sketch)
 
 
 def _unchecked(kind: Any, law: Hazard, **fields: Scalar) -> Any:
@@ -268,29 +282,6 @@ class _Peaked(Humped):
         return self._usual().explain_failure(sketch)
 
 
-class _InverseWeibull(Hazard):
-    """The distribution function `exp(-(scale / t) ** shape)`."""
-
-    shape: Scalar = parameter(1.0, positive)
-    scale: Scalar = parameter(1.0, positive)
-
-    def _logs(self, t: Scalar) -> tuple[Scalar, Scalar]:
-        """The logs of `t` times the density over the shape, and of the survival."""
-        # Nobody has died where the power is capped, and its derivatives would overflow.
-        exponent = jnp.minimum(self.shape * (jnp.log(self.scale) - jnp.log(nonzero(t))), 10.0)
-        power = jnp.exp(exponent)
-        early = power > 1
-        late = exponent + jnp.log(expm1_over_x(-jnp.where(early, 0.0, power)))
-        return exponent - power, jnp.where(early, jnp.log1p(-jnp.exp(-jnp.where(early, power, 1.0))), late)
-
-    def log_hazard(self, t: Scalar) -> Scalar:
-        density, survival = self._logs(t)
-        return jnp.where(t == 0, -jnp.inf, jnp.log(self.shape) - jnp.log(nonzero(t)) + density - survival)
-
-    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
-        return since(*(jnp.where(t == 0, 0.0, -self._logs(t)[1]) for t in (start, end)))
-
-
 class Carriere(Humped):
     """Survival `child * W + (1 - child) * (young * I + (1 - young) * G)`, where `G` is that of
     `Gompertz(mode, scale)`, `W = exp(-(t / child_scale) ** child_shape)` and
@@ -313,7 +304,7 @@ class Carriere(Humped):
     def _groups(self) -> Groups:
         return [
             (self.child, Weibull(self.child_shape, self.child_scale)),
-            ((1 - self.child) * self.young, _InverseWeibull(self.young_shape, self.young_scale)),
+            ((1 - self.child) * self.young, InverseWeibull(self.young_shape, self.young_scale)),
             ((1 - self.child) * (1 - self.young), Gompertz(self.mode, self.scale)),
         ]
 
@@ -324,10 +315,10 @@ class Carriere(Humped):
         return mixed_cumulative_hazard(self._groups(), start, end)
 
     def _young(self, year: float) -> dict[str, Interval]:
-        return {"young_shape": Interval(2.0, 100.0), "young_scale": Interval(_YOUNG[0] * year, _YOUNG[1] * year)}
+        return {"young_shape": Interval(2.0, 100.0), "young_scale": Interval(YOUNG[0] * year, YOUNG[1] * year)}
 
     def starting_points(self, sketch: Sketch) -> Sequence["Carriere"]:
-        seen = _stages(sketch)
+        seen = stages(sketch)
         child, young = min(seen.infant / seen.decline, 0.5), min(0.3 * seen.floor * seen.last, 0.3)
         return [
             Carriere(child, 0.4, 0.5 / seen.decline, young, 5.0, age * seen.last, seen.old.mode, seen.old.scale)
@@ -335,7 +326,7 @@ class Carriere(Humped):
         ]
 
     def explain_failure(self, sketch: Sketch) -> str | None:
-        if (reason := _explain_adults(sketch)) or sketch.time[sketch.events > 0].min() < 1e-3 * sketch.exit.max():
+        if (reason := explain_adults(sketch)) or sketch.time[sketch.events > 0].min() < 1e-3 * sketch.exit.max():
             return reason
         return (
             "they say too little about the first months of life to settle the childhood group. Fix child_shape, or "

@@ -11,7 +11,7 @@ from jaxgrad.crude.confidence import divide, log_log_limits, most_survival, tail
 from jaxgrad.crude.spells import Spells, check_size, read_spells, require_known_causes, running_total
 from jaxgrad.errors import DataWarning
 from jaxgrad.observations import Observations, restrict
-from jaxgrad.observations.rows import require_observations
+from jaxgrad.observations.rows import require_observations, unlinked
 from jaxgrad.observations.ties import with_ties
 
 
@@ -105,7 +105,7 @@ def warn_of_early_zero(time: float) -> None:
 def from_time(data: Observations, given: float | None) -> Observations:
     """The rows from that time on, with the times that are equal but for round-off tied."""
     require_observations(data)
-    return with_ties(data if given is None else restrict(data, given))
+    return with_ties(data if given is None else restrict(unlinked(data), given))
 
 
 def _risk_sets(data: Observations, method: str, cause: Any, given: float | None, product: bool) -> RiskSets:

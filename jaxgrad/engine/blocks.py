@@ -41,13 +41,13 @@ def as_index(rows: np.ndarray | range) -> slice | np.ndarray:
     return slice(rows.start, rows.stop) if isinstance(rows, range) else rows
 
 
-def fill(blocks: np.ndarray, columns: Columns, rows: slice | np.ndarray) -> int:
-    """Copy some units of each column, less its centre, into blocks. Returns how many blocks that takes.
+def fill(blocks: np.ndarray, columns: Columns, rows: slice | np.ndarray, start: int = 0) -> int:
+    """Copy some units of each column, less its centre, to blocks from their column `start`. Returns how many are used.
 
     The last unit is repeated to the end of its block, with 0 in the first column, which holds the multipliers.
     """
     size = blocks.shape[-1]
-    start = full = rest = 0
+    full = rest = 0
     for column, center in columns:
         values = np.atleast_2d(column[rows] - center if center else column[rows])
         place, (full, rest) = slice(start, start + len(values)), divmod(values.shape[1], size)

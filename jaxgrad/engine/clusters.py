@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxgrad.engine import products
 from jaxgrad.engine.flat import Layout
-from jaxgrad.engine.kernels import score_kernel
 from jaxgrad.engine.packed import Packed
 
 
@@ -31,19 +30,31 @@ def _split(layout: Layout, own: Layout, found: np.ndarray) -> tuple[np.ndarray, 
     """A kernel's scores in `shared_places`, and `level_scores`. Its own layout may take every parameter directly."""
     places = products.shared_places(layout)
     if own.linear_keys == layout.linear_keys:
-        return found[:, : len(places)], products.level_scores(layout, found)
+        return found[:, 1 : 1 + len(places)], products.level_scores(layout, found)
+    found = found[:, 1:]
     units, others = np.nonzero(np.where(np.isin(np.arange(layout.size), places), 0.0, found))
     return found[:, places], np.column_stack([units, others, found[units, others]])
+
+
+def add_by(sums: np.ndarray, codes: np.ndarray, multipliers: np.ndarray, rows: np.ndarray) -> None:
+    """Add each row, times its multiplier, to the row of `sums` that its code names."""
+    from scipy.sparse import csc_array
+
+    first, last = codes.min(), codes.max() + 1
+    if last - first > 4 * len(codes):
+        np.add.at(sums, codes, rows * multipliers[:, None])
+    else:
+        shape = last - first, len(codes)
+        sums[first:last] += csc_array((multipliers, codes - first, np.arange(len(codes) + 1)), shape) @ rows
 
 
 def scores(packed: Packed, free: np.ndarray, clusters: np.ndarray, multipliers: np.ndarray) -> list[np.ndarray]:
     """Rows of a cluster's label and its score in `shared_places`; and rows of a label, a level's place and a score."""
     layout, (labels, codes) = packed.flat.generic, np.unique(clusters, return_inverse=True)
     sums, levels = np.zeros((len(labels), len(products.shared_places(layout)))), []
-    packed.step_to(free)
-    for chunk, rows, found in packed.by_unit(score_kernel, free, packed.chunks):
-        times, own, (shared, coded) = multipliers[rows], codes[rows], _split(layout, chunk.recipe.layout, found)
-        np.add.at(sums, own, shared * times[:, None])
+    for laid_out, rows, found in packed.unit_scores(free):
+        times, own, (shared, coded) = multipliers[rows], codes[rows], _split(layout, laid_out, found)
+        add_by(sums, own, times, shared)
         units = coded[:, 0].astype(int)
         levels.append(_by_key([np.column_stack([labels[own[units]], coded[:, 1], coded[:, 2] * times[units]])], 2))
     return [np.column_stack([labels, sums]), _by_key(levels, 2)]
@@ -61,3 +72,9 @@ def outer_sum(layout: Layout, shared: np.ndarray, levels: np.ndarray) -> np.ndar
         found[:, places], found[places] = across, across.T
     found[np.ix_(places, places)] = sums.T @ sums
     return found
+
+
+def squared(packed: Packed, free: np.ndarray, clusters: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    """What `Packed.squared` gives, where only these clusters are independent."""
+    middle = outer_sum(packed.flat.generic, *scores(packed, free, clusters, multipliers))
+    return np.concatenate([np.zeros(1 + len(free)), middle.ravel()])

@@ -42,7 +42,7 @@ class ByGroup(Placement):
         devices: None for the processor.
     """
 
-    has_variants = False
+    has_variants = in_place = False
 
     def __init__(self, codes: np.ndarray, devices: Sequence[Any] | None) -> None:
         self.codes, self.count, self.devices = codes, int(codes.max()) + 1, devices or [host()]

@@ -71,7 +71,7 @@ def value_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: A
 
 
 def score_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
-    """Each unit's gradient before its multiplier, as `products.unit_scores` lays it out."""
+    """Each unit's value and gradient before its multiplier, as `products.unit_scores` lays it out."""
 
     def scores(numbers: Array) -> Array:
         block = Block(recipe, free, knowns, numbers)

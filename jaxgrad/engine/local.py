@@ -98,17 +98,17 @@ class Block:
         n, shape = len(self.direct), self.times.shape
         return direction[:n], [jnp.broadcast_to(direction[n + j], shape) for j in range(len(self.predictors))]
 
-    def scores(self) -> tuple[Array, list[Array]]:
-        """Each unit's gradient before its multiplier, with the units last: in `direct`, and in each predictor."""
+    def scores(self) -> tuple[Array, Array, list[Array]]:
+        """Each unit's value before its multiplier, and its gradient, units last: in `direct`, and in each predictor."""
 
         def one(unit: Any, own: dict[str, Array], values: list[Scalar]) -> Any:
             def value(direct: Array, values: list[Scalar]) -> Scalar:
                 return self._unit(self.recipe.log_likelihood, self._model(self._split(direct)), unit, own, values)
 
-            return jax.grad(value, (0, 1))(self.direct, values)
+            return jax.value_and_grad(value, (0, 1))(self.direct, values)
 
-        direct, slopes = self.recipe.over_units(one, self.units, self.inputs, self.predictors)
-        return direct.T, slopes
+        values, (direct, slopes) = self.recipe.over_units(one, self.units, self.inputs, self.predictors)
+        return values, direct.T, slopes
 
     def derivatives(self, order: int) -> Local:
         """Those up to the first or the second order, in whichever mode is quicker."""
@@ -158,7 +158,7 @@ class Block:
 
     def squared(self, multipliers: Array) -> Local:
         """The outer products of the units' gradients, in the place of second derivatives."""
-        direct, slopes = self.scores()
+        _, direct, slopes = self.scores()
         weighted = jnp.concatenate([direct, *(slope[None] for slope in slopes)]) * multipliers[None]
         curvatures = [weighted * slope[None] for slope in slopes]
         zeros = [jnp.zeros_like(slope) for slope in slopes]

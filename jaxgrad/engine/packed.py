@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgrad.engine import products
-from jaxgrad.engine.blocks import Chunk, Columns, Lot
+from jaxgrad.engine.blocks import Chunk, Columns, Lot, fill
 from jaxgrad.engine.flat import Flat, Layout
-from jaxgrad.engine.kernels import gradient_kernel, products_kernel, value_kernel
+from jaxgrad.engine.kernels import gradient_kernel, products_kernel, score_kernel, value_kernel
 from jaxgrad.engine.placement import Kernel, Knowns, Placement
 from jaxgrad.numerics.compilation import kept
 from jaxgrad.numerics.precision import Array
@@ -101,8 +101,7 @@ class Packed(abc.ABC):
             values: An array in which to write each unit's log-likelihood, before its multiplier.
         """
         if values is not None:
-            for _, rows, result in self.by_unit(value_kernel, free, self.chunks):
-                values[rows] = result
+            values[:] = self.values(free)
         return Refinement(False, 0.0)
 
     @property
@@ -134,6 +133,37 @@ class Packed(abc.ABC):
     def squared(self, free: np.ndarray) -> Array:
         """As `total`, with the middle of a sandwich in the Hessian's place."""
         return self.total(products_kernel, free)
+
+    def values(self, free: np.ndarray) -> np.ndarray:
+        """Each unit's log-likelihood before its multiplier, by the approximations as they stand."""
+        self.step_to(free)
+        found = np.zeros(len(self.data))
+        for _, rows, result in self.by_unit(value_kernel, free, self.chunks):
+            found[rows] = result
+        return found
+
+    def unit_scores(self, free: np.ndarray) -> Iterator[tuple[Layout, Any, np.ndarray]]:
+        """Some units at a time: the layout by which to read their `products.unit_scores`, the units, and those."""
+        self.step_to(free)
+        for chunk, rows, found in self.by_unit(score_kernel, free, self.chunks):
+            yield chunk.recipe.layout, rows, found
+
+    def rewrite(self, design: Mapping[str, tuple[np.ndarray, ...]], times: np.ndarray | None = None) -> None:
+        """Give the units other values of some of their inputs, or other multipliers."""
+        self.data = self.data.replace(design={**self.data.design, **design})
+        self.times = self.times if times is None else times
+        if not self.placement.in_place:
+            self._chunks = None
+        changed = [(name, design[key]) for name, key in self.flat.keys.items() if key in design]
+        for chunk in self._chunks or ():
+            if times is not None:
+                fill(chunk.blocks, [(times, 0.0)], chunk.rows)
+            for name, columns in changed:
+                fill(chunk.blocks, [(each, 0.0) for each in columns], chunk.rows, chunk.recipe.places[name].start)
+
+    def pieces(self) -> list["Packed"]:
+        """Those that hold the blocks and the `levels`, for one that is made of others."""
+        return [self]
 
     def by_unit(
         self, kernel: Kernel, free: np.ndarray, chunks: Sequence[Chunk], wanted: Callable[[Array], Array] | None = None

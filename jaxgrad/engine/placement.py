@@ -44,6 +44,8 @@ class Placement:
 
     # Whether all units have the same parameters, so that some may take other `knowns` than the rest.
     has_variants = True
+    # Whether a chunk's columns can be written again where they lie.
+    in_place = True
 
     def pack(self, lots: Iterable[Lot]) -> list[Chunk]:
         tasks, units = [], 0

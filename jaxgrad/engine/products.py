@@ -137,8 +137,8 @@ def assembled(layout: Layout, sums: Any, order: int = 2) -> np.ndarray:
     return found
 
 
-def unit_scores(layout: Layout, direct: Array, slopes: list[Array], designs: list[Array]) -> Array:
-    """A row for each unit, with its gradient in the parameters that all units have; then what `level_scores` reads."""
+def unit_scores(layout: Layout, values: Array, direct: Array, slopes: list[Array], designs: list[Array]) -> Array:
+    """For each unit: its value, its gradient in the parameters that all have, and what `level_scores` reads."""
     parts = _parts(layout)
     products = [slopes[part.effect][None] * designs[part.effect][part.bundle.values] for part in parts]
     plain = [product for part, product in zip(parts, products, strict=True) if part.code is None]
@@ -148,18 +148,18 @@ def unit_scores(layout: Layout, direct: Array, slopes: list[Array], designs: lis
         if part.code is not None
         for rows in (designs[part.effect][part.bundle.code][None], product)
     ]
-    return jnp.concatenate([direct, *plain, *coded]).T
+    return jnp.concatenate([values[None], direct, *plain, *coded]).T
 
 
 def shared_places(layout: Layout) -> np.ndarray:
-    """The free parameters of the first columns of `unit_scores`."""
+    """The free parameters of the columns of `unit_scores` that follow the value."""
     plain = [part.start + part.bundle.places[0] for part in _parts(layout) if part.code is None]
     return np.concatenate([_direct(layout), *plain])
 
 
 def level_scores(layout: Layout, scores: np.ndarray) -> np.ndarray:
     """The other columns of `unit_scores`, as rows of a unit, a free parameter and the gradient in it."""
-    start, found = len(shared_places(layout)), [np.zeros((0, 3))]
+    start, found = 1 + len(shared_places(layout)), [np.zeros((0, 3))]
     for part in _parts(layout):
         if part.code is not None:
             places = part.bundle.places[scores[:, start].astype(int)]
@@ -167,3 +167,14 @@ def level_scores(layout: Layout, scores: np.ndarray) -> np.ndarray:
             found.append(np.column_stack([units, part.start + places[units, slots], scores[units, start + 1 + slots]]))
             start += 1 + places.shape[1]
     return np.concatenate(found)
+
+
+def dense_scores(layout: Layout, scores: np.ndarray) -> np.ndarray:
+    """`unit_scores` as each unit's value, and then its gradient in every free parameter."""
+    places = shared_places(layout)
+    if np.array_equal(places, np.arange(layout.size)):
+        return scores
+    found, levels = np.zeros((len(scores), 1 + layout.size)), level_scores(layout, scores)
+    found[:, np.append(0, 1 + places)] = scores[:, : 1 + len(places)]
+    found[levels[:, 0].astype(int), 1 + levels[:, 1].astype(int)] = levels[:, 2]
+    return found

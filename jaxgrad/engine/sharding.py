@@ -52,6 +52,8 @@ def _rounded(number: int) -> int:
 class Sharded(Placement):
     """Chunks spread over devices, with blocks that are sized from the units at hand."""
 
+    in_place = False
+
     def __init__(self, devices: Sequence[Any]) -> None:
         self.mesh = Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
         self.factor = 1 if devices[0].platform == "cpu" else ACCELERATOR_FACTOR

@@ -64,6 +64,10 @@ class Kind(abc.ABC):
     # Whether one life has several units, so that a sandwich is no sum over them.
     linked = False
 
+    def side_by_side(self, data: Units, robust: bool) -> bool:
+        """Whether many groups of the units can be fitted at once, with a sandwich if that is asked for."""
+        return not (robust and self.linked)
+
     @abc.abstractmethod
     def times(self, data: Units) -> Array:
         """What each unit's log-likelihood is multiplied by."""

@@ -115,6 +115,10 @@ class Hazard(Fittable):
         """For each of its `parts`, the times at which that is integrated when this is integrated over `span`."""
         return [span.from_zero() if self._from_zero else span] * len(parts(self))
 
+    def _clocks(self, t: Scalar) -> Sequence[Scalar]:
+        """For each of its `parts`, the time that it is shown at `t`."""
+        return [t] * len(parts(self))
+
 
 def writes(model: Hazard, method: str) -> bool:
     """Whether the model's class has its own version of a method."""

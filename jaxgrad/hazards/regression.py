@@ -75,6 +75,9 @@ class Regression(Hazard):
         span, ph = span.on_clock(self._baseline_time), self._effect("ph")
         return [span if ph is None else span._replace(depth=span.depth * jnp.exp(-ph))]
 
+    def _clocks(self, t: Scalar) -> Sequence[Scalar]:
+        return [self._baseline_time(t)]
+
     def _baseline_time(self, t: Scalar) -> Scalar:
         aft = self._effect("aft")
         if aft is None or is_origin(t):

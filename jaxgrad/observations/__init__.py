@@ -1,8 +1,9 @@
 """What was seen: the row type, its constructors and their checks."""
 
 from jaxgrad.observations.aggregates import exposures, grouped
+from jaxgrad.observations.combining import combine
 from jaxgrad.observations.individuals import intervals, lifetimes
-from jaxgrad.observations.rows import CENTRAL, INITIAL, LIVES, Observations, combine
+from jaxgrad.observations.rows import CENTRAL, INITIAL, LIVES, Observations
 from jaxgrad.observations.windows import ignore_select, restrict, split
 
 __all__ = [

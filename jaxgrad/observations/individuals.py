@@ -1,4 +1,4 @@
-"""Constructors for data with a row per life: `lifetimes` and `intervals`."""
+"""Constructors for data with a row for each life, or for each spell of one: `lifetimes` and `intervals`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from jaxgrad.files.limits import MAX_LEVELS
 from jaxgrad.files.table import listing
 from jaxgrad.numerics.precision import Array, is_traced
 from jaxgrad.observations.arguments import Arguments, Column, Invalid, frozen_sets, label
+from jaxgrad.observations.histories import identified
 from jaxgrad.observations.rows import Observations
 from jaxgrad.observations.ties import at_edge, tidied
 
@@ -30,6 +31,7 @@ def lifetimes(
     causes: Sequence[Any] | None = None,
     cause_sets: Mapping[Any, Sequence[Any]] | None = None,
     invalid: Invalid = "raise",
+    id: Column = None,
 ) -> Observations:
     """Lives whose event or withdrawal came at a known time.
 
@@ -48,10 +50,11 @@ def lifetimes(
         causes: Labels for a `cause` that holds positions in this list, with -1 for empty. Needed under tracing.
         cause_sets: For labels that mean "one of these causes", the members.
         invalid: "drop" leaves out invalid rows, with a warning that counts them, instead of raising `DataError`.
+        id: Rows with the same value are one life's history, in any order. They may leave gaps, and may not overlap.
     """
     given = Arguments(
         table, invalid, exit=exit, event=event, entry=entry, cause=cause, count=count, weight=weight,
-        horizon=horizon, covariates=covariates,
+        horizon=horizon, covariates=covariates, id=id,
     )  # fmt: skip
     xp = given.xp
     if censored is not None and cause is None:
@@ -88,6 +91,7 @@ def intervals(
     causes: Sequence[Any] | None = None,
     cause_sets: Mapping[Any, Sequence[Any]] | None = None,
     invalid: Invalid = "raise",
+    id: Column = None,
 ) -> Observations:
     """Lives whose event came in (`lower`, `upper`], in any mix of exact, censored and interval rows.
 
@@ -98,7 +102,7 @@ def intervals(
         raise DataError("intervals needs 'lower', 'upper' or both.")
     given = Arguments(
         table, invalid, lower=lower, upper=upper, entry=entry, cause=cause, count=count, weight=weight,
-        horizon=horizon, covariates=covariates,
+        horizon=horizon, covariates=covariates, id=id,
     )  # fmt: skip
     xp = given.xp
     start = tidied(given.numbers("entry", 0.0))
@@ -204,4 +208,4 @@ def _lives(
         entry, lower, upper, codes, given.amounts("count", 1.0), horizon=horizon, weight=given.amounts("weight"),
         covariates=given.matrix(), causes=labels, cause_sets=frozen_sets(cause_sets), exact=exact,
     )  # fmt: skip
-    return given.finish(data)
+    return given.finish(identified(data, given) if "id" in given.given else data)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxgrad.errors import DataError, DataWarning, NothingLeft
-from jaxgrad.files import Table, as_table, concatenate
+from jaxgrad.files import Table, as_table
 from jaxgrad.numerics.precision import Array, is_traced, namespace
 
 # What a row stands for: lives, or the deaths at one age with their central or initial exposure.
@@ -25,9 +25,9 @@ _OPTIONAL = {
     "survivors": 0.0,
     "variance_ratio": 1.0,
 }
-_COLUMNS = ("entry", "lower", "upper", "cause", "count", *_OPTIONAL)
-_LEAVES = (*_COLUMNS, "covariates", "design")
-_STATIC = ("causes", "cause_sets", "exact", "midpoints")
+COLUMNS = ("entry", "lower", "upper", "cause", "count", *_OPTIONAL)
+_LEAVES = (*COLUMNS, "covariates", "design", "life")
+_STATIC = ("causes", "cause_sets", "exact", "midpoints", "histories")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -59,6 +59,9 @@ class Observations:
         table: The source's columns, for formulas and messages.
         dropped: How many invalid rows were left out at the caller's request.
         midpoints: Whether the constructor rules out rows that need a central rate, which spares traced code their cost.
+        life: A number that the rows of one life share, or None if each row is a life.
+        histories: Whether those come from an `id`, so that what a life has been through acts on its later rows.
+        ids: The id that each of those numbers stands for, by which `combine` finds a life in several parts.
     """
 
     entry: Array
@@ -81,6 +84,9 @@ class Observations:
     table: Table | None = None
     dropped: int = 0
     midpoints: bool = False
+    life: Array = None
+    histories: bool = False
+    ids: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.lower.shape[0]
@@ -98,7 +104,8 @@ class Observations:
         if not isinstance(rows, slice):
             rows = np.atleast_1d(np.asarray(rows))
         taken = jax.tree.map(lambda column: column[rows], self)
-        return taken.replace(table=None if self.table is None else self.table.take(rows), dropped=self.dropped)
+        table = None if self.table is None else self.table.take(rows)
+        return taken.replace(table=table, dropped=self.dropped, ids=self.ids)
 
     def __repr__(self) -> str:
         if not isinstance(self.count, np.ndarray) or self.count.ndim != 1:
@@ -147,7 +154,13 @@ def column(data: Observations, name: str) -> Array:
 
 def last_seen(data: Observations) -> Array:
     """The end of each row: of its event's interval, or of its observation."""
-    return np.where(np.isfinite(data.upper), data.upper, data.lower)
+    xp = namespace(data.lower, data.upper)
+    return xp.where(xp.isfinite(data.upper), data.upper, data.lower)
+
+
+def unlinked(data: Observations) -> Observations:
+    """The rows, each as a life of its own."""
+    return data if data.life is None else data.replace(life=None, histories=False, ids=None)
 
 
 def needs_central_rate(start: Array, end: Array) -> Array:
@@ -177,41 +190,3 @@ def require_observations(data: Any) -> None:
             f"The data must be Observations, not {type(data).__name__}. "
             "Make them with lifetimes, intervals, grouped or exposures."
         )
-
-
-def combine(*parts: Observations) -> Observations:
-    """Join several sets of observations into one likelihood, matching causes by label."""
-    if not parts:
-        raise DataError("There is nothing to combine: pass one or more Observations.")
-    for part in parts:
-        require_observations(part)
-    xp = namespace(*jax.tree.leaves(parts))
-    causes = tuple(dict.fromkeys(label for part in parts for label in part.causes))
-    cause_sets = tuple(dict.fromkeys(pair for part in parts for pair in part.cause_sets))
-    if len(dict(cause_sets)) < len(cause_sets):
-        raise DataError(f"The parts give one label different sets of causes: {cause_sets}.")
-    widths = {None if part.covariates is None else part.covariates.shape[1] for part in parts}
-    if len(widths) > 1:
-        raise DataError("To be combined, all parts need a 'covariates' matrix of the same width, or none.")
-
-    recoded = [
-        part.replace(cause=xp.asarray([*map(causes.index, part.causes), -1], dtype=np.int32)[part.cause])
-        for part in parts
-    ]
-    columns = {
-        name: xp.concatenate([column(part, name) for part in recoded])
-        for name in (*_COLUMNS, "covariates")
-        if any(getattr(part, name) is not None for part in parts)
-    }
-    shared = [key for key in parts[0].design if all(key in part.design for part in parts)]
-    has_table = any(part.table is not None for part in parts)
-    return Observations(
-        **columns,
-        design={key: tuple(map(xp.concatenate, zip(*(p.design[key] for p in parts), strict=True))) for key in shared},
-        causes=causes,
-        cause_sets=cause_sets,
-        exact=all(part.exact for part in parts),
-        midpoints=all(part.midpoints or part.kind is None for part in parts),
-        table=concatenate([source_table(part) for part in parts]) if has_table else None,
-        dropped=sum(part.dropped for part in parts),
-    )

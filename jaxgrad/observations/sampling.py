@@ -26,3 +26,19 @@ def subsample(data: Observations, size: int) -> Observations:
     strata.append((drawn[~(kept[drawn] | (rare & event[drawn]))], len(data) / size))
     sample = data.replace(table=None)[np.concatenate([rows for rows, _ in strata])]
     return sample.replace(count=sample.count * np.concatenate([np.full(len(rows), times) for rows, times in strata]))
+
+
+def whole_lives(data: Observations, size: int) -> Observations:
+    """The same with all the rows of each life that is taken. Long histories get more rows, so as to hold events."""
+    lives, rows = np.bincount(data.life) > 0, len(data)
+    size = int(size * np.clip(rows / lives.sum() / 8, 1, 8))
+    if rows <= 2 * size:
+        return data
+    left = np.bincount(data.life, data.upper < np.inf) > 0
+    shares = np.minimum(size / 2 / np.maximum(np.bincount(left[data.life], minlength=2), 1), 1.0)
+    chances = np.minimum(shares[left[data.life].astype(int)] * data.count / data.count.mean(), 1.0)
+    drawn = np.random.default_rng(0).random(len(lives))[data.life] < chances
+    if not drawn.any():
+        return data
+    sample = data.replace(table=None)[drawn]
+    return sample.replace(count=sample.count / chances[drawn])

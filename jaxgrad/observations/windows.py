@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files.limits import MAX_RESULT_FIGURES
+from jaxgrad.observations.combining import combine
+from jaxgrad.observations.histories import course
 from jaxgrad.observations.rows import (
     LIVES,
     Observations,
@@ -15,6 +17,7 @@ from jaxgrad.observations.rows import (
     last_seen,
     require_observations,
     source_table,
+    unlinked,
 )
 from jaxgrad.observations.ties import at_edge, at_nearest, tidied, with_times
 
@@ -47,7 +50,8 @@ def restrict(data: Observations, start: Any = -np.inf, end: Any = np.inf) -> Obs
     """Keep what happened in the window (`start`, `end`].
 
     Lives in force at `start` enter there, and those in force at `end` withdraw there. A right-truncated life
-    instead has its horizon brought forward to `end`, and is left out if its event came later.
+    instead has its horizon brought forward to `end`, and is left out if its event came later. A history keeps its
+    earlier rows with no length, since they still say what its covariates were.
 
     Args:
         data: The observations.
@@ -74,7 +78,18 @@ def restrict(data: Observations, start: Any = -np.inf, end: Any = np.inf) -> Obs
         cause=np.where(beyond, -1, data.cause),
         horizon=None if data.horizon is None else np.where(truncated, np.minimum(data.horizon, end), np.inf),
     )
-    return cut[keep]
+    if not data.histories:
+        return cut[keep]
+    past = ~keep & ~beyond & np.isin(data.life, data.life[keep])
+    # Where the window cuts a row, a gap opens, across which the row before would hold.
+    opened = keep & (entry > data.entry) & (course(data).of_previous(data.entry, -np.inf) > -np.inf)
+    marks = data[past | opened]
+    marks = marks.replace(lower=marks.entry, upper=np.full(len(marks), np.inf), cause=np.full(len(marks), -1))
+    if not len(marks):
+        return cut[keep]
+    whole = combine(unlinked(marks), unlinked(cut[keep]))
+    life = np.append(marks.life, data.life[keep])
+    return whole.replace(life=life, histories=True, ids=data.ids, dropped=data.dropped)
 
 
 def ignore_select(data: Observations, period: float, *, selected: Any = None) -> Observations:
@@ -100,6 +115,8 @@ def _passed(cuts: np.ndarray, times: np.ndarray, side: Literal["left", "right"])
 
 def split(data: Observations, at: Any, *, name: str = "piece") -> Observations:
     """Cut each spell into pieces, so that covariates can change between them. The likelihood is unchanged.
+
+    The pieces still count as one life. They are a history, over which `aft` accumulates, if the data have an `id`.
 
     Args:
         data: The observations.
@@ -149,4 +166,5 @@ def split(data: Observations, at: Any, *, name: str = "piece") -> Observations:
         upper=np.where(final, rows.upper, np.inf),
         cause=np.where(final, rows.cause, -1),
         table=table.take(row).with_columns({name: piece}),
+        life=row if data.life is None and len(row) > n else rows.life,
     )

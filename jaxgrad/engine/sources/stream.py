@@ -63,7 +63,7 @@ class _StreamedSums(Sums):
 
     def __init__(self, source: Streamed, flat: Flat, centers: Mapping[str, np.ndarray]) -> None:
         self.source, self.flat, self.centers = source, flat, centers
-        self.levels: dict[int, bytes] = {}
+        self.levels: dict[int, list[bytes]] = {}
         self.exact = False
 
     def ask(self, question: str, free: np.ndarray) -> Any:
@@ -73,11 +73,11 @@ class _StreamedSums(Sums):
         found: list[Any] = []
         for index, part in enumerate(self.source.parts()):
             packed = self.source._packed(self.flat, part, self.centers, self.source.devices).packed
-            if index in self.levels:
-                packed.levels[:] = np.frombuffer(zlib.decompress(self.levels[index]), np.int8)
+            for piece, levels in zip(packed.pieces(), self.levels.get(index, ()), strict=False):
+                piece.levels[:] = np.frombuffer(zlib.decompress(levels), np.int8)
             found = [join([*found, answer(packed, free)])]
             if question == "refine":
-                self.levels[index] = zlib.compress(packed.levels.tobytes(), 1)
+                self.levels[index] = [zlib.compress(piece.levels.tobytes(), 1) for piece in packed.pieces()]
             exact = exact and not packed.approximates
         self.exact = exact
         return join(found)

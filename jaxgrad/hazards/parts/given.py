@@ -145,6 +145,9 @@ class RelativeSurvival(Hazard):
     def _spans(self, span: Span) -> Sequence[Span]:
         return [span, span.on_clock(lambda t: resolved(self.age) + t)][: 1 + isinstance(self.background, Hazard)]
 
+    def _clocks(self, t: Scalar) -> Sequence[Scalar]:
+        return [t, resolved(self.age) + t][: 1 + isinstance(self.background, Hazard)]
+
     def adapted(self, sketch: Sketch) -> "RelativeSurvival":
         return replace(self, excess=self.excess.adapted(sketch))
 

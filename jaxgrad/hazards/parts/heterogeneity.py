@@ -79,6 +79,23 @@ class Cure(Hazard):
         return points
 
 
+def spent(family: Hazard, variance: Scalar, t: Scalar) -> Scalar:
+    """The mean of a gamma factor among the survivors is 1 over 1 plus this."""
+    return variance * jnp.where(variance == 0, 0.0, family.cumulative_hazard(0.0, t))
+
+
+def frail_cumulative_hazard(family: Hazard, variance: Scalar, start: Scalar, end: Scalar) -> Scalar:
+    own = family.cumulative_hazard(start, end)
+    endless = jnp.isinf(own)
+    flat = jnp.where(endless, 0.0, own) / (1.0 if is_origin(start) else 1 + spent(family, variance, start))
+    return jnp.where(endless, jnp.inf, flat * log1p_over_x(variance * flat))
+
+
+def frail_span(span: Span, variance: Scalar) -> Span:
+    """The survivors are ever less frail, so the family must run up far more before they are spent."""
+    return span.from_zero()._replace(depth=span.depth * expm1_over_x(variance * span.depth))
+
+
 class Frailty(Hazard):
     """Each life's hazard times its own gamma factor: `h(t) / (1 + variance * H(t))` among the survivors.
 
@@ -97,24 +114,17 @@ class Frailty(Hazard):
     def __init__(self, family: Hazard, variance: Any = 0.1) -> None:
         self.family, self.variance = _wrappable(family, "Frailty", "variance"), variance
 
-    def _spent(self, t: Scalar) -> Scalar:
-        return self.variance * jnp.where(self.variance == 0, 0.0, self.family.cumulative_hazard(0.0, t))
-
     def log_hazard(self, t: Scalar) -> Scalar:
-        return self.family.log_hazard(t) - jnp.log1p(self._spent(t))
+        return self.family.log_hazard(t) - jnp.log1p(spent(self.family, self.variance, t))
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
-        own = self.family.cumulative_hazard(start, end)
-        endless = jnp.isinf(own)
-        flat = jnp.where(endless, 0.0, own) / (1.0 if is_origin(start) else 1 + self._spent(start))
-        return jnp.where(endless, jnp.inf, flat * log1p_over_x(self.variance * flat))
+        return frail_cumulative_hazard(self.family, self.variance, start, end)
 
     def jump_times(self) -> Array:
         return self.family.jump_times()
 
     def _spans(self, span: Span) -> Sequence[Span]:
-        # The survivors are ever less frail, so the family must run up far more before they are spent.
-        return [span.from_zero()._replace(depth=span.depth * expm1_over_x(self.variance * span.depth))]
+        return [frail_span(span, self.variance)]
 
     def starting_points(self, sketch: Sketch) -> Sequence["Frailty"]:
         log_survival, points = _log_survival(sketch, sketch.exit), []

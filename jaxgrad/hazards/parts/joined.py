@@ -150,6 +150,10 @@ class Select(Hazard):
     def _spans(self, span: Span) -> Sequence[Span]:
         return [span.on_clock(lambda t: t - resolved(self.selected)).within(0.0, self.period), span]
 
+    def _clocks(self, t: Scalar) -> Sequence[Scalar]:
+        duration = t - resolved(self.selected)
+        return [jnp.where(duration > 0, duration, 0.0), t]
+
     def _periods(self, sketch: Sketch) -> tuple[Sketch, Sketch]:
         """The select and the ultimate experience. A sketch has no columns, so entry stands for selection."""
         selected = sketch.entry if isinstance(self.selected, Column) else self.selected

@@ -49,6 +49,12 @@ def squares(data: Observations) -> Array | None:
     return multiplicity(data) * column(data, "weight") / column(data, "variance_ratio")
 
 
+def root_squares(data: Observations) -> np.ndarray:
+    """What each row's score is multiplied by in a sandwich, before those of one life are added up."""
+    found = squares(data)
+    return np.sqrt(multiplicity(data) if found is None else found)
+
+
 def enters_late(data: Observations) -> bool:
     entry = data.entry
     return bool(entry[0]) if entry.strides == (0,) else bool(entry.any())

@@ -4,9 +4,12 @@ import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.packed import Packed
 from jaxgrad.engine.placement import Placement
 from jaxgrad.engine.units import CLUSTER, Kind, Totals
 from jaxgrad.hazards.tabulation import leaves
@@ -15,7 +18,9 @@ from jaxgrad.likelihood.lives.packed import PackedLives
 from jaxgrad.likelihood.lives.traced import traced_values
 from jaxgrad.numerics.distinct import fingerprints
 from jaxgrad.numerics.precision import Array
-from jaxgrad.observations.rows import INITIAL, LIVES, Observations, column, combine
+from jaxgrad.observations.combining import combine
+from jaxgrad.observations.histories import course, one_row_each
+from jaxgrad.observations.rows import INITIAL, LIVES, Observations, column, unlinked
 from jaxgrad.observations.sampling import subsample
 from jaxgrad.observations.sketch import ages_seen
 
@@ -47,6 +52,18 @@ class Lives(Kind):
     def squares(self, data: Observations) -> Array | None:
         return squares(data)
 
+    def side_by_side(self, data: Observations, robust: bool) -> bool:
+        return not robust or data.life is None
+
+    def independent(self, data: Observations, rows: Array) -> Array:
+        if data.life is None:
+            return rows
+        found, times = course(data), multiplicity(data)
+        life = found.placed(jnp.cumsum(found.opens) - 1)
+        scores, whole = (jax.ops.segment_sum(each, life, len(data))[life] for each in (rows, jnp.asarray(times)))
+        # Shared out so that the outer products of a life's rows add up to that of its score.
+        return scores * jnp.sqrt(times / jnp.where(whole > 0, whole, 1.0))[:, None]
+
     def events(self, data: Observations) -> Array:
         return super().events(data) * (data.upper < np.inf)
 
@@ -68,6 +85,9 @@ class Lives(Kind):
             "binomial causes": data.survivors is not None and len(data.causes) > 1,
         }
         weight = lives if data.weight is None else float(units @ data.weight)
+        if data.life is not None and lives:
+            spells, lives = lives, float(units[units > 0] @ one_row_each(data.life[units > 0]))
+            weight = lives if data.weight is None else weight * lives / spells
         return Totals(len(data), lives, weight, float(by_label.sum()), details)
 
     def fingerprint(self, flat: Flat, data: Observations) -> float:
@@ -86,13 +106,14 @@ class Lives(Kind):
         return by_row or (not data.exact and len(flat.model.by_cause()) > 1)
 
     def sample(self, data: Observations, size: int) -> Observations:
-        return subsample(data, size)
+        sample = subsample(data, size)
+        return data if sample is data else unlinked(sample)
 
     def joined(self, parts: Sequence[Observations]) -> Observations:
-        return combine(*parts)
+        return combine(*(part.replace(ids=None) for part in parts))
 
     def merged(self, flat: Flat, data: Observations) -> Observations:
-        if len(data) <= _TRIED or data.kind is not None:
+        if len(data) <= _TRIED or data.kind is not None or data.life is not None:
             return data
         optional = [values for values in (data.horizon, data.weight) if values is not None]
         design = [values for parts in (*flat.columns(data).values(), data.design.get(CLUSTER, ())) for values in parts]
@@ -112,7 +133,7 @@ class Lives(Kind):
         centers: Mapping[str, np.ndarray],
         placement: Placement,
         whole: Totals | None,
-    ) -> PackedLives:
+    ) -> Packed:
         return PackedLives(flat, data, centers, placement, None if whole is None else bool(whole.details["late"]))
 
     def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:

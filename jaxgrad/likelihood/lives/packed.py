@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.covariates.effects import resolve
+from jaxgrad.engine import clusters
 from jaxgrad.engine.blocks import Chunk, Lot
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.packed import Packed, Refinement
@@ -259,7 +260,7 @@ class PackedLives(Packed):
                 if _recipe(chunk).integrates:
                     level = int(self.levels[rows][0])
                     errors, levels[rows] = accuracy.errors(result, level, _recipe(chunk))
-                    errors = np.where(errors > 0, self.times[rows] / unit, 0.0) * errors
+                    errors = np.where(errors > 0, abs(self.times[rows]) / unit, 0.0) * errors
                     total += float(errors[levels[rows] != level].sum())
                     unresolved += float(errors[levels[rows] == level].sum())
             moved = levels != self.levels
@@ -271,6 +272,11 @@ class PackedLives(Packed):
         if error := max((each.error for each in self.meshings), default=0.0):
             unresolved += error * max(self.data.events, 10.0)
         return Refinement(changed, unresolved)
+
+    def squared(self, free: np.ndarray) -> Array:
+        if self.data.life is None:
+            return super().squared(free)
+        return clusters.squared(self, free, self.data.life, read.root_squares(self.data))
 
     def found_mesh(self, free: np.ndarray) -> FoundMesh:
         """The edges that all leaves need at these parameters, for rows that were packed `together`."""

@@ -124,5 +124,4 @@ class PackedPanel(Packed):
         if (data := self.data.unmerged) is not None:
             return PackedPanel(self.flat, data, self.centers, self.placement, self.span).squared(free)
         sizes = np.sqrt(self.data.count) * (1.0 if self.data.weight is None else self.data.weight)
-        scores = clusters.scores(self, free, np.cumsum(opens_life(self.data)), sizes)
-        return np.concatenate([np.zeros(1 + len(free)), clusters.outer_sum(self.flat.generic, *scores).ravel()])
+        return clusters.squared(self, free, np.cumsum(opens_life(self.data)), sizes)

@@ -1,0 +1,82 @@
+"""The rows of histories as the engine's units, for a model that remembers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.engine.flat import Flat, flatten
+from jaxgrad.engine.packed import Packed
+from jaxgrad.engine.placement import CORES, Placement
+from jaxgrad.engine.units import Totals
+from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.carrying import carriers, remembered, require_reachable
+from jaxgrad.likelihood.linked.carried import CarriedLives, gaining_rows, is_carried, packed_rows, with_states
+from jaxgrad.likelihood.lives.kind import Lives
+from jaxgrad.likelihood.lives.traced import traced_values
+from jaxgrad.numerics.precision import Array
+from jaxgrad.observations.histories import Course, course
+from jaxgrad.observations.rows import Observations
+from jaxgrad.observations.sampling import whole_lives
+
+
+def _earlier_sums(gains: Array, found: Course) -> Array:
+    """For each row, the sum over the earlier rows of its life. No life's digits are lost to another's."""
+
+    def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(right[1], right[0], left[0] + right[0]), left[1] | right[1]
+
+    before = jnp.where(found.opens, 0.0, jnp.roll(gains[found.order], 1))
+    return found.placed(jax.lax.associative_scan(add, (before, jnp.asarray(found.opens)))[0])
+
+
+def traced_rows(model: Hazard, data: Observations, panels: Any, verified: bool) -> Array:
+    """Each row's contribution given its history, as a pure function."""
+    if not data.histories:
+        return traced_values(model, data, panels, verified=verified)
+    found, faulty = course(data), np.zeros(len(data), bool)
+    if any(node._from_zero for node in nodes(model)):
+        faulty = found.of_previous(data.upper < np.inf, False)
+    if remembered(model):
+        require_reachable(model)
+        rows, listed = gaining_rows(data, found), carriers(model)
+        states, faulty = [jnp.zeros_like(data.lower)] * len(listed), faulty | (data.entry < 0)
+        for number, _ in listed:
+            continued, own = with_states(model, rows, states)
+            gains = -traced_values(continued.gaining(number), own, panels, verified=verified)
+            states[number] = _earlier_sums(jnp.where(own.lower > own.entry, gains, 0.0), found)
+        model, data = with_states(model, data.replace(design=rows.design), states)
+    return traced_values(model, data, panels, verified=verified) * jnp.where(faulty, jnp.nan, 1.0)
+
+
+def row_laws(model: Hazard, data: Observations) -> tuple[Hazard, Observations]:
+    """A bound model and concrete rows that can be taken one at a time, since each holds what its history did."""
+    if not is_carried(model, data):
+        return model, data
+    flat = flatten(model)
+    return CarriedLives(flat, data, {}, CORES).settled(flat.free)
+
+
+class Histories(Lives):
+    """Lives under `aft`, `Frailty` or `Cure`. Without an `id` they are as any others."""
+
+    def side_by_side(self, data: Observations, robust: bool) -> bool:
+        return not data.histories and super().side_by_side(data, robust)
+
+    def sample(self, data: Observations, size: int) -> Observations:
+        return whole_lives(data, size) if data.histories else super().sample(data, size)
+
+    def packed(
+        self,
+        flat: Flat,
+        data: Observations,
+        centers: Mapping[str, np.ndarray],
+        placement: Placement,
+        whole: Totals | None,
+    ) -> Packed:
+        return packed_rows(flat, data, centers, placement, None if whole is None else bool(whole.details["late"]))
+
+    def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
+        return traced_rows(model, data, panels, verified)

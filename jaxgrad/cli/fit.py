@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 from typing import Any
 
+from jaxgrad.cli.couples import add_couple_arguments, couple_model, observe_couples, wants_couples
 from jaxgrad.cli.expressions import labelled, parse_model
 from jaxgrad.cli.observing import add_observation_arguments, assignments, observe, observe_stream
 from jaxgrad.cli.output import print_json, require_output
@@ -38,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--robust", action="store_true", help="give sandwich standard errors")
     group.add_argument("--cluster", metavar="COLUMN", help="give sandwich standard errors for dependent rows")
     add_observation_arguments(parser)
+    add_couple_arguments(parser)
     parser.add_argument("--stream", action="store_true", help="read a Parquet file or folder anew on each pass")
     add_file_arguments(parser)
     group = parser.add_argument_group("output")
@@ -110,12 +112,14 @@ def as_json(result: Fit) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model, fixed = build_model(arguments), assignments(arguments.fixed, "--fixed")
+    paired = wants_couples(arguments)
+    model = couple_model(arguments, build_model) if paired else build_model(arguments)
+    fixed, rows_of = assignments(arguments.fixed, "--fixed"), observe_couples if paired else observe
     if arguments.stream and (arguments.plot or arguments.where):
         raise DataError("--plot and --where need the rows in memory, so they cannot be used with --stream.")
     for name in ("save", "plot"):
         require_output(getattr(arguments, name), f"--{name}", arguments.file)
-    data = observe_stream(arguments) if arguments.stream else observe(read(arguments), arguments)
+    data = observe_stream(arguments) if arguments.stream else rows_of(read(arguments), arguments)
     options = {name: getattr(arguments, name) for name in ("tied", "robust", "cluster", "invalid")}
     result = fit(model, data, fixed=fixed, **options)
     result = dataclasses.replace(result, message=arguments.reword(result.message))

@@ -15,6 +15,7 @@ from jaxgrad.covariates.effects import MATRIX, Column, effects, read_variables
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table, read_table, write_csv, write_table
 from jaxgrad.fitting.fitted import Fit
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.inference.prediction import predict
 from jaxgrad.observations import lifetimes
 from jaxgrad.saving.document import load
@@ -92,6 +93,10 @@ def run(arguments: argparse.Namespace) -> None:
     import pandas as pd
 
     fit, quantity = load(arguments.fit), getattr(quantities, arguments.quantity)
+    if isinstance(fit.model, JointLives):
+        raise DataError(
+            "A fit of couples has no one law. In Python, jaxgrad.load reads it, and jaxgrad.predict uses it."
+        )
     try:
         quantity.spec.need.require(fit.model)
     except TypeError as error:

@@ -23,6 +23,7 @@ from jaxgrad.models.modules import Fittable
 from jaxgrad.models.parameters import Slot
 from jaxgrad.numerics.precision import float64, tracing
 from jaxgrad.observations.arguments import Invalid
+from jaxgrad.observations.couples import Couples
 from jaxgrad.observations.panels import Panel
 from jaxgrad.observations.records import Records
 from jaxgrad.observations.rows import Observations
@@ -34,7 +35,7 @@ _MOST_IN_MODULES = 100
 
 def fit(
     model: Fittable,
-    data: Observations | Panel | Records | Stream,
+    data: Observations | Couples | Panel | Records | Stream,
     *,
     fixed: Mapping[str, float] | None = None,
     tied: Sequence[Sequence[str]] | None = None,
@@ -47,7 +48,7 @@ def fit(
     optimizer: Any = None,
     batch_size: int | None = None,
     epochs: int | None = None,
-    validation: Observations | Panel | Records | None = None,
+    validation: Observations | Couples | Panel | Records | None = None,
     patience: int | None = None,
     seed: int = 0,
     devices: Any = None,

@@ -17,6 +17,7 @@ from jaxgrad.models.modules import Fittable, describe
 from jaxgrad.models.own import Model
 from jaxgrad.models.parameters import slots
 from jaxgrad.observations.counting import counted
+from jaxgrad.observations.couples import Couples
 
 # The statuses of a fit that has a maximum.
 MAXIMA = ("converged", "boundary", "nonsmooth")
@@ -161,6 +162,7 @@ class Fit:
         facts += [f"{dropped:,} rows dropped"] * bool(dropped)
         if self.data is not None or not facts:
             units = "groups" if getattr(self.data, "grouped", False) else "units" if self.data is None else "rows"
+            units = "couples" if isinstance(self.data, Couples) and self.lives == len(self.data) else units
             facts.insert(0, f"{self.lives if self.data is None else len(self.data):,.10g} {units}")
         facts += [f"{self.covariance_type} covariance"] * (self.covariance_type != "hessian")
         facts += [f"{self.degrees_of_freedom:.2f} effective parameters"] * (self.penalty is not None)

@@ -14,6 +14,7 @@ from jaxgrad.fitting.groups import Fits
 from jaxgrad.fitting.outcome import Request
 from jaxgrad.fitting.progress import Progress
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.inference import resampling
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.likelihood.kinds import kind_of
@@ -82,6 +83,7 @@ def bootstrap(
         cluster: For "case": a column or array whose rows are resampled together. By default, the fit's clusters.
         withdrawal: For "parametric": when each row's observation would have ended. By default a life that withdrew
             keeps its time, and one that did not gets a later one from the product-limit estimate of withdrawal.
+            For couples, this and `edges` may be a tuple with a value for each life.
         edges: For "parametric": the times between which events are seen. By default, those of the data.
     """
     require_fit(fit, any_model=True)
@@ -90,7 +92,7 @@ def bootstrap(
         raise ValueError(
             f'kind must be "case" or "parametric", and replicates 2 or more; not {kind!r} and {replicates}.'
         )
-    if kind == "parametric" and not isinstance(fit.model, Hazard):
+    if kind == "parametric" and not isinstance(fit.model, Hazard | JointLives):
         raise DataError('Only a Hazard says how to draw new data, and how they are seen. Use kind="case".')
     if cluster is None and fit.covariance_type == "clustered":
         cluster = data.design[CLUSTER][0]

@@ -18,6 +18,7 @@ from jaxgrad.fitting.search.bends.breakpoints import Breakpoints
 from jaxgrad.fitting.search.guides import guide_for
 from jaxgrad.fitting.search.procedure import Procedure
 from jaxgrad.hazards.base import require_hazard
+from jaxgrad.hazards.couples.model import require_one_life
 from jaxgrad.numerics.precision import float64
 
 
@@ -26,6 +27,7 @@ def require_fit(fit: Any, *, checked: bool = True, any_model: bool = False) -> N
     if not isinstance(fit, Fit):
         raise TypeError(f"This needs a Fit, not {type(fit).__name__}. For a model alone, call the quantity itself.")
     if not any_model:
+        require_one_life(fit.model, "For this, the fit's model")
         require_hazard(fit.model, "For this, the fit's model")
     if fit.status not in MAXIMA and (checked or fit.status != "unchecked"):
         raise FitError(f"This needs a fit with a maximum, and its status is {fit.status!r}: {fit.message}")

@@ -7,13 +7,16 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.inference.expectation import expected_deaths
+from jaxgrad.observations.couples import Couples
 from jaxgrad.observations.groups import groups
 from jaxgrad.observations.panels import Panel, opens_life
 from jaxgrad.observations.rows import CENTRAL, LIVES, Observations, column, source_table
+from jaxgrad.quantities.couples import for_life, joined_uniforms
 from jaxgrad.quantities.drawing import draw, group
 
-Sampler = Callable[[np.random.Generator], Observations]
+Sampler = Callable[[np.random.Generator], Any]
 
 _MOST_LIVES = 20_000_000
 
@@ -98,10 +101,34 @@ def _withdrawals(data: Observations, edges: np.ndarray | None) -> Callable[[np.r
     return sample
 
 
-def parametric(model: Hazard, data: Observations, withdrawal: Any, edges: Any) -> Sampler:
+def parametric(model: Hazard | JointLives, data: Any, withdrawal: Any, edges: Any) -> Sampler:
     """New outcomes for the same lives, seen in the same way; or new deaths on the same exposures."""
+    if isinstance(model, JointLives):
+        return _new_couples(model, data, withdrawal, edges)
     if (column(data, "kind") != LIVES).any():
         return _new_deaths(model, data)
+    lives, outcomes = _new_lives(model, data, withdrawal, edges)
+    return lambda generator: outcomes(generator, generator.random((2, len(lives))))
+
+
+def _new_couples(model: JointLives, data: Couples, withdrawal: Any, edges: Any) -> Sampler:
+    each = enumerate(zip((model.first, model.second), data.lives, strict=True))
+    lives, outcomes = zip(
+        *(_new_lives(law, own, for_life(withdrawal, i), for_life(edges, i)) for i, (law, own) in each), strict=True
+    )
+
+    def sample(generator: np.random.Generator) -> Couples:
+        uniforms = generator.random((2, 2, len(lives[0])))
+        uniforms[0] = joined_uniforms(model, [life.entry for life in lives], uniforms[0], lives)
+        return Couples(outcomes[0](generator, uniforms[:, 0]), outcomes[1](generator, uniforms[:, 1]))
+
+    return sample
+
+
+def _new_lives(
+    model: Hazard, data: Observations, withdrawal: Any, edges: Any
+) -> tuple[Observations, Callable[[np.random.Generator, np.ndarray], Observations]]:
+    """A row for each life; and their outcomes, from two uniform numbers each, for the time and for the cause."""
     counts, labels = _whole_counts(data), tuple(model.by_cause())
     if counts.sum() > _MOST_LIVES:
         raise DataError(f'A parametric bootstrap draws each life, and takes {_MOST_LIVES:,} at most. Use kind="case".')
@@ -119,8 +146,8 @@ def parametric(model: Hazard, data: Observations, withdrawal: Any, edges: Any) -
     horizon, withdrawals = column(lives, "horizon"), _withdrawals(lives, edges)
     last = np.inf if edges is None else edges[-1]
 
-    def sample(generator: np.random.Generator) -> Observations:
-        time, cause = draw(model, lives.entry, horizon, generator.random((2, len(lives))), lives)
+    def sample(generator: np.random.Generator, uniforms: np.ndarray) -> Observations:
+        time, cause = draw(model, lives.entry, horizon, uniforms, lives)
         limit = np.maximum(np.minimum(withdrawals(generator) if given is None else given, last), lives.entry)
         limit = np.where(np.isinf(time) & np.isinf(limit), lives.lower.max(), limit)
         event = time <= limit
@@ -132,4 +159,4 @@ def parametric(model: Hazard, data: Observations, withdrawal: Any, edges: Any) -
             exact=edges is None and lives.horizon is None,
         )
 
-    return sample
+    return lives, sample

@@ -5,7 +5,10 @@ from typing import Any, TypeVar
 from jaxgrad.covariates.binding import bind_columns, complete
 from jaxgrad.engine.units import Kind
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.likelihood.couples.kind import Pairs
+from jaxgrad.likelihood.couples.margins import bind_couples, complete_couples
 from jaxgrad.likelihood.lives.kind import Lives
 from jaxgrad.likelihood.own import Own
 from jaxgrad.likelihood.reading import without_missing
@@ -14,6 +17,7 @@ from jaxgrad.likelihood.states.kind import Visits
 from jaxgrad.models.modules import require_fittable
 from jaxgrad.models.own import Model
 from jaxgrad.observations.arguments import Invalid, check_invalid
+from jaxgrad.observations.couples import Couples
 from jaxgrad.observations.panels import Panel
 from jaxgrad.observations.records import Records
 from jaxgrad.observations.rows import require_observations
@@ -22,11 +26,13 @@ Fitted = TypeVar("Fitted")
 Data = TypeVar("Data")
 
 LIVES, OWN, VISITS = Lives(), Own(), Visits()
+# By the class of the model. Any other takes lives.
+_KINDS: dict[type, Kind] = {Model: OWN, MultiState: VISITS, JointLives: Pairs()}
 
 
 def kind_of(model: Any) -> Kind:
     require_fittable(model)
-    return OWN if isinstance(model, Model) else VISITS if isinstance(model, MultiState) else LIVES
+    return next((kind for base, kind in _KINDS.items() if isinstance(model, base)), LIVES)
 
 
 def require_units(model: Any, data: Any) -> None:
@@ -36,7 +42,13 @@ def require_units(model: Any, data: Any) -> None:
         raise TypeError(f"A Model takes records(table), not {type(data).__name__}.")
     if isinstance(model, MultiState) and not isinstance(data, Panel):
         raise TypeError(f"A MultiState takes panel(...) or transitions(...), not {type(data).__name__}.")
+    if isinstance(model, JointLives) and not isinstance(data, Couples):
+        raise TypeError(f"JointLives takes couples(first, second) held in memory, not {type(data).__name__}.")
     if isinstance(model, Hazard):
+        if isinstance(data, Couples):
+            raise TypeError(
+                "Couples need JointLives(first, second). For one life alone, fit data.first or data.second."
+            )
         if isinstance(data, Panel):
             raise TypeError(f"A panel needs a MultiState, such as MultiState({{(1, 2): {type(model).__name__}()}}).")
         require_observations(data)
@@ -54,6 +66,8 @@ def bind(model: Fitted, data: Data, *, invalid: Invalid = "raise") -> tuple[Fitt
     """
     require_units(model, data)
     check_invalid(invalid)
+    if isinstance(data, Couples):
+        return bind_couples(model, data, invalid)  # type: ignore[arg-type,return-value]
     return bind_columns(model, _readable(model, data, invalid), invalid)
 
 
@@ -65,4 +79,6 @@ def _readable(model: Any, data: Any, invalid: Invalid) -> Any:
 
 def valid_units(model: Any, data: Any, invalid: Invalid) -> Any:
     """The units that `bind` would keep."""
+    if isinstance(data, Couples):
+        return complete_couples(model, data, invalid)
     return complete(model, _readable(model, data, invalid), invalid)

@@ -10,7 +10,9 @@ from jaxgrad.engine.placement import CORES
 from jaxgrad.engine.units import Units, on_host
 from jaxgrad.errors import FitWarning
 from jaxgrad.hazards.base import Hazard, require_hazard
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.likelihood.consistency import require_consistent
+from jaxgrad.likelihood.couples.margins import margins
 from jaxgrad.likelihood.kinds import bind, kind_of
 from jaxgrad.likelihood.lives.packed import PackedLives
 from jaxgrad.likelihood.lives.traced import Panels
@@ -47,6 +49,8 @@ def pointwise_log_likelihood(model: Fittable, data: Units, *, panels: Panels = N
     flat, data = flatten(model), on_host(data)
     if isinstance(model, Hazard):
         require_consistent(flat, flat.free, data)
+    for own in margins(flat) if isinstance(model, JointLives) else ():
+        require_consistent(own.flat, own.flat.free, getattr(data, own.role))
     values, unresolved = concrete_values(model, data)
     if unresolved > UNRESOLVED_TOLERANCE:
         warnings.warn(

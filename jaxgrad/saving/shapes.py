@@ -16,6 +16,7 @@ from jaxgrad.covariates import formulas
 from jaxgrad.covariates.effects import Column, Columns, Effect, Formula, Linear, Network, map_effects
 from jaxgrad.covariates.encoding import Encoding
 from jaxgrad.hazards.base import Hazard, integrates
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.multistate import MultiState, as_causes
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.models.parameters import slots
@@ -105,10 +106,14 @@ def require_shape(part: Any) -> None:
         raise ValueError("an effect is no function")
 
 
-def require_working(model: Hazard | MultiState) -> None:
+def require_working(model: Hazard | MultiState | JointLives) -> None:
     """Refuse a model whose hazard cannot be worked out. This traces it, and compiles nothing."""
     if isinstance(model, MultiState):
         return require_working(as_causes(model))
+    if isinstance(model, JointLives):
+        for law in (model.first, model.second, model.joint_life(0.0, 0.0)):
+            require_working(law)
+        return None
 
     def value(effect: Effect) -> Any:
         if isinstance(effect, Network):

@@ -14,6 +14,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.fitting.search.subspace import Subspace
 from jaxgrad.models.modules import listed
 from jaxgrad.numerics import definite
+from jaxgrad.observations.couples import Couples
 
 # A covariate whose mean is this many standard deviations from zero counts as far from it.
 _FAR = 10.0
@@ -112,10 +113,12 @@ def terms(flat: Flat, space: Subspace, source: Source, penalized: bool) -> list[
         for rows in (source.sample, source.whole):
             if rows is None:
                 break
-            if (key, id(rows)) not in known:
+            # Each life of a couple has columns of its own.
+            read = getattr(rows, slot.name.partition(".")[0]) if isinstance(rows, Couples) else rows
+            if (key, id(read)) not in known:
                 counted = source.kind.times(rows) != 0
-                known[key, id(rows)] = moments(design_columns(rows, key), None if counted.all() else counted)
-            mean, spread, covariance = known[key, id(rows)]
+                known[key, id(read)] = moments(design_columns(read, key), None if counted.all() else counted)
+            mean, spread, covariance = known[key, id(read)]
             among = covariance if len(moving) == len(labels) else covariance[np.ix_(moving, moving)]
             fault = _dependence([labels[i] for i in moving], among, spread[moving])
             if fault is None or penalized:
@@ -176,6 +179,7 @@ def exact_centering(flat: Flat, space: Subspace, found: list[Term]) -> Centering
     for name, key in flat.keys.items():
         readers = [term for term in found if term.effect.key == key]
         others = any(effect.key == key and not is_linear(effect) for effect in effects(flat.model))
+        others = others or any(len(term.mean) != len(readers[0].mean) for term in readers)
         if readers and not others and all(len(t.target) and alone[t.target].all() for t in readers):
             shifts = readers[0].mean * readers[0].far
             centers[name] = readers[0].effect.coding.on_inputs(shifts)

@@ -14,6 +14,7 @@ from jaxgrad.fitting.search import moves, sketching
 from jaxgrad.fitting.search.bends.breakpoints import Breakpoints, may_move
 from jaxgrad.fitting.search.subspace import Subspace
 from jaxgrad.hazards.base import Hazard, has_default_values, is_own, nodes, writes
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.graduated.causes import rests_on_table, warn_of_causes
 from jaxgrad.hazards.graduated.selection import warn_of_selection
@@ -274,6 +275,11 @@ class StateGuide(Guide):
 
 
 def guide_type(model: Any) -> type[Guide]:
+    if isinstance(model, JointLives):
+        # Its guide is built of those in this file.
+        from jaxgrad.fitting.search.couples import CoupleGuide
+
+        return CoupleGuide
     return HazardGuide if isinstance(model, Hazard) else StateGuide if isinstance(model, MultiState) else Guide
 
 

@@ -13,6 +13,7 @@ nav:
   - likelihoods.md
   - decrements.md
   - states.md
+  - together.md
   - inference.md
   - crude.md
   - graduation.md

@@ -12,6 +12,7 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.fitting.groups import fit_each
 from jaxgrad.fitting.maximize import maximize
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.families import (
     Beard,
@@ -56,11 +57,12 @@ from jaxgrad.hazards.graduated.relations import Relation
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.graduated.trend import CalendarTrend
 from jaxgrad.hazards.multistate import MultiState
-from jaxgrad.hazards.parts import Cure, Frailty, RelativeSurvival, Scaled, Select, Spliced, Sum
+from jaxgrad.hazards.parts import Cure, Frailty, RelativeSurvival, Scaled, Select, SharedFrailty, Spliced, Sum
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.hazards.yearly import Balducci, UniformDeaths
 from jaxgrad.inference.bootstrap import bootstrap
 from jaxgrad.inference.comparison import compare, likelihood_ratio_test
+from jaxgrad.inference.frailties import for_group, frailties
 from jaxgrad.inference.prediction import contrast, predict
 from jaxgrad.inference.prevalence import prevalence
 from jaxgrad.inference.profiles import contours, profile
@@ -89,6 +91,7 @@ from jaxgrad.observations import (
     restrict,
     split,
 )
+from jaxgrad.observations.couples import couples
 from jaxgrad.observations.panels import Panel
 from jaxgrad.observations.records import records
 from jaxgrad.observations.sketch import Sketch
@@ -112,6 +115,7 @@ from jaxgrad.quantities import (
     time_in_state,
     transition_probability,
 )
+from jaxgrad.quantities.history import History
 from jaxgrad.saving.document import load, save
 
 if TYPE_CHECKING:
@@ -164,8 +168,10 @@ __all__ = [
     "GraduationTests",
     "Hazard",
     "HeligmanPollard",
+    "History",
     "InverseGompertz",
     "InverseWeibull",
+    "JointLives",
     "Kannisto",
     "KannistoMakeham",
     "Kostaki",
@@ -192,6 +198,7 @@ __all__ = [
     "RoystonParmar",
     "Scaled",
     "Select",
+    "SharedFrailty",
     "Siler",
     "Sketch",
     "Spliced",
@@ -217,6 +224,7 @@ __all__ = [
     "compare_experiences",
     "contours",
     "contrast",
+    "couples",
     "covariate",
     "crude",
     "cumulative_hazard",
@@ -229,6 +237,8 @@ __all__ = [
     "find_mesh",
     "fit",
     "fit_each",
+    "for_group",
+    "frailties",
     "graduate",
     "graduated_table",
     "graduation_tests",

@@ -75,6 +75,15 @@ surpyval_with_formula = timed(lambda frame: surpyval_fit(frame, formula=True))
 
 
 @timed
+def surpyval_frailty(frame: pd.DataFrame) -> float:
+    from surpyval import WeibullFrailty
+
+    model = WeibullFrailty.fit(frame.time, frame.filter(like="x").to_numpy(), 1 - frame.event, groups=frame.group)
+    model.covariance()
+    return model.log_likelihood
+
+
+@timed
 def surpyval_causes(frame: pd.DataFrame) -> float:
     from surpyval.univariate.competing_risks import ParametricCompetingRisks
 

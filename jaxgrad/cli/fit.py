@@ -9,13 +9,16 @@ from jaxgrad.cli.expressions import labelled, parse_model
 from jaxgrad.cli.observing import add_observation_arguments, assignments, observe, observe_stream
 from jaxgrad.cli.output import print_json, require_output
 from jaxgrad.cli.reading import add_file_arguments, read
+from jaxgrad.cli.sharing import add_frailty_arguments, with_frailty
 from jaxgrad.errors import DataError
+from jaxgrad.files.writing import write_table
 from jaxgrad.fitting.fit import fit
 from jaxgrad.fitting.fitted import Fit, counted_causes
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.multistate import MultiState
 from jaxgrad.hazards.regression import Regression
+from jaxgrad.inference.frailties import frailties
 from jaxgrad.models.modules import describe
 from jaxgrad.saving.document import save
 
@@ -39,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--robust", action="store_true", help="give sandwich standard errors")
     group.add_argument("--cluster", metavar="COLUMN", help="give sandwich standard errors for dependent rows")
     add_observation_arguments(parser)
+    add_frailty_arguments(parser)
     add_couple_arguments(parser)
     parser.add_argument("--stream", action="store_true", help="read a Parquet file or folder anew on each pass")
     add_file_arguments(parser)
@@ -113,11 +117,13 @@ def as_json(result: Fit) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> None:
     paired = wants_couples(arguments)
-    model = couple_model(arguments, build_model) if paired else build_model(arguments)
+    model = with_frailty(couple_model(arguments, build_model) if paired else build_model(arguments), arguments)
     fixed, rows_of = assignments(arguments.fixed, "--fixed"), observe_couples if paired else observe
-    if arguments.stream and (arguments.plot or arguments.where):
-        raise DataError("--plot and --where need the rows in memory, so they cannot be used with --stream.")
-    for name in ("save", "plot"):
+    if arguments.stream and (arguments.plot or arguments.where or arguments.frailties):
+        raise DataError(
+            "--frailties, --plot and --where need the rows in memory, so they cannot be used with --stream."
+        )
+    for name in ("save", "plot", "frailties"):
         require_output(getattr(arguments, name), f"--{name}", arguments.file)
     data = observe_stream(arguments) if arguments.stream else rows_of(read(arguments), arguments)
     options = {name: getattr(arguments, name) for name in ("tied", "robust", "cluster", "invalid")}
@@ -133,6 +139,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(result)
     if arguments.save:
         save(result, arguments.save)
+    if arguments.frailties:
+        write_table(frailties(result).reset_index(allow_duplicates=True), arguments.frailties)
     if arguments.plot:
         from jaxgrad.plot.curves import write_overview
 

@@ -34,7 +34,7 @@ _COLUMNS = {
     "entrants": "the lives that enter at each edge, or one number for the first",
     "withdrawals": "the lives that leave at the end of each interval",
     "state": "the state seen at a visit",
-    "id": "whose visit it was",
+    "id": "whose visit or spell it was",
     "time": "when it was",
     "source": "the state at the start of a period, in a table of counts",
     "start": "when that period began",

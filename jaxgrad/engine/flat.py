@@ -248,7 +248,8 @@ def flatten(model: Any) -> Flat:
 
     if names:
         linear = [slot.owner for slot in found if is_linear(slot.owner)]
-        read, codings = tuple(names[each.key] for each in linear), tuple(each.design_coding for each in linear)
+        # One inside another effect has no input of its own, and is never given to a kernel of the likelihood.
+        read, codings = tuple(names.get(each.key, "") for each in linear), tuple(each.design_coding for each in linear)
         structure = jax.tree.structure(map_effects(numbered, model)) if list(names) != [MATRIX] else structure
         generic = dataclasses.replace(layout, structure=structure, linear_keys=read, codings=codings)
     arrays = tuple(as_float(leaves[i]) if eqx.is_inexact_array(leaves[i]) else leaves[i] for i in knowns)

@@ -61,12 +61,13 @@ NOTHING = Totals(0, 0.0, 0.0, 0.0, {})
 class Kind(abc.ABC):
     """One kind of unit: how it is counted, sampled and packed, and its log-likelihood under a transformation."""
 
-    # Whether one life has several units, so that a sandwich is no sum over them.
-    linked = False
+    def linked(self, data: Units) -> bool:
+        """Whether one life has several units, so that a sandwich is no sum over them."""
+        return False
 
-    def side_by_side(self, data: Units, robust: bool) -> bool:
-        """Whether many groups of the units can be fitted at once, with a sandwich if that is asked for."""
-        return not (robust and self.linked)
+    def interwoven(self, flat: Flat, data: Units) -> bool:
+        """Whether a unit's term depends on other units, so that they cannot be taken apart at will."""
+        return False
 
     @abc.abstractmethod
     def times(self, data: Units) -> Array:

@@ -24,6 +24,7 @@ from jaxgrad.fitting.search.objective import Penalty
 from jaxgrad.fitting.search.procedure import Procedure
 from jaxgrad.fitting.search.together import climb_together
 from jaxgrad.likelihood.kinds import bind, kind_of, require_units
+from jaxgrad.likelihood.linked.histories import require_whole_histories
 from jaxgrad.models.modules import Fittable
 from jaxgrad.numerics.devices import chosen_devices
 from jaxgrad.numerics.precision import float64
@@ -62,7 +63,7 @@ class Fits(Mapping[Any, Fit]):
 
     def _together(self, warm: bool) -> None:
         flat, data = self._flat, self._data
-        if self._robust and self._kind.linked:
+        if (self._robust and self._kind.linked(data)) or self._kind.interwoven(flat, data):
             return
         sample = self._kind.sample(data, 2048)
         # A family with several starts may have several maxima, and a penalty is no sum over blocks.
@@ -205,6 +206,7 @@ def fit_each(
         kept, codes = np.unique(data.design[_GROUP][0], return_inverse=True)
         found = Groups(codes, [found.labels[i] for i in kept], found.names)
     flat = flatten(guide_type(bound).adapted(bound, data))
+    require_whole_histories(flat, data, found.codes, "by")
     guide_for(flat, data).warn_of_data(data)
     fits = Fits(flat, data, found, Request(fixed, tied, penalty, robust), model, devices)
     others = [

@@ -1,6 +1,7 @@
 """From what a user passes as data to a source of units that the model is bound to."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,7 @@ from jaxgrad.engine.units import CLUSTER, Units, on_host
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.fitting.progress import Progress
+from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.likelihood.kinds import bind, kind_of, require_units, valid_units
 from jaxgrad.numerics.devices import chosen_devices
 from jaxgrad.observations.arguments import Invalid
@@ -44,6 +46,8 @@ def _streamed(model: Any, stream: Stream, cluster: Any, devices: Any, progress: 
     if not all(isinstance(name, str) for name in clusters):
         raise DataError("In a stream, cluster must name a column.")
     names = [*(name for effect in effects(model) for name in read_variables(effect)), *clusters]
+    if isinstance(model, SharedFrailty):
+        stream, names = dataclasses.replace(stream, together=model.by), [*names, *model.by]
     rows, read = stream.batches.rows, functools.partial(_read, stream, names, stream.batches.stamps(), progress)
     return Streamed(kind=kind_of(model), devices=chosen_devices(devices, rows), read=read, rows=rows)
 
@@ -55,6 +59,8 @@ def opened(
     """The source of some data. With a `timeout` it joins all processes, which hear of any error raised inside."""
     with contextlib.ExitStack() as stack:
         if timeout is not None:
+            if isinstance(model, SharedFrailty):
+                raise TypeError("SharedFrailty is not fitted over several processes, where a group might lie in two.")
             from jaxgrad.engine.sources.messages import Exchange
             from jaxgrad.engine.sources.processes import Processes
 

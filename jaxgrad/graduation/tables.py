@@ -21,7 +21,7 @@ from jaxgrad.hazards.graduated.trend import CalendarTrend
 from jaxgrad.inference.extrapolation import continuation
 from jaxgrad.likelihood.kinds import bind
 from jaxgrad.observations import INITIAL
-from jaxgrad.quantities.grid import covariate_rows
+from jaxgrad.quantities.rows import covariate_rows
 
 STAIRCASE = "The rates are a staircase"
 

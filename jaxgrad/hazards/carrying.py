@@ -47,7 +47,7 @@ class _Accumulating(Regression):
 
     def jump_times(self) -> Array:
         times = self.family.jump_times()
-        return self.since + (jnp.asarray(times) - self.state) * jnp.exp(self._effect("aft")) if len(times) else ()
+        return self.since + (jnp.asarray(times) - self.state) / self.gain(0.0, 1.0) if len(times) else ()
 
 
 class _Accrued(Hazard):
@@ -96,6 +96,10 @@ def carriers(model: Hazard) -> list[tuple[int, bool]]:
     return sorted(_carriers(model, itertools.count()), key=lambda carrier: not carrier[1])
 
 
+def remembers(model: Hazard) -> bool:
+    return any(node._from_zero or _accumulates(node) for node in nodes(model))
+
+
 def remembered(model: Hazard) -> list[Effect]:
     """The effects whose earlier values act on a life's hazard."""
     if any(node._from_zero for node in nodes(model)):
@@ -105,6 +109,8 @@ def remembered(model: Hazard) -> list[Effect]:
 
 def require_reachable(model: Hazard) -> None:
     """Refuse a carrier inside a law whose own code hides which times it is asked about."""
+    if any(node._from_zero and node._own_clock for node in nodes(model)):
+        raise DataError("The laws of a couple cannot follow a history. Give each life one row of covariates.")
     for node in filter(is_leaf, nodes(model)):
         if effects(node) and any(_accumulates(inner) or inner._from_zero for inner in nodes(node)[1:]):
             raise DataError(
@@ -171,7 +177,7 @@ class Continued(Hazard):
 
     family: Hazard = anonymous()
     since: Any = known()
-    states: tuple[Any, ...]
+    states: tuple[Any, ...] = ()
     gain: int | None = eqx.field(static=True, default=None)
 
     def _settled(self) -> Hazard:

@@ -11,8 +11,8 @@ import jaxgrad.hazards
 def catalog() -> dict[str, type[eqx.Module]]:
     """Every module class that this package defines."""
     found, laws = {}, pkgutil.walk_packages(jaxgrad.hazards.__path__, "jaxgrad.hazards.")
-    # Laws that are tabulated or carried exist only inside compiled code.
-    names = [info.name for info in laws if not info.name.endswith((".tabulation", ".carrying"))]
+    # Laws that are tabulated, carried or on a path exist only inside compiled code.
+    names = [info.name for info in laws if not info.name.endswith((".tabulation", ".carrying", ".paths"))]
     for name in [*names, "jaxgrad.covariates.fields", "jaxgrad.covariates.effects"]:
         for value in vars(importlib.import_module(name)).values():
             if isinstance(value, type) and issubclass(value, eqx.Module) and value.__module__ == name:

@@ -18,7 +18,7 @@ from jax import lax
 
 from jaxgrad.covariates.effects import Column, Effect, effects, resolve
 from jaxgrad.hazards.authoring import is_foreign
-from jaxgrad.hazards.base import Hazard, all_jumps, is_own, parts, writes
+from jaxgrad.hazards.base import Hazard, all_jumps, is_own, nodes, parts, writes
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.models.parameters import slots
@@ -143,7 +143,7 @@ def is_part(parent: Hazard) -> Callable[[Any], bool]:
 
 def _leaves(node: Hazard, clocked: bool, rows: int, sizes: Iterator[int]) -> Iterator[Leaf]:
     if is_leaf(node):
-        by_row, foreign = bool(effects(node)), is_own(node)
+        by_row, foreign = bool(effects(node)), any(map(is_own, nodes(node)))
         leaf = Leaf(True, foreign, by_row, clocked, next(sizes))
         repays = rows >= node._tabled_from and leaf.expands and not foreign
         yield leaf._replace(tabled=repays or not writes(node, "cumulative_hazard"))

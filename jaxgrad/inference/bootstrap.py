@@ -103,7 +103,7 @@ def bootstrap(
     generator, found = np.random.default_rng(seed), []
     with float64(), Progress(None, " replicates", replicates) as progress:
         sample = (
-            resampling.cases(data, cluster)
+            resampling.cases(flat, data, cluster)
             if kind == "case"
             else resampling.parametric(fit.model, data, withdrawal, edges)
         )

@@ -9,15 +9,17 @@ from jaxgrad.engine.flat import flatten
 from jaxgrad.engine.placement import CORES
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit, counted_causes, normal_quantile, observed_ages
+from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parts.shared import KnownGroup, SharedFrailty
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.likelihood.linked.groups import PackedGroups, groups_of
-from jaxgrad.likelihood.linked.mixture import Mixture, Posterior, Timed
+from jaxgrad.likelihood.linked.mixture import Mixture, Posterior, Timed, given_factor, with_factor
 from jaxgrad.likelihood.lives.columns import multiplicity
 from jaxgrad.models.modules import listed
 from jaxgrad.numerics import factors
 from jaxgrad.numerics.precision import float64
 from jaxgrad.observations.arguments import label
+from jaxgrad.observations.rows import Observations
 
 # The nodes of a posterior that a prediction averages over, and the groups whose quantiles are found at once.
 _NODES, _BATCH = 192, 2048
@@ -29,11 +31,20 @@ def _require_shared(fit: Fit) -> None:
         raise TypeError(f"This needs a fit of SharedFrailty, not of {type(fit.model).__name__}.")
 
 
-def _mixture(fit: Fit, data: Any) -> tuple[Mixture, np.ndarray]:
-    flat = flatten(fit.model)
+def _mixture(model: SharedFrailty, data: Observations) -> tuple[Mixture, np.ndarray]:
+    flat = flatten(model)
     packed = PackedGroups(flat, data, {}, CORES)
     packed.refine(flat.free)
     return packed.mixtures[0][1], packed.floored(flat.free)[0]
+
+
+@np.errstate(all="ignore")
+def given_means(model: SharedFrailty, data: Observations) -> tuple[Hazard, Observations]:
+    """The law of some bound rows if each group's factor were its posterior mean, and the rows with that factor."""
+    mixture, free = _mixture(model, data)
+    logs, shares = mixture.posterior(free)[1]
+    means = np.log(np.exp(logs + shares).sum(axis=0))
+    return given_factor(model.family), with_factor(data, means[mixture.codes[: len(data)]])
 
 
 def _quantiles(posterior: Posterior, levels: list[float]) -> np.ndarray:
@@ -69,7 +80,7 @@ def frailties(fit: Fit, level: float = 0.95) -> Any:
     data, tails = data_of(fit), [(1 - level) / 2, (1 + level) / 2]
     found = groups_of(fit.model, data)
     with float64(), np.errstate(all="ignore"):
-        mixture, free = _mixture(fit, data)
+        mixture, free = _mixture(fit.model, data)
         expected = mixture.expected(free)
         if isinstance(mixture, Timed) and fit.model.distribution == "gamma":
             _, mean, spread, *_ = factors.gamma_moments(np.exp(free[-1]), mixture.events, expected)
@@ -108,7 +119,7 @@ def for_group(fit: Fit, group: Any) -> Fit:
     if "factor" in fit.estimates:
         raise ValueError("The model has a parameter 'factor' already. Name the model: Sum(inner=model).")
     with float64(), np.errstate(all="ignore"):
-        mixture, free = _mixture(fit, data[found.codes == spelled.index(spelled[0], 1) - 1])
+        mixture, free = _mixture(fit.model, data[found.codes == spelled.index(spelled[0], 1) - 1])
         logs, shares = (each[:, 0] for each in mixture.posterior(free, _NODES)[1])
         mean = float(np.exp(logs + shares).sum()) if fit.model.variance else 1.0
         logs = (logs - np.log(mean)) * bool(fit.model.variance)

@@ -24,7 +24,8 @@ from jaxgrad.observations.panels import Panel
 from jaxgrad.observations.rows import Observations
 from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
-from jaxgrad.quantities.grid import Grid, covariate_rows, covariate_table
+from jaxgrad.quantities.grid import Grid
+from jaxgrad.quantities.rows import covariate_rows, covariate_table
 from jaxgrad.quantities.undefined import warn_if_undefined
 
 Method = Literal["delta", "simulation"] | Bootstrap

@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxgrad.engine.flat import Flat
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.couples.model import JointLives
+from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.inference.expectation import expected_deaths
+from jaxgrad.likelihood.linked.frailty import Groups
+from jaxgrad.likelihood.linked.histories import require_whole_histories
+from jaxgrad.likelihood.linked.mixture import GROUP
 from jaxgrad.observations.couples import Couples
-from jaxgrad.observations.groups import groups
+from jaxgrad.observations.groups import groups, varies
 from jaxgrad.observations.panels import Panel, opens_life
-from jaxgrad.observations.rows import CENTRAL, LIVES, Observations, column, source_table
+from jaxgrad.observations.rows import CENTRAL, LIVES, Observations, column, describe_rows, source_table, unlinked
 from jaxgrad.quantities.couples import for_life, joined_uniforms
 from jaxgrad.quantities.drawing import draw, group
 
@@ -27,12 +32,19 @@ def _whole_counts(data: Observations) -> np.ndarray:
     return data.count.astype(np.int64)
 
 
-def cases(data: Any, cluster: Any) -> Sampler:
+def cases(flat: Flat, data: Any, cluster: Any) -> Sampler:
     """Units drawn with replacement, or whole clusters of them."""
+    if isinstance(flat.model, SharedFrailty):
+        return _whole_groups(data, cluster)
     if isinstance(data, Observations) and data.kind is not None:
         raise DataError('Exposures have no lives to resample. Use kind="parametric".')
     codes = np.arange(len(data)) if cluster is None else groups(data, cluster, "cluster").codes
     sizes = _whole_counts(data) if cluster is None else np.ones(codes.max() + 1, np.int64)
+    if cluster is not None:
+        require_whole_histories(flat, data, codes, "cluster")
+    elif isinstance(data, Observations) and data.life is not None:
+        _, firsts, codes = np.unique(data.life, return_index=True, return_inverse=True)
+        sizes = sizes[firsts]
     data = data.replace(table=None)
     if isinstance(data, Panel):
         data = data.replace(later=None)
@@ -42,6 +54,23 @@ def cases(data: Any, cluster: Any) -> Sampler:
     def sample(generator: np.random.Generator) -> Observations:
         times = generator.multinomial(sizes.sum(), sizes / sizes.sum())[codes]
         return data.replace(count=times * (1.0 if cluster is None else data.count))[times > 0]
+
+    return sample
+
+
+def _whole_groups(data: Observations, cluster: Any) -> Sampler:
+    """A group that is drawn twice has two factors, so its rows are copied, where others' counts would be raised."""
+    (shared,) = data.design[GROUP]
+    codes = np.unique(shared, return_inverse=True)[1] if cluster is None else groups(data, cluster, "cluster").codes
+    if (apart := varies(codes, shared)).any():
+        raise DataError(
+            f"A group lies in several clusters in {describe_rows(data, apart)}. They must hold whole groups."
+        )
+    data, count = data.replace(table=None, ids=None), codes.max() + 1
+
+    def sample(generator: np.random.Generator) -> Observations:
+        times = generator.multinomial(count, np.full(count, 1 / count))[codes]
+        return Groups().joined([data[times > copy] for copy in range(times.max())])
 
     return sample
 
@@ -103,6 +132,8 @@ def _withdrawals(data: Observations, edges: np.ndarray | None) -> Callable[[np.r
 
 def parametric(model: Hazard | JointLives, data: Any, withdrawal: Any, edges: Any) -> Sampler:
     """New outcomes for the same lives, seen in the same way; or new deaths on the same exposures."""
+    if isinstance(model, SharedFrailty) or getattr(data, "histories", False):
+        raise DataError('The data do not say how a history would have gone on, or a group been seen. Use kind="case".')
     if isinstance(model, JointLives):
         return _new_couples(model, data, withdrawal, edges)
     if (column(data, "kind") != LIVES).any():
@@ -142,7 +173,7 @@ def _new_lives(
     if isinstance(withdrawal, str):
         withdrawal = source_table(data).numbers(withdrawal)
     given = None if withdrawal is None else np.broadcast_to(np.asarray(withdrawal, dtype=float), len(data))[rows]
-    lives = data.replace(table=None)[rows].replace(count=np.ones(len(rows)), causes=labels, cause_sets=())
+    lives = unlinked(data).replace(table=None)[rows].replace(count=np.ones(len(rows)), causes=labels, cause_sets=())
     horizon, withdrawals = column(lives, "horizon"), _withdrawals(lives, edges)
     last = np.inf if edges is None else edges[-1]
 

@@ -8,16 +8,19 @@ from jaxgrad.engine.units import on_host
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.inference.causes import caution, choose, of_cause
 from jaxgrad.inference.expectation import actual_and_expected
+from jaxgrad.inference.frailties import given_means
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.likelihood import pointwise_log_likelihood
 from jaxgrad.likelihood.kinds import bind
+from jaxgrad.likelihood.linked.histories import row_laws
 from jaxgrad.numerics.precision import precise
 from jaxgrad.observations import split
 from jaxgrad.observations.counting import counted
 from jaxgrad.observations.groups import groups
-from jaxgrad.observations.rows import INITIAL, LIVES, Observations, column, source_table
+from jaxgrad.observations.rows import INITIAL, LIVES, Observations, column, source_table, unlinked
 
 
 def _bound(fit: Fit | Hazard, data: Observations | None) -> tuple[Hazard, Observations]:
@@ -27,7 +30,8 @@ def _bound(fit: Fit | Hazard, data: Observations | None) -> tuple[Hazard, Observ
     if data is None:
         raise DataError("A model alone has no data: pass them too.")
     model, data = bind(fit if isinstance(fit, Hazard) else fit.model, data)
-    return model, on_host(data)
+    data = on_host(data)
+    return row_laws(*given_means(model, data) if isinstance(model, SharedFrailty) else (model, data))
 
 
 def _of_causes(model: Hazard, data: Observations, cause: Any) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
@@ -84,7 +88,9 @@ def residuals(
     spread = (column(data, "kind") == LIVES) & np.isfinite(data.upper) & (data.upper > data.lower)
     if spread.any() and (cause is None or not model.by_cause()):
         # A perfect model would give the interval probability 1.
-        single = data[spread].replace(count=np.ones(spread.sum()), weight=None, cause=np.full(spread.sum(), -1))
+        single = unlinked(data)[spread].replace(
+            count=np.ones(spread.sum()), weight=None, cause=np.full(spread.sum(), -1)
+        )
         half[spread] = -pointwise_log_likelihood(model, single)
     return np.sign(actual - expected) * np.sqrt(2 * np.maximum(half, 0.0))
 

@@ -10,7 +10,7 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.families.piecewise import increasing
 from jaxgrad.inference.prediction import predict
 from jaxgrad.inference.refitting import require_fit
-from jaxgrad.quantities.grid import covariate_rows
+from jaxgrad.quantities.history import life_rows
 
 
 class _Columns:
@@ -19,7 +19,7 @@ class _Columns:
     def __init__(self, fit: Fit, ages: Any, covariates: Any, level: float) -> None:
         require_fit(fit, checked=False)
         self.ages = increasing(np.atleast_1d(np.asarray(ages, dtype=float)), "ages")
-        if not len(self.ages) or (covariates is not None and len(covariate_rows(covariates)) != 1):
+        if not len(self.ages) or (covariates is not None and len(life_rows(covariates)) != 1):
             raise DataError("A table needs one or more ages, and is for one row of covariates.")
         gaps = np.diff(self.ages)
         self.widths = np.append(gaps, gaps[-1] if len(gaps) else 1.0)

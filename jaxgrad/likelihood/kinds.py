@@ -4,11 +4,16 @@ from typing import Any, TypeVar
 
 from jaxgrad.covariates.binding import bind_columns, complete
 from jaxgrad.engine.units import Kind
-from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.carrying import remembers
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.likelihood.couples.kind import Pairs
 from jaxgrad.likelihood.couples.margins import bind_couples, complete_couples
+from jaxgrad.likelihood.linked.frailty import Groups
+from jaxgrad.likelihood.linked.groups import with_groups
+from jaxgrad.likelihood.linked.histories import Histories
 from jaxgrad.likelihood.lives.kind import Lives
 from jaxgrad.likelihood.own import Own
 from jaxgrad.likelihood.reading import without_missing
@@ -16,6 +21,7 @@ from jaxgrad.likelihood.states.columns import allowed
 from jaxgrad.likelihood.states.kind import Visits
 from jaxgrad.models.modules import require_fittable
 from jaxgrad.models.own import Model
+from jaxgrad.models.parameters import slots
 from jaxgrad.observations.arguments import Invalid, check_invalid
 from jaxgrad.observations.couples import Couples
 from jaxgrad.observations.panels import Panel
@@ -25,14 +31,15 @@ from jaxgrad.observations.rows import require_observations
 Fitted = TypeVar("Fitted")
 Data = TypeVar("Data")
 
-LIVES, OWN, VISITS = Lives(), Own(), Visits()
+LIVES, HISTORIES, OWN, VISITS = Lives(), Histories(), Own(), Visits()
 # By the class of the model. Any other takes lives.
-_KINDS: dict[type, Kind] = {Model: OWN, MultiState: VISITS, JointLives: Pairs()}
+_KINDS: dict[type, Kind] = {Model: OWN, MultiState: VISITS, JointLives: Pairs(), SharedFrailty: Groups()}
 
 
 def kind_of(model: Any) -> Kind:
     require_fittable(model)
-    return next((kind for base, kind in _KINDS.items() if isinstance(model, base)), LIVES)
+    found = next((kind for base, kind in _KINDS.items() if isinstance(model, base)), None)
+    return found or (HISTORIES if remembers(model) else LIVES)
 
 
 def require_units(model: Any, data: Any) -> None:
@@ -52,6 +59,10 @@ def require_units(model: Any, data: Any) -> None:
         if isinstance(data, Panel):
             raise TypeError(f"A panel needs a MultiState, such as MultiState({{(1, 2): {type(model).__name__}()}}).")
         require_observations(data)
+        if any(isinstance(node, SharedFrailty) for node in nodes(model)[1:]) and any(
+            isinstance(slot.owner, SharedFrailty) and slot.owner is not model for slot in slots(model)
+        ):
+            raise TypeError("SharedFrailty must be outermost, with any Regression or Decrements inside it.")
 
 
 def bind(model: Fitted, data: Data, *, invalid: Invalid = "raise") -> tuple[Fitted, Data]:
@@ -74,6 +85,8 @@ def bind(model: Fitted, data: Data, *, invalid: Invalid = "raise") -> tuple[Fitt
 def _readable(model: Any, data: Any, invalid: Invalid) -> Any:
     if isinstance(data, Panel):
         return allowed(model, data, invalid)
+    if isinstance(model, SharedFrailty):
+        return with_groups(model, data, invalid)
     return without_missing(model, data, invalid) if isinstance(data, Records) else data
 
 

@@ -1,4 +1,4 @@
-"""A random factor `Z` on a hazard, and the integrals over it. `u` is its logarithm. All but `gamma_moments` can be traced.
+"""A random factor `Z` on a hazard, and the integrals over it. `u` is its logarithm.
 
 In both distributions the log density of `u` is `constant(variance) - distance(u) / variance`.
 """

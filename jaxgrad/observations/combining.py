@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import concatenate
-from jaxgrad.numerics.precision import namespace
+from jaxgrad.numerics.precision import Array, namespace
 from jaxgrad.observations.arguments import Arguments, label
 from jaxgrad.observations.histories import checked
 from jaxgrad.observations.rows import COLUMNS, Observations, column, require_observations, source_table
@@ -57,7 +57,8 @@ def _with_lives(whole: Observations, parts: Sequence[Observations]) -> Observati
     if len({each.dtype.kind == "U" for each in ids}) > 1:
         ids = [np.array(list(map(label, each.tolist()))) for each in ids]
     known, places = np.unique(np.concatenate(ids or [np.zeros(0)]), return_inverse=True)
-    lives, read, unused = [], 0, len(known)
+    lives, read = [], 0
+    unused: Array = len(known)
     for part in parts:
         own = np.arange(len(part)) if part.life is None else part.life
         if part.ids is None:

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
+from jaxgrad.numerics.precision import Array, is_traced
 
 
 class Groups(NamedTuple):
@@ -60,3 +62,12 @@ def table_groups(table: Table, names: list[str], source: Table | None = None) ->
         [levels[i] for i in index] for (_, levels), index in zip(found, np.unravel_index(distinct, shape), strict=True)
     ]
     return Groups(codes, list(zip(*columns, strict=True)), names)
+
+
+def varies(values: Array, codes: Array) -> Array:
+    """Which rows differ from another of their group."""
+    if is_traced(values, codes):
+        return values != jax.ops.segment_max(values, codes, len(codes))[codes]
+    own = np.zeros(codes.max() + 1, values.dtype)
+    own[codes] = values
+    return values != own[codes]

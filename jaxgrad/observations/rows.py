@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgrad.errors import DataError, DataWarning, NothingLeft
+from jaxgrad.errors import DataWarning, NothingLeft
 from jaxgrad.files import Table, as_table
 from jaxgrad.numerics.precision import Array, is_traced, namespace
 

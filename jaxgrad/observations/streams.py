@@ -28,6 +28,8 @@ class Stream:
     batches: ParquetBatches
     constructor: Callable[..., Any]
     arguments: Mapping[str, Any]
+    # The columns of groups that the model needs whole.
+    together: tuple[str, ...] = ()
 
     @property
     def example(self) -> Any:
@@ -40,7 +42,7 @@ class Stream:
         given = [self.arguments.get(role) for role in (*_COLUMNS, *_OF_VISITS, "by")]
         flat = [name for value in given for name in (value if isinstance(value, list) else [value])]
         names = [*(name for name in flat if isinstance(name, str)), *extra]
-        header, by = self.batches.header, self.arguments.get("by", self.arguments.get("id"))
+        header, by = self.batches.header, self.together or self.arguments.get("by", self.arguments.get("id"))
         tables = self.batches.tables([*names, *self.batches.numeric] if self.constructor is records else names)
         return tables if by is None else _whole_groups(tables, [header.find(name) for name in np.atleast_1d(by)])
 

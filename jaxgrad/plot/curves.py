@@ -25,10 +25,10 @@ from jaxgrad.hazards.multistate import MultiState
 from jaxgrad.inference.prediction import Prediction, predict
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.observations import Observations, restrict
-from jaxgrad.observations.rows import LIVES, column, last_seen
+from jaxgrad.observations.rows import LIVES, column, last_seen, unlinked
 from jaxgrad.plot.canvas import axes, finish, literal
 from jaxgrad.plot.states import prevalence
-from jaxgrad.quantities.grid import covariate_rows
+from jaxgrad.quantities.rows import covariate_rows
 
 _POINTS = 120
 # The lives over which a mean curve is taken.
@@ -53,7 +53,7 @@ def _start(data: Observations) -> float:
 
 
 def _from(data: Observations, start: float) -> Observations:
-    return restrict(data, start) if start > data.entry.min() else data
+    return restrict(unlinked(data), start) if start > data.entry.min() else data
 
 
 def _times(fit: Fit, times: Any, given: float | None) -> np.ndarray:

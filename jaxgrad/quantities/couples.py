@@ -16,8 +16,8 @@ from jaxgrad.numerics.panels import SPENT
 from jaxgrad.numerics.precision import Array, Scalar, float64, tracing, widen
 from jaxgrad.observations.couples import Couples, couples
 from jaxgrad.quantities.evaluation import by_row
-from jaxgrad.quantities.grid import covariate_rows
 from jaxgrad.quantities.lifetime import first_reaching
+from jaxgrad.quantities.rows import covariate_rows
 from jaxgrad.quantities.simulation import _lined_up, _numbers, _uniforms, simulate
 from jaxgrad.quantities.tabulating import Need, between
 

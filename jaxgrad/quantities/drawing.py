@@ -1,5 +1,7 @@
 """Drawing the time and the cause of a decrement."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,6 @@ import numpy as np
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar, namespace
-from jaxgrad.observations import Observations
 from jaxgrad.quantities.evaluation import by_row
 from jaxgrad.quantities.lifetime import duration_until
 from jaxgrad.quantities.tabulating import Need, between, lifetime
@@ -41,7 +42,7 @@ def _draw(law: Hazard, entry: Scalar, horizon: Scalar, limit: Scalar, first: Sca
 
 
 def draw(
-    model: Hazard, entry: Array, horizon: Array, uniforms: Array, rows: Observations | None, limit: Array = np.inf
+    model: Hazard, entry: Array, horizon: Array, uniforms: Array, rows: Any, limit: Array = np.inf
 ) -> tuple[Array, Array]:
     """A time and the position of its cause, for each entry. One that comes after `limit` may be infinite."""
     limit = namespace(limit).broadcast_to(limit, entry.shape)

@@ -110,14 +110,6 @@ def by_row(
     """A function of each row's law and of that row's own numbers."""
     n = len(next(iter(numbers.values())))
     columns = {name: values[:, None] for name, values in numbers.items()}
-    grid = Grid(
-        function,
-        need,
-        model,
-        columns,
-        tuple(options.items()),
-        Grid.make(function, need, model, {}, {}, rows).inputs,
-        n,
-        (n,),
-    )
+    laws = Grid.make(function, need, model, {}, options, rows)
+    grid = dataclasses.replace(laws, numbers=columns, rows=n, shape=(n,))
     return grid.traced() if tracing() else Evaluator(grid).values()

@@ -13,35 +13,13 @@ import numpy as np
 from jaxgrad.covariates.binding import bind_columns
 from jaxgrad.covariates.effects import MATRIX, Column, Formula, effects, inputs
 from jaxgrad.errors import DataError
-from jaxgrad.files import Table, as_table
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.models.modules import require_fittable
-from jaxgrad.numerics.precision import Array, as_float, namespace
-from jaxgrad.observations import Observations, lifetimes
-from jaxgrad.observations.panels import Panel
-from jaxgrad.observations.records import Records
+from jaxgrad.numerics.precision import Array, namespace
 from jaxgrad.quantities import tabulating
+from jaxgrad.quantities.history import History, on_path
+from jaxgrad.quantities.rows import covariate_rows
 from jaxgrad.quantities.tabulating import Need
-
-
-def covariate_table(covariates: Any) -> Table:
-    """A table, in which a dict's single values are repeated to the length of its lists."""
-    if not isinstance(covariates, Mapping):
-        return as_table(covariates)
-    single = {name: isinstance(value, str) or not hasattr(value, "__len__") for name, value in covariates.items()}
-    length = max((len(value) for name, value in covariates.items() if not single[name]), default=1)
-    return as_table({name: [value] * length if single[name] else value for name, value in covariates.items()})
-
-
-def covariate_rows(covariates: Any) -> Any:
-    """Rows that carry covariates and nothing else, from observations, a matrix or a table."""
-    if isinstance(covariates, Observations | Panel | Records):
-        return covariates
-    if eqx.is_array(covariates) or isinstance(covariates, list | tuple):
-        matrix = as_float(covariates)
-        matrix = matrix[None] if matrix.ndim == 1 else matrix
-        return lifetimes(exit=np.zeros(len(matrix)), covariates=matrix)
-    return lifetimes(covariate_table(covariates), exit=0.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,8 +62,11 @@ class Grid:
             if covariates is None:
                 source = "a matrix" if effect.key == MATRIX else "a table or a dict of columns"
                 raise DataError(f"This depends on covariates through {effect!r}: pass covariates=, as {source}.")
-        given, rows = {}, 1
-        if covariates is not None:
+        given: dict[str, Array] = {}
+        rows = 1
+        if isinstance(covariates, History):
+            (model, given), rows = on_path(model, needed, covariates), len(covariates)
+        elif covariates is not None:
             data = bind_columns(needed, covariate_rows(covariates), None)[1]
             given, rows = inputs(needed, data), len(data)
         shape = np.broadcast_shapes(*(value.shape for name, value in numbers.items() if name not in columns))

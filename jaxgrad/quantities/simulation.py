@@ -10,10 +10,12 @@ from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import increasing
 from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.numerics.precision import Array, as_float, float64, is_traced, namespace, tracing
 from jaxgrad.observations import Observations, intervals, lifetimes
 from jaxgrad.quantities.drawing import draw, group
-from jaxgrad.quantities.grid import covariate_rows
+from jaxgrad.quantities.history import History, as_histories, life_rows
+from jaxgrad.quantities.sharing import given_groups
 from jaxgrad.quantities.states.paths import simulated
 
 
@@ -41,7 +43,8 @@ def simulate(
         withdrawal: When its observation ends, likewise; or a `Hazard` of withdrawing.
         horizon: Draw only lives whose event comes by this time.
         edges: See each event only as lying between two of these times. Observation ends at the last.
-        covariates: A table, or a matrix, with a row for each life.
+        covariates: A table, or a matrix, with a row for each life; or a `History`, which gives histories. Under a
+            `SharedFrailty`, lives with the same value in its column share a factor.
         source: For a `MultiState`: the state at entry, or one for each life. By default, the model's first.
         visits: For a `MultiState`: the times since entry at which a life is seen, or a row of them for each life.
             `edges` are visits at given times. Observation ends at the last. With neither, the whole path is seen.
@@ -51,8 +54,14 @@ def simulate(
         raise TypeError("source, visits and exact are for a MultiState.")
     if isinstance(model, MultiState) and (tracing() or horizon is not None):
         raise TypeError("A MultiState is simulated with no horizon, and not under jit, vmap or grad.")
+    follows = isinstance(covariates, History)
+    if follows and (tracing() or horizon is not None or isinstance(model, MultiState)):
+        raise TypeError("A History is simulated for a Hazard, with no horizon, and not under jit, vmap or grad.")
+    if isinstance(model, SharedFrailty) and horizon is not None:
+        raise TypeError("A SharedFrailty is simulated with no horizon.")
     with float64():
-        rows = None if covariates is None else covariate_rows(covariates)
+        rows = None if covariates is None else life_rows(covariates)
+        path = covariates if follows else rows
         times = [
             entry,
             np.inf if horizon is None else horizon,
@@ -61,7 +70,7 @@ def simulate(
         entry, last, limit = _lined_up([_numbers(value, rows) for value in times], n, rows)
         uniforms = _uniforms(seed, len(entry))
         if isinstance(withdrawal, Hazard):
-            limit = draw(withdrawal, entry, limit, uniforms[2:], rows)[0]
+            limit = draw(withdrawal, entry, limit, uniforms[2:], path)[0]
         edges = None if edges is None else increasing(edges, "edges")
         limit = limit if edges is None else namespace(limit).minimum(limit, edges[-1])
         if isinstance(model, MultiState):
@@ -70,7 +79,10 @@ def simulate(
             # Seeded from the first draws, so that any kind of seed serves.
             generator = np.random.default_rng((uniforms[:2, 0] * 2**53).astype(np.uint64))
             return simulated(model, entry, limit, looks, rows, generator, source, exact)
-        time, cause = draw(model, entry, last, uniforms[:2], rows, limit)
+        law = model
+        if isinstance(model, SharedFrailty):
+            law, path = given_groups(model, entry, rows, path, uniforms[:, 0])
+        time, cause = draw(law, entry, last, uniforms[:2], path, limit)
     xp = namespace(time, limit)
     if not is_traced(time, limit):
         _require_observable(entry, time, limit)
@@ -87,6 +99,8 @@ def simulate(
     else:
         lower, upper = group(entry, time, limit, edges)
         data = intervals(table, lower=xp.where(event, lower, limit), upper=xp.where(event, upper, xp.inf), **shared)
+    if follows:
+        return as_histories(data, covariates)
     return data if rows is None else data.replace(design=rows.design)
 
 

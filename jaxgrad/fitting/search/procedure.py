@@ -22,6 +22,7 @@ from jaxgrad.fitting.search.guides import guide_for
 from jaxgrad.fitting.search.objective import Objective, inverse, reach
 from jaxgrad.fitting.search.subspace import Subspace, subspace
 from jaxgrad.fitting.search.verdict import Verdict
+from jaxgrad.models.modules import listed
 
 # Beyond this, the factor between the baseline and a typical life's hazard does not fit a float.
 _LARGEST_EFFECT = 700.0
@@ -59,7 +60,15 @@ class Procedure:
             return None
         own = space.free(space.point(self.centering.centered(starts.inside(self.flat.free))))
         kinds = breakpoints.kinds(space, own) if fitted is None else breakpoints.kinds(space, fitted, fitted=True)
-        return (breakpoints, kinds) if kinds.rough.any() else None
+        if not kinds.rough.any():
+            return None
+        if source.kind.interwoven(self.flat, source.sample):
+            raise DataError(
+                f"{listed([self.flat.names[i] for i in space.leaders[kinds.rough]])} moves a jump or bend in the "
+                "hazard, which cannot be searched for where rows share a frailty or a history. Use a smooth law, or "
+                "fix it at each of some values and compare the fits."
+            )
+        return breakpoints, kinds
 
     def prepare(self) -> Objective:
         """Check and centre the covariates, and give the objective on all rows."""

@@ -11,6 +11,7 @@ from jaxgrad.engine.flat import Flat
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard, nodes, writes
 from jaxgrad.hazards.decrements import Decrements
+from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood.lives.columns import membership
 from jaxgrad.models.modules import listed, replace
@@ -33,6 +34,8 @@ def cause_sketches(model: Hazard, data: Observations) -> list[Sketch]:
 
 
 def adapted_to(model: Hazard, sketches: Sequence[Sketch]) -> Hazard:
+    if isinstance(model, SharedFrailty):
+        return replace(model, family=adapted_to(model.family, sketches))
     if isinstance(model, Decrements):
         pairs = zip(model.terms, sketches, strict=True)
         return replace(model, terms=tuple(adapted_to(term, [sketch]) for term, sketch in pairs))
@@ -50,6 +53,8 @@ def adapted(model: Hazard, data: Observations) -> Hazard:
 
 
 def _points(model: Hazard, sketches: Sequence[Sketch]) -> Sequence[Hazard]:
+    if isinstance(model, SharedFrailty):
+        return [replace(model, family=family) for family in _points(model.family, sketches)]
     if isinstance(model, Decrements):
         return model.started_from(sketches)
     if isinstance(model, Regression) and model.by_cause():
@@ -82,7 +87,7 @@ def family_starts(flat: Flat, sketches: Callable[[], Sequence[Sketch]]) -> list[
 
 
 def _family(model: Hazard) -> str:
-    return _family(model.family) if isinstance(model, Regression) else type(model).__name__
+    return _family(model.family) if isinstance(model, Regression | SharedFrailty) else type(model).__name__
 
 
 @eqx.filter_jit
@@ -111,7 +116,8 @@ def bad_hazard(flat: Flat, free: np.ndarray, data: Observations) -> str | None:
 
 
 def families_say(flat: Flat, sketches: Sequence[Sketch], involved: list[str], part: str = "cause") -> str | None:
-    causes = flat.model.by_cause() or {"": flat.model}
+    whole = flat.model.family if isinstance(flat.model, SharedFrailty) else flat.model
+    causes = whole.by_cause() or {"": whole}
     for (cause, model), seen in zip(causes.items(), sketches, strict=True):
         concerned = not involved or any(name.startswith(f"{cause}." if cause else "") for name in involved)
         if concerned and seen.events.any() and (reason := model.explain_failure(seen)):

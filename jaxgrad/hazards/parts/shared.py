@@ -1,7 +1,7 @@
 """A frailty that a group's lives share, and the laws of one such life."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -68,7 +68,7 @@ class _AveragedCause(Hazard):
     """One cause's part of such a hazard."""
 
     whole: _Averaged = anonymous()
-    label: str = eqx.field(static=True)
+    label: str = eqx.field(static=True, default="")
 
     def log_hazard(self, t: Scalar) -> Scalar:
         return self.whole.family.by_cause()[self.label].log_hazard(t) + self.whole._log_mean(t)
@@ -95,14 +95,14 @@ class SharedFrailty(_Averaged):
 
     variance: Scalar = parameter(0.3, positive)
     by: tuple[str, ...] = eqx.field(static=True, default=())
-    distribution: str = eqx.field(static=True, default="gamma")
+    distribution: Literal["gamma", "lognormal"] = eqx.field(static=True, default="gamma")
     selected: bool | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
         model: Hazard,
         by: str | Sequence[str],
-        distribution: str = "gamma",
+        distribution: Literal["gamma", "lognormal"] = "gamma",
         selected: bool | None = None,
         *,
         variance: Any = 0.3,
@@ -152,9 +152,6 @@ class SharedFrailty(_Averaged):
 
     def starting_points(self, sketch: Sketch) -> Sequence["SharedFrailty"]:
         return [replace(self, family=family) for family in self.family.starting_points(sketch)]
-
-    def explain_failure(self, sketch: Sketch) -> str | None:
-        return self.family.explain_failure(sketch)
 
 
 class KnownGroup(_Averaged):

@@ -34,7 +34,7 @@ SINCE = Column("#since")
 class _State(Linear):
     """Its columns are a carrier's state, 1, and the state's derivatives. Only the first has a coefficient."""
 
-    name: str = eqx.field(static=True)
+    name: str = eqx.field(static=True, default="")
 
     def __init__(self, name: str, derivatives: int) -> None:
         self.name, self.coefficients = name, np.eye(1, 2 + derivatives)[0]
@@ -44,18 +44,23 @@ class _State(Linear):
         return self.name
 
 
+def repeats(model: Hazard, data: Observations, found: Course) -> Array:
+    """Which rows follow an event, under a model that takes its lives in force to have had none."""
+    mixed = any(node._from_zero for node in nodes(model))
+    return found.of_previous(data.upper < np.inf, False) if mixed else np.zeros(len(data), bool)
+
+
 def is_carried(model: Hazard, data: Observations) -> bool:
     """Whether any of these concrete rows depends on covariates that held before it. It raises if none can."""
     if not data.histories:
         return False
     found = course(data)
     later = ~found.opens[1:]
-    if any(node._from_zero for node in nodes(model)):
-        if (again := found.of_previous(data.upper < np.inf, False)).any():
-            raise DataError(
-                f"A life goes on after an event in {describe_rows(data, again)}, which Frailty and Cure rule out. "
-                "For repeated events use SharedFrailty, with the id as `by`."
-            )
+    if (again := repeats(model, data, found)).any():
+        raise DataError(
+            f"A life goes on after an event in {describe_rows(data, again)}, which Frailty and Cure rule out. "
+            "For repeated events use SharedFrailty, with the id as `by`."
+        )
     columns = (
         np.asarray(each)[found.order]
         for key in {e.key for e in remembered(model)}

@@ -71,8 +71,8 @@ def _traced_mixture(model: SharedFrailty, data: Observations, panels: Any, verif
 class Groups(Lives):
     """Its totals are those of the lives. A group's contribution and its score stand in one of its rows."""
 
-    def side_by_side(self, data: Observations, robust: bool) -> bool:
-        return False
+    def interwoven(self, flat: Flat, data: Observations) -> bool:
+        return True
 
     def times(self, data: Observations) -> Array:
         return column(data, "weight")

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxgrad.covariates import formulas
 from jaxgrad.engine import clusters
 from jaxgrad.engine.flat import Flat, Layout
 from jaxgrad.engine.packed import Packed, Refinement
@@ -16,8 +16,9 @@ from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.likelihood.linked.derived import Composite, survived, together
 from jaxgrad.likelihood.linked.mixture import GROUP, mixture
 from jaxgrad.numerics.precision import Array, is_traced, namespace
+from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.combining import combine
-from jaxgrad.observations.groups import Groups, table_groups
+from jaxgrad.observations.groups import Groups, table_groups, varies
 from jaxgrad.observations.histories import course, unseen_from
 from jaxgrad.observations.rows import LIVES, Observations, column, describe_rows, unlinked
 
@@ -34,20 +35,14 @@ def groups_of(model: SharedFrailty, data: Observations) -> Groups:
     return table_groups(data.table, list(model.by))
 
 
-def with_groups(model: SharedFrailty, data: Observations) -> Observations:
+def with_groups(model: SharedFrailty, data: Observations, invalid: Invalid) -> Observations:
     """The rows with a number for each one's group. Those of another model, or of separate parts, would not do."""
     if GROUP in data.design and data.table is None:
         return data
+    if invalid == "drop" and data.table is not None:
+        bad, reasons = formulas.missing(data.table, model.by)
+        data = data if bad is None else data.without(bad, reasons)
     return data.replace(design={**data.design, GROUP: (groups_of(model, data).codes,)})
-
-
-def _varies(values: Array, codes: Array) -> Array:
-    """Which rows differ from another of their group."""
-    if is_traced(values, codes):
-        return values != jax.ops.segment_max(values, codes, len(codes))[codes]
-    own = np.zeros(codes.max() + 1, values.dtype)
-    own[codes] = values
-    return values != own[codes]
 
 
 def stages(model: SharedFrailty, data: Observations) -> tuple[list[tuple[float, Observations]], Array]:
@@ -59,17 +54,17 @@ def stages(model: SharedFrailty, data: Observations) -> tuple[list[tuple[float, 
         faults.append((xp.isfinite(data.horizon), "A life has a horizon", "SharedFrailty takes no right truncation"))
     if data.weight is not None:
         advice = "A weight stands for a whole group here. For identical lives within one, use count"
-        faults.append((_varies(data.weight, codes), "The weights of one group differ", advice))
+        faults.append((varies(data.weight, codes), "The weights of one group differ", advice))
     if data.life is not None:
         moves = codes != course(data).of_previous(codes, xp.asarray(codes)[course(data).order])
         faults.append((moves, "A life changes its group", "Give each of its groups' rows another id"))
     if CLUSTER in data.design:
         advice = "Each cluster must be made of whole groups; robust=True takes each group as one"
-        faults.append((_varies(data.design[CLUSTER][0], codes), "A group lies in several clusters", advice))
+        faults.append((varies(data.design[CLUSTER][0], codes), "A group lies in several clusters", advice))
     if model.selected is None:
         advice = (
-            "Give SharedFrailty selected=True if a group is in the data only because its lives survived until they "
-            "were seen, and selected=False if not, as with repeated events"
+            "Pass selected=True if a group is in the data only because its lives survived until they were seen, and "
+            "selected=False if not, as with a scheme's members or repeated events"
         )
         faults.append((unseen, "A life enters late or has a gap", advice))
     elif model.selected and data.kind is not None:
@@ -137,11 +132,11 @@ class PackedGroups(Composite):
             None if parts[0] is None else np.tensordot(signs, parts, 1) for parts in zip(*totals, strict=True)
         )
         assert value is not None and gradient is not None
-        value, gradient[-1] = value - gradient[-1] * (1 - share), gradient[-1] * share
+        level, gradient[-1] = float(value - gradient[-1] * (1 - share)), gradient[-1] * share
         if hessian is not None and share < 1:
             hessian[-1] = hessian[:, -1] = np.append(hessian[-1, :-1] * share, gradient[-1])
-        value = value if self._layout.in_range(free) else np.nan
-        return np.concatenate([[value], gradient, [] if hessian is None else hessian.ravel()])
+        level = level if self._layout.in_range(free) else np.nan
+        return np.concatenate([[level], gradient, [] if hessian is None else hessian.ravel()])
 
     def unit_scores(self, free: np.ndarray) -> Iterator[tuple[Layout, Any, np.ndarray]]:
         point, share = self.floored(free)

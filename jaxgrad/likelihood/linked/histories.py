@@ -11,14 +11,17 @@ from jaxgrad.engine.flat import Flat, flatten
 from jaxgrad.engine.packed import Packed
 from jaxgrad.engine.placement import CORES, Placement
 from jaxgrad.engine.units import Totals
-from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.errors import DataError
+from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.carrying import carriers, remembered, require_reachable
-from jaxgrad.likelihood.linked.carried import CarriedLives, gaining_rows, is_carried, packed_rows, with_states
+from jaxgrad.hazards.parts.shared import SharedFrailty
+from jaxgrad.likelihood.linked.carried import CarriedLives, gaining_rows, is_carried, packed_rows, repeats, with_states
 from jaxgrad.likelihood.lives.kind import Lives
 from jaxgrad.likelihood.lives.traced import traced_values
 from jaxgrad.numerics.precision import Array
+from jaxgrad.observations.groups import varies
 from jaxgrad.observations.histories import Course, course
-from jaxgrad.observations.rows import Observations
+from jaxgrad.observations.rows import Observations, describe_rows
 from jaxgrad.observations.sampling import whole_lives
 
 
@@ -36,9 +39,7 @@ def traced_rows(model: Hazard, data: Observations, panels: Any, verified: bool) 
     """Each row's contribution given its history, as a pure function."""
     if not data.histories:
         return traced_values(model, data, panels, verified=verified)
-    found, faulty = course(data), np.zeros(len(data), bool)
-    if any(node._from_zero for node in nodes(model)):
-        faulty = found.of_previous(data.upper < np.inf, False)
+    faulty = repeats(model, data, found := course(data))
     if remembered(model):
         require_reachable(model)
         rows, listed = gaining_rows(data, found), carriers(model)
@@ -59,11 +60,22 @@ def row_laws(model: Hazard, data: Observations) -> tuple[Hazard, Observations]:
     return CarriedLives(flat, data, {}, CORES).settled(flat.free)
 
 
+def require_whole_histories(flat: Flat, data: Any, codes: np.ndarray, role: str) -> None:
+    """Refuse to part the rows of a life whose earlier rows act on its later ones."""
+    if isinstance(data, Observations) and data.histories and (apart := varies(codes, data.life)).any():
+        model = flat.model.family if isinstance(flat.model, SharedFrailty) else flat.model
+        if is_carried(model, data):
+            raise DataError(
+                f"'{role}' changes within a life in {describe_rows(data, apart)}, and this model needs each life's "
+                "whole history. Use a column that is the same in all of a life's rows."
+            )
+
+
 class Histories(Lives):
     """Lives under `aft`, `Frailty` or `Cure`. Without an `id` they are as any others."""
 
-    def side_by_side(self, data: Observations, robust: bool) -> bool:
-        return not data.histories and super().side_by_side(data, robust)
+    def interwoven(self, flat: Flat, data: Observations) -> bool:
+        return is_carried(flat.model, data)
 
     def sample(self, data: Observations, size: int) -> Observations:
         return whole_lives(data, size) if data.histories else super().sample(data, size)

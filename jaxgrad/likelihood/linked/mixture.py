@@ -6,6 +6,7 @@ gradient. The last free parameter is the log of the factor's variance.
 """
 
 import abc
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -28,18 +29,18 @@ from jaxgrad.observations.rows import CENTRAL, LIVES, Observations, column, in_b
 
 # The column of a design that numbers the groups.
 GROUP = "#frailty group"
-_LOG_FACTOR = Column("#log factor")
+LOG_FACTOR = Column("#log factor")
 
 
 def given_factor(model: Hazard) -> Hazard:
     """The model times each row's factor. It may have an effect on `ph` already, which the constructor would refuse."""
     law = object.__new__(Regression)
-    vars(law).update(family=model, effects=(_LOG_FACTOR,), targets=("ph",))
+    vars(law).update(family=model, effects=(LOG_FACTOR,), targets=("ph",))
     return law
 
 
 def with_factor(data: Observations, logs: Array) -> Observations:
-    return data.replace(design={**data.design, _LOG_FACTOR.key: (logs,)})
+    return data.replace(design={**data.design, LOG_FACTOR.key: (logs,)})
 
 
 def is_coarse(data: Observations) -> Array:
@@ -114,7 +115,7 @@ class Mixture(abc.ABC):
     def put(self, logs: np.ndarray, weights: np.ndarray | None = None) -> None:
         """Give each group's rows a factor, and a weight."""
         times = None if weights is None else self.times * weights[self.codes]
-        self.seen.rewrite({_LOG_FACTOR.key: (logs[self.codes],)}, times)
+        self.seen.rewrite({LOG_FACTOR.key: (logs[self.codes],)}, times)
 
     def pieces(self) -> list[Packed]:
         return [*self.seen.pieces(), *self.exposed.pieces()]
@@ -167,10 +168,7 @@ class Timed(Mixture):
             return factors.gamma_moments(np.exp(free[-1]), self.events, expected)
         value, (logs, shares) = self._nodes(free, expected, None)
         first, second = factors.density_slopes(self.distribution, np.exp(free[-1]), logs)
-
-        def mean(values: np.ndarray, shares: np.ndarray = np.exp(shares)) -> np.ndarray:
-            return np.einsum("ij,ij->j", shares, values)
-
+        mean = functools.partial(np.einsum, "ij,ij->j", np.exp(shares))
         factor, slope = mean(sizes := np.exp(logs)), mean(first)
         sizes, first = sizes - factor, first - slope
         return factors.Moments(value, factor, mean(sizes**2), slope, mean(first**2 + second), mean(sizes * first))

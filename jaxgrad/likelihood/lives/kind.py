@@ -52,8 +52,8 @@ class Lives(Kind):
     def squares(self, data: Observations) -> Array | None:
         return squares(data)
 
-    def side_by_side(self, data: Observations, robust: bool) -> bool:
-        return not robust or data.life is None
+    def linked(self, data: Observations) -> bool:
+        return data.life is not None
 
     def independent(self, data: Observations, rows: Array) -> Array:
         if data.life is None:

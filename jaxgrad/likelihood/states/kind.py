@@ -21,7 +21,8 @@ from jaxgrad.observations.panels import Panel, changes, enters, joined, opens_li
 class Visits(Kind):
     """Its totals count lives, and take each change of state that was seen as an event."""
 
-    linked = True
+    def linked(self, data: Panel) -> bool:
+        return True
 
     def times(self, data: Panel) -> Array:
         return times_of(data)

@@ -69,7 +69,7 @@ class RogersPlanck(Annual, Humped):
     infant * exp(-decline * x) + hump * exp(-fall * z - exp(-rise * z)) + exp(intercept + slope * x)`.
 
     The hazard is the constant `-log(1 - q)` through each year, as in `HeligmanPollard`. Where the formula reaches 1,
-    the hazard is 40, which leaves nobody. A fit keeps `onset` between 10 and 33, `rise` between 0.1 and 3, and
+    the hazard is 40, which leaves nobody. A fit keeps `onset` between 15 and 33, `rise` between 0.15 and 3, and
     `fall` between 0 and 1.
     """
 
@@ -91,7 +91,7 @@ class RogersPlanck(Annual, Humped):
         return _hazard_of(self.constant + sum(jnp.exp(jnp.minimum(term, 1.0)) for term in terms))
 
     def _young(self, year: float) -> dict[str, Interval]:
-        ranges = {"onset": Interval(10.0, YOUNG[1]), "rise": Interval(0.1, 3.0), "fall": Interval(0.0, 1.0)}
+        ranges = {"onset": Interval(15.0, YOUNG[1]), "rise": Interval(0.15, 3.0), "fall": Interval(0.0, 1.0)}
         return ranges if year == 1 else {}
 
     def starting_points(self, sketch: Sketch) -> Sequence["RogersPlanck"]:

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad.covariates.effects import resolve
 from jaxgrad.engine import products
 from jaxgrad.engine.local import Block, Local
 from jaxgrad.engine.recipe import Recipe
 from jaxgrad.numerics.compilation import map_blocks, sum_blocks
-from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.precision import Array
 
 
 def _sums(
@@ -62,12 +61,7 @@ def products_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks
 
 def value_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
     """Each unit's log-likelihood, before its multiplier."""
-    model = recipe.model(free, knowns)
-
-    def one(unit: Any, own: dict[str, Array]) -> Scalar:
-        return recipe.log_likelihood(model if recipe.resolves_effects else resolve(model, own), unit, knowns)
-
-    return map_blocks(lambda block: recipe.over_units(one, *recipe.unpack(block)[1:]), blocks, used)
+    return map_blocks(lambda numbers: Block(recipe, free, knowns, numbers).values(), blocks, used)
 
 
 def score_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:

@@ -98,6 +98,10 @@ class Block:
         n, shape = len(self.direct), self.times.shape
         return direction[:n], [jnp.broadcast_to(direction[n + j], shape) for j in range(len(self.predictors))]
 
+    def values(self) -> Array:
+        """Each unit's, before its multiplier."""
+        return self._each(self.recipe.log_likelihood, self._split(self.direct), self.predictors)
+
     def scores(self) -> tuple[Array, Array, list[Array]]:
         """Each unit's value before its multiplier, and its gradient, units last: in `direct`, and in each predictor."""
 

@@ -18,10 +18,25 @@ class Groups(NamedTuple):
     names: list[str]
 
 
+def _by_counting(values: np.ndarray) -> tuple[np.ndarray, list[int]] | None:
+    """For whole numbers that lie close together, as most identifiers do. It spares a sort."""
+    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    if (
+        not (-(2**53) < low <= high < min(low + 4 * len(values), 2**53))
+        or ((whole := values.astype(int)) != values).any()
+    ):
+        return None
+    whole -= int(low)
+    present = np.bincount(whole) > 0
+    return (np.cumsum(present) - 1)[whole], (np.flatnonzero(present) + int(low)).tolist()
+
+
 def levels_of(table: Table, name: str) -> tuple[np.ndarray, list[Any]]:
     if table.is_boolean(name) or table.is_numeric(name):
         values = table.numbers(name)
         # Past 2^53 a float would merge identifiers, which the labels keep apart.
+        if not table.is_boolean(name) and (counted := _by_counting(values)):
+            return counted
         if not (np.abs(values) >= 2**53).any():
             distinct, codes = np.unique(values, return_inverse=True)
             kind = bool if table.is_boolean(name) else int if (distinct == np.round(distinct)).all() else float

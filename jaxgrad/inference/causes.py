@@ -8,6 +8,7 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.couples.model import require_one_life
 from jaxgrad.hazards.graduated.causes import PASS_CAUSE, rests_on_table, warn_of_causes
 from jaxgrad.hazards.graduated.selection import warn_of_selection
 from jaxgrad.observations.arguments import label
@@ -98,6 +99,7 @@ def of_cause(data: Observations, cause: Any) -> tuple[Observations, np.ndarray]:
 def caution(rates: Any, data: Observations, cause: Any) -> None:
     """Warn where a fit, a model or given rates are set against data that they may not be meant for."""
     model = rates.model if isinstance(rates, Fit) else rates
+    require_one_life(model, "For this, the model")
     if isinstance(model, Hazard):
         warn_of_selection(model, data)
         tabled = rests_on_table(model)

@@ -1,10 +1,15 @@
 """Copulas as the textbooks write them, in many digits, and couples drawn without the package."""
 
+import os
+
 import mpmath as mp
 import numpy as np
+import pytest
 
 import jaxgrad as jg
 from jaxgrad.observations.couples import couples
+
+SLOW = pytest.mark.skipif(not os.environ.get("JAXGRAD_EXHAUSTIVE"), reason="slow to compile: set JAXGRAD_EXHAUSTIVE=1")
 
 
 def copula(name, d, u, v):

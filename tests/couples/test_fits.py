@@ -112,8 +112,12 @@ def test_independence_is_a_boundary(copula, limit):
     assert jg.log_likelihood(found.model, opposed) == pytest.approx(found.log_likelihood, abs=1e-7)
 
 
-def test_groups_and_the_bootstrap(fit):
+def test_groups(fit):
     assert_same_fit(jg.fit_each(MODEL, DATA, by="town")[1], jg.fit(MODEL, DATA[1::2]), 1e-5)
+
+
+@reference.SLOW
+def test_the_bootstrap(fit):
     errors = np.array(list(fit.standard_errors.values()))
     for kind in ("case", "parametric"):
         found = jg.bootstrap(fit, 60, kind=kind)
@@ -177,6 +181,10 @@ def test_rows_that_make_no_couples(second, message):
 
 
 def test_refusals(fit):
+    with pytest.raises(jg.DataError, match="several rows"):
+        couples(*[jg.lifetimes(entry=[0, 1], exit=[1, 2], event=[0, 1], id=[7, 7])] * 2)
+    with pytest.raises(jg.FitError, match="do not bound the dependence"):
+        jg.fit(MODEL, couples(DATA.first, DATA.first))
     with pytest.raises(TypeError, match="takes couples"):
         jg.fit(MODEL, DATA.first)
     with pytest.raises(TypeError, match="Couples need JointLives"):
@@ -185,6 +193,6 @@ def test_refusals(fit):
         jg.fit(MODEL, reference.exact([TABLES[0], TABLES[1] | {"event": np.zeros(500, bool)}]))
     with pytest.raises(jg.DataError, match="'x' is constant"):
         jg.fit(MODEL, reference.exact([TABLES[0], TABLES[1] | {"x": np.ones(500)}]))
-    for call in (jg.residuals, lambda fit: jg.predict(fit, jg.survival, 70)):
+    for call in (jg.residuals, jg.graduation_tests, lambda fit: jg.predict(fit, jg.survival, 70)):
         with pytest.raises(TypeError, match="JointLives describes two lives"):
             call(fit)

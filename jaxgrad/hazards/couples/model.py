@@ -95,11 +95,11 @@ class JointLives(Fittable):
 
     def first_life(self, x: Any, y: Any) -> Hazard:
         """The law of the time to the first life's death, given that both are alive at these ages."""
-        return OneLife(*self._given(x, y), is_first=True)
+        return OneLife(*self._given(x, y), 0)
 
     def second_life(self, x: Any, y: Any) -> Hazard:
         """The same for the second life. Its annuity less that on `joint_life` is the reversionary annuity to it."""
-        return OneLife(*self._given(x, y), is_first=False)
+        return OneLife(*self._given(x, y), 1)
 
 
 def require_one_life(model: Any, role: str) -> None:

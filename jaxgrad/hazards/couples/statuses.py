@@ -1,10 +1,14 @@
 """Laws in the time since both lives of a couple were alive at given ages."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxgrad.covariates.effects import resolved
 from jaxgrad.hazards.base import Hazard, joint_jump_times
@@ -34,37 +38,49 @@ class Status(Hazard):
     def _method(self) -> str:
         raise NotImplementedError
 
-    def _log_survival(self, first: Side, second: Side) -> Scalar:
-        """The log probability that both reach the sides, and that the status lasts to their ends."""
+    @property
+    def _terms(self) -> dict[tuple[bool, bool], int]:
+        """Its survival as a signed sum of the probabilities that both last: each to the time asked, or to its age."""
         raise NotImplementedError
 
-    def _log_failure(self, first: Side, second: Side) -> Scalar:
-        """The log probability that both reach the sides, and that the status fails within them."""
+    def _log_failure(self, levels: Array, gaps: Array) -> Scalar:
+        """The log probability that both reach their levels, and that the status fails within the gaps after them."""
         raise NotImplementedError
 
-    def _log_rates(self, first: Side, second: Side) -> list[Scalar | None]:
-        """The log density of failing at the sides' ends, in each life's level; None if that life cannot end it."""
+    def _log_rates(self, levels: Array, gaps: Array) -> Array:
+        """The log density of failing at the gaps' ends, in each life's level. All the copulas are symmetric."""
         raise NotImplementedError
 
     def _lives(self) -> list[tuple[Hazard, Scalar]]:
         return [(law, resolved(age)) for law, age in zip((self.first, self.second), self.ages, strict=True)]
 
-    def _sides(self, t: Scalar) -> list[Side]:
-        sides = []
+    def _levels(self, t: Scalar) -> tuple[Array, Array]:
+        """The lives' levels at their ages, and what each runs up in a time after that."""
+        each = []
         for law, age in self._lives():
             age = age + jnp.zeros_like(t, jnp.result_type(t, 1.0))
             level = jnp.zeros_like(age) if isinstance(self.joint, Independent) else accrued(law, 0.0, age)
-            # Nobody is alive at such an age, or so few that the levels after it cannot be told apart.
-            possible = (level < jnp.finfo(level.dtype).eps ** -0.5) & (t >= 0)
-            sides.append(Side(jnp.where(possible, level, jnp.nan), accrued(law, age, age + t)))
-        return sides
+            each.append([level, accrued(law, age, age + t)])
+        levels, gaps = jnp.array(each).T
+        # Nobody is alive at such an age, or so few that the levels after it cannot be told apart.
+        return jnp.where((levels < jnp.finfo(levels.dtype).eps ** -0.5) & (t >= 0), levels, jnp.nan), gaps
+
+    def _log_survivals(self, levels: Array, gaps: Array) -> tuple[Scalar, Scalar]:
+        """That both reach their levels; and that the status also outlasts the gaps. No term exceeds the sum."""
+        corners = levels[None] + jnp.where(np.array([(False, False), *self._terms]), gaps[None], 0.0)
+        logs = jax.vmap(self.joint.log_survival)(*corners.T)
+        if len(self._terms) == 1:
+            return logs[0], logs[1]
+        top, signs = lax.stop_gradient(logs[1:]).max(), jnp.array(list(self._terms.values()), logs.dtype)
+        return logs[0], top + jnp.log(jnp.sum(signs * jnp.exp(logs[1:] - top)))
 
     def _accrued(self, t: Scalar) -> Scalar:
-        first, second = self._sides(t)
-        start = self.joint.log_survival(first.level, second.level)
-        failed = jnp.exp(self._log_failure(first, second) - start)
-        early = failed < 0.5
-        return jnp.where(early, -jnp.log1p(-jnp.where(early, failed, 0.0)), start - self._log_survival(first, second))
+        found = self._levels(t)
+        start, end = self._log_survivals(*found)
+        # Early on, the difference has few digits. They are enough for its derivatives, which are dear to compile.
+        found, base, value = lax.stop_gradient((found, start, start - end))
+        early = -jnp.log1p(-jnp.exp(self._log_failure(*found) - base))
+        return jnp.where(value < 0.5, early + (start - end - value), start - end)
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         # Mapped, so that the copula is traced once.
@@ -72,13 +88,12 @@ class Status(Hazard):
         return jnp.where(after > highest(after) / 2, jnp.where(start == end, 0.0, jnp.inf), after - before)
 
     def log_hazard(self, t: Scalar) -> Scalar:
-        sides, terms = self._sides(t), []
-        for (law, age), side, rate in zip(self._lives(), sides, self._log_rates(*sides), strict=True):
-            if rate is not None:
-                # A life that is surely over adds nothing, though its own hazard may have overflowed.
-                spent = side.gap >= highest(side.gap)
-                terms.append(jnp.where(spent, -jnp.inf, law.log_hazard(age + jnp.where(spent, 0.0, t)) + rate))
-        lasting = self._log_survival(*sides)
+        levels, gaps = self._levels(t)
+        # A life that is surely over adds nothing, though its own hazard may have overflowed.
+        spent, rates = gaps >= highest(gaps), self._log_rates(levels, gaps)
+        logs = [law.log_hazard(age + jnp.where(spent[i], 0.0, t)) for i, (law, age) in enumerate(self._lives())]
+        terms = list(jnp.where(spent | (rates == -jnp.inf), -jnp.inf, jnp.stack(logs) + rates))
+        lasting = self._log_survivals(levels, gaps)[1]
         # So far out, the density and the survival agree in all their digits, and their ratio is lost.
         lost = -lasting > jnp.finfo(lasting.dtype).eps ** -0.75
         return jnp.where(lost, jnp.where(-lasting > highest(lasting) / 2, jnp.inf, jnp.nan), log_sum(terms) - lasting)
@@ -97,8 +112,13 @@ class Status(Hazard):
         return found
 
 
-def _end(side: Side) -> Scalar:
-    return side.level + side.gap
+def _log_leaving(copula: Copula, level: Scalar, gap: Scalar, partner: Scalar) -> Scalar:
+    """The log probability that one life leaves within a gap, and that the other passes a level."""
+    return log(gap) + copula.log_mass(Side(level, gap), beyond(partner))
+
+
+def _log_density(copula: Copula, level: Scalar, partner: Scalar) -> Scalar:
+    return copula.log_mass(Side(level), beyond(partner))
 
 
 class JointLife(Status):
@@ -108,16 +128,16 @@ class JointLife(Status):
     def _method(self) -> str:
         return "joint_life"
 
-    def _log_survival(self, first: Side, second: Side) -> Scalar:
-        return self.joint.log_survival(_end(first), _end(second))
+    @property
+    def _terms(self) -> dict[tuple[bool, bool], int]:
+        return {(True, True): 1}
 
-    def _log_failure(self, first: Side, second: Side) -> Scalar:
-        one = log(first.gap) + self.joint.log_mass(first, beyond(second.level))
-        return log_sum([one, log(second.gap) + self.joint.log_mass(beyond(_end(first)), second)])
+    def _log_failure(self, levels: Array, gaps: Array) -> Scalar:
+        partners = jnp.stack([levels[1], levels[0] + gaps[0]])
+        return log_sum(list(jax.vmap(functools.partial(_log_leaving, self.joint))(levels, gaps, partners)))
 
-    def _log_rates(self, first: Side, second: Side) -> list[Scalar | None]:
-        a, b = _end(first), _end(second)
-        return [self.joint.log_mass(Side(a), beyond(b)), self.joint.log_mass(beyond(a), Side(b))]
+    def _log_rates(self, levels: Array, gaps: Array) -> Array:
+        return jax.vmap(functools.partial(_log_density, self.joint))(levels + gaps, (levels + gaps)[::-1])
 
 
 class LastSurvivor(Status):
@@ -127,40 +147,36 @@ class LastSurvivor(Status):
     def _method(self) -> str:
         return "last_survivor"
 
-    def _log_survival(self, first: Side, second: Side) -> Scalar:
-        only_second = log(first.gap) + self.joint.log_mass(first, beyond(_end(second)))
-        return log_sum([self.joint.log_survival(_end(first), second.level), only_second])
+    @property
+    def _terms(self) -> dict[tuple[bool, bool], int]:
+        return {(True, False): 1, (False, True): 1, (True, True): -1}
 
-    def _log_failure(self, first: Side, second: Side) -> Scalar:
-        return log(first.gap) + log(second.gap) + self.joint.log_mass(first, second)
+    def _log_failure(self, levels: Array, gaps: Array) -> Scalar:
+        return log(gaps).sum() + self.joint.log_mass(Side(levels[0], gaps[0]), Side(levels[1], gaps[1]))
 
-    def _log_rates(self, first: Side, second: Side) -> list[Scalar | None]:
-        return [
-            log(second.gap) + self.joint.log_mass(Side(_end(first)), second),
-            log(first.gap) + self.joint.log_mass(first, Side(_end(second))),
-        ]
+    def _log_rates(self, levels: Array, gaps: Array) -> Array:
+        def after(own: Scalar, level: Scalar, gap: Scalar) -> Scalar:
+            return log(gap) + self.joint.log_mass(Side(own), Side(level, gap))
+
+        return jax.vmap(after)(levels + gaps, levels[::-1], gaps[::-1])
 
 
 class OneLife(Status):
-    """The time to the death of one of the two, whatever becomes of the other."""
+    """The time to the death of one of the two, whatever becomes of the other. `index` is 0 for the first."""
 
-    is_first: bool = eqx.field(static=True, default=True)
+    index: int = eqx.field(static=True, default=0)
 
     @property
     def _method(self) -> str:
-        return "first_life" if self.is_first else "second_life"
+        return ("first_life", "second_life")[self.index]
 
-    def _log_mass(self, first: Side, second: Side, own: Any) -> Scalar:
-        """With the partner only known to have been alive at the start. All the copulas are symmetric."""
-        side, partner = (first, second) if self.is_first else (second, first)
-        return self.joint.log_mass(own(side), beyond(partner.level))
+    @property
+    def _terms(self) -> dict[tuple[bool, bool], int]:
+        return {(self.index == 0, self.index == 1): 1}
 
-    def _log_survival(self, first: Side, second: Side) -> Scalar:
-        return self._log_mass(first, second, lambda side: beyond(_end(side)))
+    def _log_failure(self, levels: Array, gaps: Array) -> Scalar:
+        return _log_leaving(self.joint, levels[self.index], gaps[self.index], levels[1 - self.index])
 
-    def _log_failure(self, first: Side, second: Side) -> Scalar:
-        return log((first if self.is_first else second).gap) + self._log_mass(first, second, lambda side: side)
-
-    def _log_rates(self, first: Side, second: Side) -> list[Scalar | None]:
-        rate = self._log_mass(first, second, lambda side: Side(_end(side)))
-        return [rate, None] if self.is_first else [None, rate]
+    def _log_rates(self, levels: Array, gaps: Array) -> Array:
+        rate = _log_density(self.joint, (levels + gaps)[self.index], levels[1 - self.index])
+        return jnp.where(np.arange(2) == self.index, rate, -jnp.inf)

@@ -31,6 +31,8 @@ from jaxgrad.observations.couples import ROLES, Couples
 _TOLERANCE = 1e-9
 # The pairs of nodes that a pass may take: in all, or if that is more, for each couple.
 _MOST_WORK, _MOST_EACH = 2e7, 1000
+# So few couples all take the rule that some need, which is quicker than compiling a kernel for each kind.
+_FEW = 2048
 
 Unit = list[tuple[Life, dict[str, Array]]]
 
@@ -103,6 +105,7 @@ class PackedCouples(Packed):
     """Bound couples in chunks.
 
     Attributes:
+        by_cause: For each life, the couples that integrate over its interval.
         levels: Each couple's place on `LADDER`.
         alone: For each life whose laws need meshes, its rows from the time at which its level starts; else None.
     """
@@ -112,6 +115,11 @@ class PackedCouples(Packed):
         self.margins = margins(flat)
         self.lives = [columns(each.flat.model, life) for each, life in zip(self.margins, data.lives, strict=True)]
         self.by_cause = [life.in_interval & ~life.members.all(axis=1) for life in self.lives]
+        # An interval that is wide for its age will need the graded rule.
+        wide = np.any([m & (life.upper > 2 * life.lower) for m, life in zip(self.by_cause, self.lives, strict=True)], 0)
+        if len(data) <= _FEW:
+            self.by_cause = [np.full(len(data), mask.any()) for mask in self.by_cause]
+        self.levels[:] = wide.any() if len(data) <= _FEW else wide
         self.alone = [self._alone(margin) for margin in self.margins]
         self._plans: Any = None
 

@@ -3,18 +3,19 @@
 import numpy as np
 
 import jaxgrad as jg
-from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.quantities.couples import simulate_couples
 
 
 def main() -> None:
-    truth = JointLives(jg.Gompertz(mode=86, scale=10), jg.Gompertz(mode=90, scale=8), "clayton", dependence=1.0)
+    truth = jg.JointLives(jg.Gompertz(mode=86, scale=10), jg.Gompertz(mode=90, scale=8), "clayton", dependence=1.0)
     generator = np.random.default_rng(0)
     first = generator.uniform(60, 80, 3000)
     second = first - generator.normal(3, 3, 3000)
     data = simulate_couples(truth, seed=1, entry=(first, second), withdrawal=(first + 15, second + 15))
 
-    fits = {name: jg.fit(JointLives(jg.Gompertz(), jg.Gompertz(), name), data) for name in ("independent", "clayton")}
+    fits = {
+        name: jg.fit(jg.JointLives(jg.Gompertz(), jg.Gompertz(), name), data) for name in ("independent", "clayton")
+    }
     print(fits["clayton"])
     print(jg.likelihood_ratio_test(*fits.values()))
     tau = jg.predict(fits["clayton"], lambda model: model.kendall_tau())

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxgrad as jg
-from jaxgrad.observations.couples import couples
 
 SLOW = pytest.mark.skipif(not os.environ.get("JAXGRAD_EXHAUSTIVE"), reason="slow to compile: set JAXGRAD_EXHAUSTIVE=1")
 
@@ -60,7 +59,7 @@ def table(n=500, seed=0, dependence=1.5):
 
 
 def exact(tables, **options):
-    return couples(*(jg.lifetimes(each, entry="entry", exit="exit", event="event", **options) for each in tables))
+    return jg.couples(*(jg.lifetimes(each, entry="entry", exit="exit", event="event", **options) for each in tables))
 
 
 def clayton_rows(tables, modes, scales, effects, d):

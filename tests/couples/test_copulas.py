@@ -10,7 +10,6 @@ from scipy import integrate
 
 import jaxgrad as jg
 from jaxgrad.hazards.couples.copulas import COPULAS, Side
-from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.models.modules import replace
 from tests.couples import reference
 
@@ -48,13 +47,13 @@ def test_rectangles_keep_their_digits(name):
 @pytest.mark.parametrize("d", [-20, -0.99, 1e-3, 0.5, 1.0, 3.4, 80])
 def test_franks_tau(d):
     integral = integrate.quad(lambda t: t / 2 / np.tanh(t / 2) - 1, 0, d, epsabs=1e-14)[0]
-    model = JointLives(jg.Gompertz(), jg.Gompertz(), "frank", d)
+    model = jg.JointLives(jg.Gompertz(), jg.Gompertz(), "frank", d)
     assert model.kendall_tau() == pytest.approx(4 * integral / d**2, rel=1e-7)
 
 
 def test_other_taus():
     taus = [
-        JointLives(jg.Gompertz(), jg.Gompertz(), *given).kendall_tau()
+        jg.JointLives(jg.Gompertz(), jg.Gompertz(), *given).kendall_tau()
         for given in (("clayton", 2), ("gumbel", 4), ("frank", 0), ("independent",))
     ]
     assert taus == [0.5, 0.75, 0, 0]

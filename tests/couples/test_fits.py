@@ -11,8 +11,6 @@ from scipy import optimize, stats
 
 import jaxgrad as jg
 from jaxgrad.cli import main
-from jaxgrad.hazards.couples.model import JointLives
-from jaxgrad.observations.couples import couples
 from jaxgrad.quantities.couples import simulate_couples
 from tests.couples import reference
 from tests.support import assert_same_fit
@@ -20,7 +18,7 @@ from tests.support import assert_same_fit
 TABLES = reference.table()
 DATA = reference.exact(TABLES)
 LAW = jg.Regression(jg.Gompertz(), ph="x")
-MODEL = JointLives(LAW, LAW, "clayton")
+MODEL = jg.JointLives(LAW, LAW, "clayton")
 
 
 def rows(values, tables=TABLES):
@@ -48,7 +46,7 @@ def test_canadian_annuitants(shared, copula):
         jg.lifetimes(entry=entry, exit=entry + death.where(death > 0, table.AnnuityExpiredM), event=death > 0)
         for entry, death in ((table.EntryAgeM, table.DeathTimeM), (table.EntryAgeF, table.DeathTimeF))
     ]
-    fit = jg.fit(JointLives(jg.Gompertz(), jg.Gompertz(), copula), couples(*lives))
+    fit = jg.fit(jg.JointLives(jg.Gompertz(), jg.Gompertz(), copula), jg.couples(*lives))
     np.testing.assert_allclose(vector(fit), np.abs(list(case["estimates"].values())), rtol=1e-7)
     np.testing.assert_allclose(list(fit.standard_errors.values()), list(case["std_errors"].values()), rtol=1e-5)
     assert fit.log_likelihood == pytest.approx(case["loglik"], abs=1e-8)
@@ -100,11 +98,11 @@ def test_another_unit_of_time(fit):
 
 @pytest.mark.parametrize(("copula", "limit"), [("clayton", 0), ("gumbel", 1)])
 def test_independence_is_a_boundary(copula, limit):
-    model, apart = JointLives(LAW, LAW, copula), JointLives(LAW, LAW, "independent")
+    model, apart = jg.JointLives(LAW, LAW, copula), jg.JointLives(LAW, LAW, "independent")
     test = jg.likelihood_ratio_test(jg.fit(apart, DATA[:60]), jg.fit(model, DATA[:60]))
     assert test.boundary
     assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
-    opposed = couples(DATA.first[np.argsort(DATA.first.lower)], DATA.second[np.argsort(-DATA.second.lower)])
+    opposed = jg.couples(DATA.first[np.argsort(DATA.first.lower)], DATA.second[np.argsort(-DATA.second.lower)])
     with pytest.warns(jg.FitWarning, match=f"limit: dependence = {limit}"):
         found = jg.fit(model, opposed)
     alone = [jg.fit(LAW, life) for life in opposed.lives]
@@ -177,14 +175,14 @@ def test_a_couple_goes_if_either_life_is_dropped():
 )
 def test_rows_that_make_no_couples(second, message):
     with pytest.raises(jg.DataError, match=message):
-        couples(DATA.first, second)
+        jg.couples(DATA.first, second)
 
 
 def test_refusals(fit):
     with pytest.raises(jg.DataError, match="several rows"):
-        couples(*[jg.lifetimes(entry=[0, 1], exit=[1, 2], event=[0, 1], id=[7, 7])] * 2)
+        jg.couples(*[jg.lifetimes(entry=[0, 1], exit=[1, 2], event=[0, 1], id=[7, 7])] * 2)
     with pytest.raises(jg.FitError, match="do not bound the dependence"):
-        jg.fit(MODEL, couples(DATA.first, DATA.first))
+        jg.fit(MODEL, jg.couples(DATA.first, DATA.first))
     with pytest.raises(TypeError, match="takes couples"):
         jg.fit(MODEL, DATA.first)
     with pytest.raises(TypeError, match="Couples need JointLives"):

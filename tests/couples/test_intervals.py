@@ -7,8 +7,6 @@ import pytest
 from scipy import integrate
 
 import jaxgrad as jg
-from jaxgrad.hazards.couples.model import JointLives
-from jaxgrad.observations.couples import couples
 from tests.couples import reference
 from tests.support import assert_same_fit
 
@@ -37,8 +35,8 @@ def test_one_life_in_intervals():
     first, second = TABLES
     lower = np.where(first["event"], np.maximum(first["exit"] // 5 * 5, first["entry"]), first["exit"])
     upper = np.where(first["event"], first["exit"] // 5 * 5 + 5, np.inf)
-    data = couples(jg.intervals(entry=first["entry"], lower=lower, upper=upper), reference.exact(TABLES).second)
-    fit = jg.fit(JointLives(jg.Gompertz(), jg.Gompertz(), "clayton"), data)
+    data = jg.couples(jg.intervals(entry=first["entry"], lower=lower, upper=upper), reference.exact(TABLES).second)
+    fit = jg.fit(jg.JointLives(jg.Gompertz(), jg.Gompertz(), "clayton"), data)
 
     def log_likelihood(values):
         d, (v, hazard) = values[4], reference.gompertz(second["exit"], *values[2:4])
@@ -59,7 +57,7 @@ def test_causes_known_only_within_intervals():
     pairs = [(0, 1), (1, 2), (2, 0), (3, 1), (4, 0), (2, 3)]
     lives = [dict(zip(("lower", "upper", "cause"), zip(*(seen[p[i]] for p in pairs)))) for i in (0, 1)]  # noqa: B905
     columns = {name: name for name in lives[0]}
-    data = couples(*(jg.intervals(each, entry=0.5, **columns, cause_sets={"either": ["a", "b"]}) for each in lives))
+    data = jg.couples(*(jg.intervals(each, entry=0.5, **columns, cause_sets={"either": ["a", "b"]}) for each in lives))
 
     def survival(t):
         return np.exp(-((t / 3) ** 2.5) - 0.2 * t)
@@ -81,22 +79,22 @@ def test_causes_known_only_within_intervals():
 
     entered = reference.clayton(3.0, survival(0.5), survival(0.5))[0]
     expected = np.log([probability(seen[i], seen[j]) / entered for i, j in pairs])
-    found = jg.pointwise_log_likelihood(JointLives(law, law, "clayton", 3.0), data)
+    found = jg.pointwise_log_likelihood(jg.JointLives(law, law, "clayton", 3.0), data)
     np.testing.assert_allclose(found, expected, atol=2e-9)
 
 
 def test_a_law_with_no_closed_form():
     data, closed = reference.exact(TABLES), jg.Regression(jg.Gompertz(), ph="x")
-    fit = jg.fit(JointLives(jg.Regression(Ageing(), ph="x"), closed, "clayton"), data)
-    assert_same_fit(fit, jg.fit(JointLives(closed, closed, "clayton"), data), 1e-5)
+    fit = jg.fit(jg.JointLives(jg.Regression(Ageing(), ph="x"), closed, "clayton"), data)
+    assert_same_fit(fit, jg.fit(jg.JointLives(closed, closed, "clayton"), data), 1e-5)
 
 
 @reference.SLOW
 def test_an_annuity_on_laws_with_no_closed_form():
-    models = (JointLives(law(80, 12), law(85, 9), "frank", 3.0) for law in (Ageing, jg.Gompertz))
+    models = (jg.JointLives(law(80, 12), law(85, 9), "frank", 3.0) for law in (Ageing, jg.Gompertz))
     np.testing.assert_allclose(*(jg.annuity(m.last_survivor(90, 30), 0, interest=0.03) for m in models), rtol=1e-10)
 
 
 def test_a_fitted_jump_is_refused():
     with pytest.raises(jg.DataError, match=r"second.onset moves a jump"):
-        jg.fit(JointLives(jg.Gompertz(), Ramp()), reference.exact(TABLES))
+        jg.fit(jg.JointLives(jg.Gompertz(), Ramp()), reference.exact(TABLES))

@@ -6,10 +6,9 @@ import pytest
 from scipy import integrate
 
 import jaxgrad as jg
-from jaxgrad.hazards.couples.model import JointLives
 from tests.couples import reference
 
-MODEL = JointLives(jg.Gompertz(82, 10), jg.Gompertz(87, 8), "clayton", 1.5)
+MODEL = jg.JointLives(jg.Gompertz(82, 10), jg.Gompertz(87, 8), "clayton", 1.5)
 TIMES = np.array([1e-3, 1.0, 20.0, 45.0])
 
 
@@ -70,7 +69,7 @@ def test_a_reversionary_annuity():
 )
 def test_intervals_with_each_lifes_covariates(quantity, expected):
     law = jg.Regression(jg.Gompertz(), ph="x")
-    fit = jg.fit(JointLives(law, law, "clayton"), reference.exact(reference.table()))
+    fit = jg.fit(jg.JointLives(law, law, "clayton"), reference.exact(reference.table()))
     values, x = np.array(list(fit.estimates.values())), (1, -2)
     found = jg.predict(fit, quantity, covariates={"first.x": 1, "x": -2})
     gradient = np.array([expected(values + h, x) - expected(values - h, x) for h in 1e-5 * np.eye(7)]) / 2e-5

@@ -31,6 +31,15 @@ def test_survival_and_hazard(status):
     np.testing.assert_allclose(law.hazard(TIMES), slope, rtol=1e-7, atol=1e-11)
 
 
+@pytest.mark.parametrize("status", ["joint_life", "last_survivor", "second_life"])
+def test_slopes_in_the_parameters_early_and_late(status):
+    with jax.enable_x64(True):
+        found = jax.jit(jax.jacfwd(lambda model: getattr(model, status)(70, 62).cumulative_hazard(0, TIMES)))(MODEL)
+    values, steps = np.array([82, 10, 0, 87, 8, 0, 1.5]), 1e-5 * np.eye(7)[[0, 1, 3, 4, 6]]
+    expected = [np.log(survival(status, TIMES, values - h) / survival(status, TIMES, values + h)) / 2e-5 for h in steps]
+    np.testing.assert_allclose(jax.tree.leaves(found), expected, rtol=1e-6, atol=1e-9)
+
+
 def test_quantities_of_the_last_survivor():
     law = MODEL.last_survivor(70, 62)
     expected = integrate.quad(lambda t: survival("last_survivor", t), 0, 55)[0]
@@ -63,7 +72,7 @@ def test_a_reversionary_annuity():
 @pytest.mark.parametrize(
     ("quantity", "expected"),
     [
-        (lambda m: m.joint_life(70, 62).cumulative_hazard(0, 9), lambda *z: -np.log(survival("joint_life", 9, *z))),
+        (lambda m: m.joint_life(70, 62).cumulative_hazard(0, 3), lambda *z: -np.log(survival("joint_life", 3, *z))),
         pytest.param(reversionary, expected_reversionary, marks=reference.SLOW),
     ],
 )

@@ -13,7 +13,7 @@ from jax import lax
 from jaxgrad.covariates.effects import resolved
 from jaxgrad.hazards.base import Hazard, joint_jump_times
 from jaxgrad.hazards.couples.copulas import Copula, Independent, Side, accrued, beyond, highest
-from jaxgrad.models.modules import show
+from jaxgrad.models.modules import replace, show
 from jaxgrad.models.parameters import anonymous, known
 from jaxgrad.numerics.panels import SPENT, Span
 from jaxgrad.numerics.precision import Array, Scalar
@@ -78,8 +78,8 @@ class Status(Hazard):
         found = self._levels(t)
         start, end = self._log_survivals(*found)
         # Early on, the difference has few digits. They are enough for its derivatives, which are dear to compile.
-        found, base, value = lax.stop_gradient((found, start, start - end))
-        early = -jnp.log1p(-jnp.exp(self._log_failure(*found) - base))
+        joint, found, base, value = lax.stop_gradient((self.joint, found, start, start - end))
+        early = -jnp.log1p(-jnp.exp(replace(self, joint=joint)._log_failure(*found) - base))
         return jnp.where(value < 0.5, early + (start - end - value), start - end)
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:

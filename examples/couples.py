@@ -3,7 +3,6 @@
 import numpy as np
 
 import jaxgrad as jg
-from jaxgrad.quantities.couples import simulate_couples
 
 
 def main() -> None:
@@ -11,7 +10,7 @@ def main() -> None:
     generator = np.random.default_rng(0)
     first = generator.uniform(60, 80, 3000)
     second = first - generator.normal(3, 3, 3000)
-    data = simulate_couples(truth, seed=1, entry=(first, second), withdrawal=(first + 15, second + 15))
+    data = jg.simulate(truth, seed=1, entry=(first, second), withdrawal=(first + 15, second + 15))
 
     fits = {
         name: jg.fit(jg.JointLives(jg.Gompertz(), jg.Gompertz(), name), data) for name in ("independent", "clayton")

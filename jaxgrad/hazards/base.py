@@ -194,5 +194,11 @@ def require_hazard(model: Any, role: str = "The model") -> None:
             f"{role} must be a Hazard, and a MultiState has one for each move, as model[source, target]. For the "
             "whole there are transition_probability, time_in_state, expected_moves and prevalence."
         )
+    if hasattr(model, "joint_life") and not isinstance(model, Hazard):
+        raise TypeError(
+            f"{role} must be a Hazard, and JointLives describes two lives. Its laws are model.joint_life(x, y), "
+            "last_survivor, first_life and second_life, which a function given to predict can use. For a life's own "
+            "residuals or plots, fit that life alone."
+        )
     if not isinstance(model, Hazard):
         raise TypeError(f"{role} must be a Hazard such as Gompertz(), not {type(model).__name__}.")

@@ -11,8 +11,6 @@ from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError, FitWarning
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.fitting.holding import freedom, holding, usual_free
-from jaxgrad.hazards.couples.covariates import with_own_covariates
-from jaxgrad.hazards.couples.model import JointLives, require_one_life
 from jaxgrad.inference.bootstrap import Bootstrap
 from jaxgrad.inference.extrapolation import warn_if_extrapolated
 from jaxgrad.inference.refitting import require_fit
@@ -25,7 +23,7 @@ from jaxgrad.observations.rows import Observations
 from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
-from jaxgrad.quantities.rows import covariate_rows, covariate_table
+from jaxgrad.quantities.rows import covariate_table
 from jaxgrad.quantities.undefined import warn_if_undefined
 
 Method = Literal["delta", "simulation"] | Bootstrap
@@ -46,13 +44,9 @@ class Prediction(NamedTuple):
 def _grid(fit: Fit, quantity: Callable[..., Array], args: tuple[Any, ...], options: Any, covariates: Any) -> Grid:
     model = fit.model
     if isinstance(spec := getattr(quantity, "spec", None), Quantity):
-        require_one_life(model, "The fit's model")
         return spec.grid(model, args, options, covariates)
     if not callable(quantity):
         raise TypeError(f"The quantity must be a function of a model, such as jaxgrad.survival, not {quantity!r}.")
-    if isinstance(model, JointLives) and covariates is not None:
-        rows = covariates if isinstance(covariates, Couples) else covariate_rows(covariates)
-        model, covariates = with_own_covariates(model, rows)
     # A new function each time, since what the user's function reads from outside may have changed.
     return Grid.make(lambda law: quantity(law, *args, **options), None, model, {}, {}, covariates)
 

@@ -15,10 +15,10 @@ from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.numerics.panels import SPENT
 from jaxgrad.numerics.precision import Array, Scalar, float64, tracing, widen
 from jaxgrad.observations.couples import Couples, couples
+from jaxgrad.quantities.cohorts import drawn_lives, life_numbers, lined_up, seeded_uniforms
 from jaxgrad.quantities.evaluation import by_row
 from jaxgrad.quantities.lifetime import first_reaching
 from jaxgrad.quantities.rows import covariate_rows
-from jaxgrad.quantities.simulation import _lined_up, _numbers, _uniforms, simulate
 from jaxgrad.quantities.tabulating import Need, between
 
 _FROM_ZERO = Need(between)
@@ -57,39 +57,28 @@ def joined_uniforms(model: JointLives, entries: Sequence[Array], uniforms: Array
     return -np.expm1(-found)
 
 
-def simulate_couples(model: JointLives, n: int | None = None, *, seed: Any = None, **options: Any) -> Couples:
-    """`simulate` for couples. Each option serves both lives, unless it is a tuple with a value for each.
-
-    Each couple is drawn given that both lives are alive at their entries.
-    """
-    if tracing() or options.pop("horizon", None) is not None:
+def drawn_couples(model: JointLives, n: int | None, seed: Any, options: dict[str, Any]) -> Couples:
+    """`simulate` for couples, each of which is drawn given that both lives are alive at their entries."""
+    if tracing() or options["horizon"] is not None:
         raise TypeError("Couples are simulated with no horizon, and not under jit, vmap or grad.")
     laws, each = (model.first, model.second), [{name: for_life(v, i) for name, v in options.items()} for i in (0, 1)]
     with float64():
         rows = [None if own.get("covariates") is None else covariate_rows(own["covariates"]) for own in each]
         times = [
-            _numbers(0.0 if isinstance(value := own.get(name, 0.0), Hazard) else value, row)
+            life_numbers(0.0 if isinstance(value := own.get(name, 0.0), Hazard) else value, row)
             for name in ("entry", "withdrawal")
             for own, row in zip(each, rows, strict=True)
         ]
-        entries = _lined_up(times, n, rows[0] if rows[1] is None else rows[1])[:2]
-        uniforms = _uniforms(seed, 2 * len(entries[0])).reshape(4, 2, -1).copy()
+        entries = lined_up(times, n, rows[0] if rows[1] is None else rows[1])[:2]
+        uniforms = seeded_uniforms(seed, 2 * len(entries[0])).reshape(4, 2, -1).copy()
         uniforms[0] = joined_uniforms(model, entries, uniforms[0], rows)
-    lives = (simulate(laws[i], len(entries[0]), seed=_Drawn(uniforms[:, i]), **each[i]) for i in (0, 1))
-    return couples(*lives)
+
+    def life(index: int) -> Any:
+        return drawn_lives(laws[index], len(entries[0]), lambda _: uniforms[:, index], **each[index])
+
+    return couples(life(0), life(1))
 
 
 def for_life(option: Any, index: int) -> Any:
     """One life's value of an option, which is a tuple of two if the lives' values differ."""
     return option[index] if isinstance(option, tuple) and len(option) == 2 else option
-
-
-class _Drawn(np.random.Generator):
-    """A generator that hands over uniform numbers which are already drawn."""
-
-    def __init__(self, uniforms: np.ndarray) -> None:
-        super().__init__(np.random.PCG64(0))
-        self.uniforms = uniforms
-
-    def random(self, *args: Any, **options: Any) -> Any:
-        return self.uniforms

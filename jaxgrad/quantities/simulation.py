@@ -1,26 +1,19 @@
 """Drawing lives from a model."""
 
+import functools
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxgrad.covariates.effects import Column
-from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.families.piecewise import increasing
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.multistate import MultiState
-from jaxgrad.hazards.parts.shared import SharedFrailty
-from jaxgrad.numerics.precision import Array, as_float, float64, is_traced, namespace, tracing
-from jaxgrad.observations import Observations, intervals, lifetimes
-from jaxgrad.quantities.drawing import draw, group
-from jaxgrad.quantities.history import History, as_histories, life_rows
-from jaxgrad.quantities.sharing import given_groups
-from jaxgrad.quantities.states.paths import simulated
+from jaxgrad.quantities.cohorts import drawn_lives, seeded_uniforms
+from jaxgrad.quantities.couples import drawn_couples
 
 
 def simulate(
-    model: Hazard | MultiState,
+    model: Hazard | MultiState | JointLives,
     n: int | None = None,
     *,
     seed: Any = None,
@@ -36,7 +29,8 @@ def simulate(
     """Draw lives from a model, as observations or a panel that can be fitted.
 
     Args:
-        model: Any model. One with a formula must be fitted or bound.
+        model: Any model. One with a formula must be fitted or bound. For `JointLives`, each later argument serves
+            both lives, unless it is a tuple with a value for each.
         n: The number of lives. It may be left out if an array or `covariates` gives it.
         seed: An integer, a NumPy generator, or a JAX key. Under `jit` or `vmap`, pass a key.
         entry: When each life enters: a number, an array, or a `Column` of the covariates.
@@ -52,98 +46,8 @@ def simulate(
     """
     if not isinstance(model, MultiState) and any(each is not None for each in (source, visits, exact)):
         raise TypeError("source, visits and exact are for a MultiState.")
-    if isinstance(model, MultiState) and (tracing() or horizon is not None):
-        raise TypeError("A MultiState is simulated with no horizon, and not under jit, vmap or grad.")
-    follows = isinstance(covariates, History)
-    if follows and (tracing() or horizon is not None or isinstance(model, MultiState)):
-        raise TypeError("A History is simulated for a Hazard, with no horizon, and not under jit, vmap or grad.")
-    if isinstance(model, SharedFrailty) and horizon is not None:
-        raise TypeError("A SharedFrailty is simulated with no horizon.")
-    with float64():
-        rows = None if covariates is None else life_rows(covariates)
-        path = covariates if follows else rows
-        times = [
-            entry,
-            np.inf if horizon is None else horizon,
-            np.inf if isinstance(withdrawal, Hazard) else withdrawal,
-        ]
-        entry, last, limit = _lined_up([_numbers(value, rows) for value in times], n, rows)
-        uniforms = _uniforms(seed, len(entry))
-        if isinstance(withdrawal, Hazard):
-            limit = draw(withdrawal, entry, limit, uniforms[2:], path)[0]
-        edges = None if edges is None else increasing(edges, "edges")
-        limit = limit if edges is None else namespace(limit).minimum(limit, edges[-1])
-        if isinstance(model, MultiState):
-            looks = _visit_times(entry, visits, edges)
-            limit = limit if looks is None else np.minimum(limit, looks.max(axis=1))
-            # Seeded from the first draws, so that any kind of seed serves.
-            generator = np.random.default_rng((uniforms[:2, 0] * 2**53).astype(np.uint64))
-            return simulated(model, entry, limit, looks, rows, generator, source, exact)
-        law = model
-        if isinstance(model, SharedFrailty):
-            law, path = given_groups(model, entry, rows, path, uniforms[:, 0])
-        time, cause = draw(law, entry, last, uniforms[:2], path, limit)
-    xp = namespace(time, limit)
-    if not is_traced(time, limit):
-        _require_observable(entry, time, limit)
-    event, labels = time <= limit, list(model.by_cause())
-    shared = {
-        "entry": entry,
-        "horizon": None if horizon is None else last,
-        "covariates": None if rows is None else rows.covariates,
-        **({"cause": xp.where(event, cause, -1), "causes": labels} if labels else {}),
-    }
-    table = None if rows is None else rows.table
-    if edges is None:
-        data = lifetimes(table, exit=xp.minimum(time, limit), event=event, **shared)
-    else:
-        lower, upper = group(entry, time, limit, edges)
-        data = intervals(table, lower=xp.where(event, lower, limit), upper=xp.where(event, upper, xp.inf), **shared)
-    if follows:
-        return as_histories(data, covariates)
-    return data if rows is None else data.replace(design=rows.design)
-
-
-def _visit_times(entry: np.ndarray, visits: Any, edges: Any) -> np.ndarray | None:
-    if visits is None:
-        return None if edges is None else np.broadcast_to(edges, (len(entry), len(edges)))
-    since = np.atleast_2d(np.asarray(visits, float))
-    if edges is not None or since.ndim > 2 or len(since) not in (1, len(entry)) or not np.isfinite(since).all():
-        raise DataError(
-            "'visits' must be finite times since entry, or a row of them for each life, and not with edges."
-        )
-    return entry[:, None] + since
-
-
-def _numbers(value: Any, rows: Observations | None) -> Array:
-    if not isinstance(value, Column):
-        return as_float(value)
-    if rows is None or (rows.table if isinstance(value.source, str) else rows.covariates) is None:
-        raise DataError(f"{value!r} needs covariates.")
-    return rows.table.numbers(value.source) if isinstance(value.source, str) else rows.covariates[:, value.source]  # type: ignore[union-attr,index]
-
-
-def _lined_up(times: list[Array], n: int | None, rows: Observations | None) -> list[Array]:
-    lengths = {len(value) for value in times if value.ndim} | {n, None if rows is None else len(rows)}
-    given = sorted(length for length in lengths if length is not None)
-    if len(given) != 1 or given[0] < 1:
-        raise DataError(
-            f"Give one positive number of lives, by n, arrays or covariates. These give: {given or 'none'}."
-        )
-    return [namespace(value).broadcast_to(value, given[0]) for value in times]
-
-
-def _uniforms(seed: Any, n: int) -> Array:
-    if isinstance(seed, jax.Array):
-        values = jax.random.uniform(seed, (4, n))
-        return values if tracing() else np.asarray(values)
-    return np.random.default_rng(seed).random((4, n))
-
-
-def _require_observable(entry: np.ndarray, time: np.ndarray, limit: np.ndarray) -> None:
-    if np.isnan(time).any():
-        raise DataError(f"The model's hazard is negative or NaN after the entry at {entry[np.isnan(time)][0]:g}.")
-    if (limit < entry).any():
-        raise DataError(f"A life enters at {entry[limit < entry][0]:g}, after its withdrawal or the last edge.")
-    if (np.isinf(time) & np.isinf(limit)).any():
-        raise DataError("Under this model some lives never leave. Give a withdrawal time, or edges.")
+    options = {"entry": entry, "withdrawal": withdrawal, "horizon": horizon, "edges": edges, "covariates": covariates}
+    if isinstance(model, JointLives):
+        return drawn_couples(model, n, seed, options)
+    draws = functools.partial(seeded_uniforms, seed)
+    return drawn_lives(model, n, draws, **options, source=source, visits=visits, exact=exact)

@@ -11,7 +11,6 @@ from scipy import optimize, stats
 
 import jaxgrad as jg
 from jaxgrad.cli import main
-from jaxgrad.quantities.couples import simulate_couples
 from tests.couples import reference
 from tests.support import assert_same_fit
 
@@ -125,7 +124,7 @@ def test_the_bootstrap(fit):
 
 def test_simulated_couples_give_their_model_back(fit):
     entry, covariates = (60.0, 70.0), tuple({"x": np.resize(each["x"], 4000)} for each in TABLES)
-    found = jg.fit(MODEL, simulate_couples(fit.model, seed=1, entry=entry, withdrawal=95, covariates=covariates))
+    found = jg.fit(MODEL, jg.simulate(fit.model, seed=1, entry=entry, withdrawal=95, covariates=covariates))
     assert (abs(vector(found) - vector(fit)) < 3.5 * np.array(list(found.standard_errors.values()))).all()
 
 

@@ -105,8 +105,4 @@ class JointLives(Fittable):
 def require_one_life(model: Any, role: str) -> None:
     """Refuse the model of a couple where a law is needed, and say how to get one."""
     if isinstance(model, JointLives):
-        raise TypeError(
-            f"{role} must be a Hazard, and JointLives describes two lives. Its laws are model.joint_life(x, y), "
-            "last_survivor, first_life and second_life, which a function given to predict can use. For a life's own "
-            "residuals or plots, fit that life alone."
-        )
+        require_hazard(model, role)

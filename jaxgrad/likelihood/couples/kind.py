@@ -20,7 +20,7 @@ from jaxgrad.likelihood.couples.packed import PackedCouples
 from jaxgrad.likelihood.couples.terms import LADDER, Form, Life
 from jaxgrad.likelihood.lives.columns import multiplicity, squares
 from jaxgrad.likelihood.lives.kind import Lives
-from jaxgrad.likelihood.lives.traced import _settings
+from jaxgrad.likelihood.lives.traced import traced_settings
 from jaxgrad.likelihood.meshes.meshing import FoundMesh
 from jaxgrad.numerics.distinct import fingerprints
 from jaxgrad.numerics.precision import Array, Scalar
@@ -87,7 +87,7 @@ class Pairs(Kind):
         units, tables, forms = [], [], []
         for law, rows in zip(laws, data.lives, strict=True):
             life, own = Life(*(jnp.asarray(part, dtype) for part in columns(law, rows))), inputs(law, rows)
-            _, plan, search = _settings(law, rows, panels, verified)
+            _, plan, search = traced_settings(law, rows, panels, verified)
             meshes = tabulation.traced_meshes(law, own, terms.span(model.joint, life), plan, search, meshed=False)
             units.append((life, own))
             tables.append((meshes, plan))

@@ -30,7 +30,7 @@ Panels: TypeAlias = FoundMesh | int | None
 _WORK = 2**20
 
 
-def _settings(model: Hazard, data: Observations, panels: Panels, verified: bool) -> tuple[Rule, Plan, Search]:
+def traced_settings(model: Hazard, data: Observations, panels: Panels, verified: bool) -> tuple[Rule, Plan, Search]:
     """The rule for a density, the plan for tables, and the search for the meshes that rows share."""
     leaves, rule, breaks = tabulation.leaves(model), quadrature.TRACED, None
     shared = own = tabulation.usual_search(leaves)._replace(endless=not data.exact)
@@ -78,7 +78,7 @@ def traced_values(model: Hazard, data: Observations, panels: Panels, *, verified
     moved = jnp.where(empty, jax.lax.stop_gradient(rows.lower.max()) + (rows.lower.max() == 0), 0.0)
     rows = rows._replace(entry=rows.entry + moved, lower=rows.lower + moved, members=jnp.asarray(members)[data.cause])
     times, covariates = jnp.asarray(read.multiplicity(data), dtype), inputs(model, data)
-    rule, plan, search = _settings(model, data, panels, verified)
+    rule, plan, search = traced_settings(model, data, panels, verified)
 
     with quadrature.using(rule):
         meshes: list[Mesh] = []

@@ -1,26 +1,20 @@
 """`fit`: the one verb."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
-
-from jaxgrad.engine.flat import Flat, flatten, is_linear
 from jaxgrad.errors import FitError, FitWarning
-from jaxgrad.files.limits import MAX_CODED_PARAMETERS, MAX_PARAMETERS
 from jaxgrad.fitting.fitted import Fit
-from jaxgrad.fitting.holding import holding
-from jaxgrad.fitting.opening import bound, opened
+from jaxgrad.fitting.opening import opened
 from jaxgrad.fitting.outcome import Request, record
 from jaxgrad.fitting.progress import Progress
-from jaxgrad.fitting.running import adapted, newton_fit
+from jaxgrad.fitting.running import is_too_large, newton_fit, prepared
 from jaxgrad.fitting.search.guides import guide_for
 from jaxgrad.fitting.search.objective import Penalty
+from jaxgrad.fitting.sparse.penalty import TOO_LARGE, refuse_sandwich, refuse_sparse
 from jaxgrad.fitting.training import Schedule, train
 from jaxgrad.models.modules import Fittable
-from jaxgrad.models.parameters import Slot
 from jaxgrad.numerics.precision import float64, tracing
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.couples import Couples
@@ -28,9 +22,6 @@ from jaxgrad.observations.panels import Panel
 from jaxgrad.observations.records import Records
 from jaxgrad.observations.rows import Observations
 from jaxgrad.observations.streams import Stream
-
-# With more parameters than this in modules such as networks, a Hessian is dear and seldom definite.
-_MOST_IN_MODULES = 100
 
 
 def fit(
@@ -64,7 +55,8 @@ def fit(
         fixed: Parameters to hold, with their natural values.
         tied: Groups of parameters to keep equal, such as `[("death.shape", "lapse.shape")]`.
         penalty: A function of the model, subtracted from the log-likelihood. The covariance is then the inverse
-            of the penalized Hessian, and the degrees of freedom are the effective number.
+            of the penalized Hessian, and the degrees of freedom are the effective number. An `ElasticNet` with an
+            L1 part gives exact zeros, and no covariance.
         robust: Give the sandwich covariance. Data with weights always get it.
         cluster: A column name or an array. Gives the sandwich in which rows with one value may be dependent.
         invalid: "drop" leaves out rows with a missing covariate, with a warning, instead of raising `DataError`.
@@ -91,17 +83,20 @@ def fit(
     if precision not in ("float64", "mixed"):
         raise ValueError(f'precision must be "float64" or "mixed", not {precision!r}.')
     schedule = Schedule(optimizer, batch_size, epochs, validation, patience, seed, invalid)
+    if schedule.is_given:
+        refuse_sparse(penalty, "whose exact zeros no optimizer reaches. Leave out the options of training")
+    if robust or cluster is not None:
+        refuse_sandwich(penalty)
     with (
         float64(),
         Progress(progress) as bar,
         opened(model, data, cluster, devices, timeout if distributed else None, bar) as source,
     ):
         request = Request(fixed, tied, penalty, robust, cluster is not None, precision == "mixed", bar)
-        flat, source = bound(model, source, cluster, invalid)
-        model = adapted(flat.model, source)
-        flat = holding(flat if model is flat.model else flatten(model), fixed, tied)
+        flat, source = prepared(model, source, request, cluster, invalid)
         guide_for(flat, source.sample).warn_of_data(source.sample if source.whole is None else source.whole)
-        if schedule.is_given or _too_large(flat):
+        if schedule.is_given or is_too_large(flat):
+            refuse_sparse(penalty, f"whose zeros need Newton steps, {TOO_LARGE}")
             result = record(flat, source, request, train(flat, source, request, schedule))
         else:
             result = newton_fit(flat, source, request)
@@ -110,12 +105,3 @@ def fit(
     elif throw and result.status not in ("converged", "unchecked"):
         raise FitError(result.message)
     return result
-
-
-def _too_large(flat: Flat) -> bool:
-    def in_module(slot: Slot) -> bool:
-        return not isinstance(slot.owner, Fittable) and not is_linear(slot.owner)
-
-    in_modules = sum(math.prod(slot.shape) for slot in flat.slots if in_module(slot))
-    others = int(np.count_nonzero(~flat.of_levels))
-    return in_modules > _MOST_IN_MODULES or others > MAX_PARAMETERS or flat.layout.size > MAX_CODED_PARAMETERS

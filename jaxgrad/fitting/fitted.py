@@ -50,20 +50,22 @@ class Fit:
         model: The fitted model.
         estimates: The parameters by name, on their natural scale.
         standard_errors: Their standard errors: 0 for a fixed parameter, NaN for one at a limit, for a change point,
-            and without a maximum.
+            without a maximum, and under an L1 penalty.
         log_likelihood: The log-likelihood at the estimates, without any penalty.
         status: "converged" for a checked maximum, "boundary" for one with a parameter at its limit,
             "nonsmooth" for one at a bend or jump of the likelihood. With `throw=False` also "no_maximum",
             "not_identified", "invalid_start", "inaccurate" or "not_converged". With an optimizer, "unchecked".
         message: What the status means for these data, or how a graduation was made. Often empty.
-        degrees_of_freedom: The number of fitted parameters; with a penalty, the effective number.
+        degrees_of_freedom: The number of fitted parameters; with a penalty, the effective number. Under an L1
+            penalty, those that it does not set to 0.
         lives: The sum of the rows' counts, with each age of exposures as one. It is the n of `bic`.
         events: The number of events; for a panel, of changes of state seen; for a `Model`, of units.
         boundary: The names of the parameters that are at a limit, or undetermined because of one.
         fixed: The parameters that were held.
         tied: The groups of parameters that were kept equal.
         penalty: The penalty, if any. It is not saved.
-        covariance_type: "hessian", "sandwich", "clustered", or "scores" for a bend among exact events.
+        covariance_type: "hessian", "sandwich", "clustered", "scores" for a bend among exact events, or "none" under an
+            L1 penalty.
         free: The parameters on their free scale. The last entry of a simplex is idle.
         free_covariance: Their covariance, with zeros for those that are fixed, at a limit or change points.
         data: The observations, bound to the model; None for a loaded or streamed fit.
@@ -164,7 +166,7 @@ class Fit:
             units = "groups" if getattr(self.data, "grouped", False) else "units" if self.data is None else "rows"
             units = "couples" if isinstance(self.data, Couples) and self.lives == len(self.data) else units
             facts.insert(0, f"{self.lives if self.data is None else len(self.data):,.10g} {units}")
-        facts += [f"{self.covariance_type} covariance"] * (self.covariance_type != "hessian")
+        facts += [f"{self.covariance_type} covariance"] * (self.covariance_type not in ("hessian", "none"))
         facts += [f"{self.degrees_of_freedom:.2f} effective parameters"] * (self.penalty is not None)
         causes = counted_causes(self)
         lines = [
@@ -177,7 +179,7 @@ class Fit:
         p_values = self._p_values()
         cells = [["", "estimate", "std. error", "lower 95%", "upper 95%", "p-value"]]
         for name, p, value, *rest in zip(self.estimates, p_values, *self._columns(0.95).values(), strict=True):
-            note = "fixed" if rest[0] == 0 else "at a limit" if name in self.boundary else ""
+            note = "fixed" if rest[0] == 0 or name in self.fixed else "at a limit" if name in self.boundary else ""
             note = note or ("at a jump" if self.status == "nonsmooth" else "")
             others = [f"{number:.6g}" for number in rest] if rest[0] > 0 else [note, "", ""]
             cells.append(

@@ -23,6 +23,7 @@ from jaxgrad.fitting.search.humps import restraint
 from jaxgrad.fitting.search.objective import Penalty
 from jaxgrad.fitting.search.procedure import Procedure
 from jaxgrad.fitting.search.together import climb_together
+from jaxgrad.fitting.sparse.penalty import refuse_sandwich
 from jaxgrad.likelihood.kinds import bind, kind_of, require_units
 from jaxgrad.likelihood.linked.histories import require_whole_histories
 from jaxgrad.models.modules import Fittable
@@ -199,6 +200,8 @@ def fit_each(
         A mapping from each group's label to its `Fit`. Its `summary()` is one frame of them all.
     """
     require_units(model, data)
+    if robust:
+        refuse_sandwich(penalty)
     found = groups(data, by, "by")
     bound, data = bind(model, data.replace(design={**data.design, _GROUP: (found.codes,)}), invalid=invalid)
     data = on_host(data)

@@ -19,6 +19,7 @@ from jaxgrad.fitting.search.guides import guide_for
 from jaxgrad.fitting.search.objective import Penalty, inverse, reach
 from jaxgrad.fitting.search.subspace import Subspace, subspace
 from jaxgrad.fitting.search.traced import Ending, search
+from jaxgrad.fitting.sparse.penalty import refuse_sparse
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.likelihood.couples.margins import margins
@@ -208,10 +209,11 @@ def maximize(
         data: The observations, or records.
         fixed: As for `fit`.
         tied: As for `fit`.
-        penalty: As for `fit`.
+        penalty: As for `fit`, but smooth: an `ElasticNet` needs `l1_ratio=0`.
         panels: As for `log_likelihood`. The integrals are checked at the maximum.
         steps: The most Newton steps to take.
     """
+    refuse_sparse(penalty, "which has no derivative at 0 for maximize to follow. Use fit")
     model, data = bind(model, data)
     require_single_values(model)
     if not tracing():

@@ -1,20 +1,32 @@
 """One Newton fit of a bound model on a surveyed source, from any of its processes."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.flat import Flat, flatten, is_linear
 from jaxgrad.engine.sources.base import Source
 from jaxgrad.errors import DataError
+from jaxgrad.files.limits import MAX_CODED_PARAMETERS, MAX_PARAMETERS
 from jaxgrad.fitting.fitted import Fit
+from jaxgrad.fitting.holding import holding
+from jaxgrad.fitting.opening import bound
 from jaxgrad.fitting.outcome import Outcome, Request, record
 from jaxgrad.fitting.search.guides import guide_type
 from jaxgrad.fitting.search.humps import restraint
 from jaxgrad.fitting.search.procedure import Procedure
+from jaxgrad.fitting.sparse.penalty import is_sparse
+from jaxgrad.fitting.sparse.procedure import SparseProcedure
+from jaxgrad.models.modules import Fittable
+from jaxgrad.models.parameters import Slot
 from jaxgrad.numerics import blas
+from jaxgrad.observations.arguments import Invalid
+
+# With more parameters than this in modules such as networks, a Hessian is dear and seldom definite.
+_MOST_IN_MODULES = 100
 
 
 def adapted(model: Any, source: Source) -> Any:
@@ -43,9 +55,28 @@ def adapted(model: Any, source: Source) -> Any:
     )
 
 
+def prepared(model: Any, source: Source, request: Request, cluster: Any, invalid: Invalid) -> tuple[Flat, Source]:
+    """The model bound, adapted and taken apart for a search, and its surveyed source."""
+    flat, source = bound(model, source, cluster, invalid)
+    model = adapted(flat.model, source)
+    return holding(flat if model is flat.model else flatten(model), request.fixed, request.tied), source
+
+
+def is_too_large(flat: Flat) -> bool:
+    """Whether the model has too many parameters for a Hessian."""
+
+    def in_module(slot: Slot) -> bool:
+        return not isinstance(slot.owner, Fittable) and not is_linear(slot.owner)
+
+    in_modules = sum(math.prod(slot.shape) for slot in flat.slots if in_module(slot))
+    others = int(np.count_nonzero(~flat.of_levels))
+    return in_modules > _MOST_IN_MODULES or others > MAX_PARAMETERS or flat.layout.size > MAX_CODED_PARAMETERS
+
+
 def _searched(flat: Flat, source: Source, request: Request) -> Outcome:
+    procedure = SparseProcedure if is_sparse(request.penalty) else Procedure
     with blas.one_thread(source.totals.rows, flat.layout.size):
-        outcome = Outcome(*source.led(flat, lambda: Procedure(flat, source, request).run()))
+        outcome = Outcome(*source.led(flat, lambda: procedure(flat, source, request).run()))
     covariance = None if outcome.covariance is None else np.asarray(outcome.covariance)
     return outcome._replace(free=np.asarray(outcome.free), covariance=covariance)
 

@@ -53,6 +53,11 @@ def source_of(fit: Fit) -> Source:
 
 
 def require_true_likelihood(fit: Fit, what: str) -> None:
+    if fit.covariance_type == "none":
+        raise DataError(
+            f"{what} does not apply to a fit with an L1 penalty, which chose its coefficients from these same data. "
+            "Fit the chosen columns to other data, without the penalty."
+        )
     if fit.covariance_type not in ("hessian", "scores"):
         raise DataError(
             f"{what} needs a true likelihood, and this fit has weights or a sandwich covariance. "

@@ -70,11 +70,16 @@ class Procedure:
             )
         return breakpoints, kinds
 
+    @property
+    def _may_center(self) -> bool:
+        """A penalty may read the parameters that centring moves."""
+        return self.request.penalty is None
+
     def prepare(self) -> Objective:
         """Check and centre the covariates, and give the objective on all rows."""
         flat, penalized = self.flat, self.request.penalty is not None
         self.terms = centering.terms(flat, self.space, self.source, penalized)
-        if not penalized:
+        if self._may_center:
             self.centering = centering.exact_centering(flat, self.space, self.terms)
         return self._objective(self.source.sums(flat, self.centering.centers))
 
@@ -230,6 +235,17 @@ class Procedure:
         solution, _ = self._best(sampled, sampled, self._candidates(sampled, lambda free: free))
         return self._too_far(solution.free, 10.0) if solution.checked and not solution.limits else None
 
+    def _judged(self, objective: Objective, solution: Solution, start: np.ndarray) -> Verdict:
+        """The verdict on where a search ended, be it a maximum or not."""
+        free = self.centering.true(solution.free)
+        self.guide.require_sound(free)
+        if (verdict := self._verdict(solution)) is None:
+            return self._blame_distance() or judge.failure(
+                objective, solution, start, self.source.totals, self.guide, self.centering.true
+            )
+        held = np.isin(np.arange(len(free)), [*solution.limits, *solution.undetermined])
+        return self._too_far(np.where(held, 0.0, free), _LARGEST_EFFECT) or verdict
+
     def _conclude(self, objective: Objective, summit: Summit, start: np.ndarray) -> Outcome:
         solution, stiffness = summit.solution, np.zeros(())
         flat, free = self.flat, self.centering.true(solution.free)
@@ -237,15 +253,7 @@ class Procedure:
         if objective.penalty is not None:
             cost, _, stiffness = split_derivatives(objective.penalty_derivatives(solution.free))
             log_likelihood += cost
-        self.guide.require_sound(free)
-        verdict = self._verdict(solution)
-        if verdict is None:
-            verdict = self._blame_distance() or judge.failure(
-                objective, solution, start, self.source.totals, self.guide, self.centering.true
-            )
-        else:
-            held = np.isin(np.arange(len(free)), [*solution.limits, *solution.undetermined])
-            verdict = self._too_far(np.where(held, 0.0, free), _LARGEST_EFFECT) or verdict
+        verdict = self._judged(objective, solution, start)
         if not verdict.usable:
             return Outcome(*verdict, free, log_likelihood, freedom)
 

@@ -1,0 +1,1 @@
+"""Fits whose penalty sets some coefficients to exactly 0."""

@@ -11,6 +11,8 @@ from jaxgrad.fitting.fit import fit
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.fitting.groups import fit_each
 from jaxgrad.fitting.maximize import maximize
+from jaxgrad.fitting.sparse.path import penalty_path
+from jaxgrad.fitting.sparse.penalty import ElasticNet
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.decrements import Decrements
@@ -117,6 +119,7 @@ from jaxgrad.quantities import (
 )
 from jaxgrad.quantities.history import History
 from jaxgrad.saving.document import load, save
+from jaxgrad.scores import auc, brier_score, concordance
 
 if TYPE_CHECKING:
     from jaxgrad import classical, crude, plot
@@ -152,6 +155,7 @@ __all__ = [
     "DataWarning",
     "Decrements",
     "DrawnCurve",
+    "ElasticNet",
     "Exponential",
     "ExtrapolationWarning",
     "Fit",
@@ -215,13 +219,16 @@ __all__ = [
     "adjust",
     "annuity",
     "assurance",
+    "auc",
     "between",
     "bind",
     "bootstrap",
+    "brier_score",
     "classical",
     "combine",
     "compare",
     "compare_experiences",
+    "concordance",
     "contours",
     "contrast",
     "couples",
@@ -261,6 +268,7 @@ __all__ = [
     "parameter",
     "parameters",
     "penalized_spline",
+    "penalty_path",
     "plot",
     "pointwise_log_likelihood",
     "pool_ages",

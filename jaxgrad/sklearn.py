@@ -1,6 +1,8 @@
-"""A scikit-learn estimator. It needs the `sklearn` extra."""
+"""A scikit-learn estimator, and scorers for it. It needs the `sklearn` extra."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,15 +10,17 @@ import numpy as np
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("jaxgrad.sklearn needs scikit-learn 1.6 or later: install jaxgrad's `sklearn` extra.") from error
 
-from jaxgrad import quantities
+from jaxgrad import quantities, scores
 from jaxgrad.covariates.effects import Linear, effects
 from jaxgrad.errors import DataError
 from jaxgrad.files import as_table
 from jaxgrad.fitting.fit import fit
+from jaxgrad.fitting.sparse.penalty import ElasticNet
 from jaxgrad.hazards.base import Hazard, require_hazard
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.families import Weibull
@@ -26,7 +30,7 @@ from jaxgrad.likelihood.lives.columns import multiplicity
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations import Observations, intervals, lifetimes
 
-__all__ = ["HazardRegressor"]
+__all__ = ["HazardRegressor", "auc_scorer", "brier_scorer", "concordance_scorer", "predict_curves"]
 
 
 class _Ridge(eqx.Module):
@@ -78,14 +82,17 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
             already has effects on the covariate matrix is fitted as it is.
         effect: "ph", "aft" or a parameter's name, or a list of those: where the covariates act.
         alpha: The strength of a ridge penalty, `alpha / 2` times the squared coefficients.
+        l1_ratio: Above 0, the penalty is `ElasticNet(alpha, l1_ratio)`, which sets some coefficients to exactly 0.
 
     Attributes:
         fit_: The `Fit`.
         coef_: All linear coefficients, in the order of its estimates.
     """
 
-    def __init__(self, family: Hazard | None = None, effect: Any = "ph", alpha: float = 0.0) -> None:
-        self.family, self.effect, self.alpha = family, effect, alpha
+    def __init__(
+        self, family: Hazard | None = None, effect: Any = "ph", alpha: float = 0.0, l1_ratio: float = 0.0
+    ) -> None:
+        self.family, self.effect, self.alpha, self.l1_ratio = family, effect, alpha, l1_ratio
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -109,7 +116,8 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
         if not effects(model):
             causes = {cause: Regression(part, **linear) for cause, part in model.by_cause().items()}
             model = Decrements(causes) if causes else Regression(model, **linear)
-        self.fit_ = fit(model, data, penalty=_Ridge(np.array(float(self.alpha))) if self.alpha else None)
+        penalty = ElasticNet(self.alpha, self.l1_ratio) if self.l1_ratio else _Ridge(np.array(float(self.alpha)))
+        self.fit_ = fit(model, data, penalty=penalty if self.alpha else None)
         self.coef_ = np.concatenate([[], *(e.coefficients for e in effects(self.fit_.model) if isinstance(e, Linear))])
         self.times_ = np.unique(np.quantile(data.upper[np.isfinite(data.upper)], np.linspace(0, 1, 100)))
         return self
@@ -134,3 +142,67 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
         """The mean log-likelihood of a life in these data. Higher is better."""
         data = _observations(self._matrix(X), y, sample_weight)
         return float(log_likelihood(self.fit_.model, data) / multiplicity(data).sum())
+
+
+def _innermost(estimator: Any, X: Any) -> tuple[HazardRegressor, Any]:
+    """The regressor inside any searches and pipelines, and the columns that reach it."""
+    while not isinstance(estimator, HazardRegressor):
+        if isinstance(estimator, Pipeline):
+            estimator, X = estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            raise TypeError(
+                "This needs a HazardRegressor, a Pipeline that ends in one, or a fitted search that refits one, "
+                f"not {type(estimator).__name__}."
+            )
+    return estimator, X
+
+
+def predict_curves(estimator: Any, X: Any, times: Any = None, *, cause: Any = None, given: float = 0.0) -> np.ndarray:
+    """Survival for each row at each time, or with `cause` its cumulative incidence.
+
+    Args:
+        estimator: A `HazardRegressor`, a `Pipeline` that ends in one, or a fitted search over either.
+        X: The rows, before the pipeline's transforms.
+        times: By default the regressor's `times_`.
+        cause: The cause, if any.
+        given: The time at which the lives are in force.
+    """
+    regressor, X = _innermost(estimator, X)
+    if cause is None:
+        return regressor.predict_survival_function(X, times, given=given)
+    return regressor.predict_cumulative_incidence(X, times, cause=cause, given=given)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Scorer:
+    """A score as scikit-learn calls it. It is no closure, so that a search which holds it can be pickled."""
+
+    score: Callable[..., Any]
+    options: dict[str, Any]
+    sign: float = 1.0
+
+    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        regressor, X = _innermost(estimator, X)
+        data = _observations(regressor._matrix(X), y, sample_weight)
+        result = self.score(regressor.fit_, data=data, **self.options)
+        integral = getattr(result, "integral", np.nan)
+        return self.sign * float(np.mean(result.value) if np.isnan(integral) else integral)
+
+
+def concordance_scorer(
+    *, method: Literal["harrell", "uno"] = "harrell", horizon: float | None = None, cause: Any = None
+) -> Callable[..., float]:
+    """A `scoring` that is `jaxgrad.concordance` on the held-out rows."""
+    return _Scorer(scores.concordance, {"method": method, "horizon": horizon, "cause": cause})
+
+
+def brier_scorer(times: Any, *, cause: Any = None) -> Callable[..., float]:
+    """A `scoring` that is minus `jaxgrad.brier_score` on the held-out rows: at one time, or its `integral`."""
+    return _Scorer(scores.brier_score, {"times": times, "cause": cause}, -1.0)
+
+
+def auc_scorer(times: Any, *, cause: Any = None) -> Callable[..., float]:
+    """A `scoring` that is `jaxgrad.auc` on the held-out rows, averaged over the times."""
+    return _Scorer(scores.auc, {"times": times, "cause": cause})

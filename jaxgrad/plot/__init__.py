@@ -1,5 +1,6 @@
 """Plots, with matplotlib. Each draws on the `ax` given, or on a new figure, and returns the axes."""
 
+from jaxgrad.plot.calibration import calibration
 from jaxgrad.plot.curves import cumulative_incidence, hazard, survival
 from jaxgrad.plot.diagnostics import contours, profile, residuals
 from jaxgrad.plot.graduation import against_standard, crude_rates, deviations, experience_ratio, graduated_rates
@@ -7,6 +8,7 @@ from jaxgrad.plot.states import prevalence
 
 __all__ = [
     "against_standard",
+    "calibration",
     "contours",
     "crude_rates",
     "cumulative_incidence",

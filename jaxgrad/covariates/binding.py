@@ -9,6 +9,7 @@ from jaxgrad.covariates import formulas
 from jaxgrad.covariates.effects import Formula, Linear, map_effects, read_variables
 from jaxgrad.covariates.encoding import Encoding
 from jaxgrad.covariates.fields import MATRIX, Column, Effect, effects
+from jaxgrad.covariates.labels import Labels, labelled
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.models.modules import replace
@@ -73,16 +74,20 @@ def bind_columns(model: Model, data: Data, invalid: str | None) -> tuple[Model, 
     if not (pending := _pending(model, data)):
         return model, data
     data = complete(model, data, invalid)
-    table, design, learned = data.table, dict(data.design), {}
+    table, design, learned, labels = data.table, dict(data.design), {}, dict[str, Effect]()
     assert table is not None
     for key, effect in pending.items():
-        if not isinstance(effect, Formula):
+        if isinstance(effect, Labels):
+            labels[key], codes = labelled(effect, table, invalid is None)
+            design[labels[key].key] = (codes,)
+        elif not isinstance(effect, Formula):
             design[key] = tuple(table.numbers(name) for name in read_variables(effect))
         elif effect.encoding is not None:
             design[key] = formulas.encode(effect.encoding, table)
         else:
             learned[key], columns = formulas.learn(effect.text, table)
             design[learned[key].key] = columns
+    model = map_effects(lambda effect: labels.get(effect.key, effect), model) if labels else model
     return with_encodings(model, learned) if learned else model, data.replace(design=design)
 
 

@@ -15,6 +15,7 @@ from jaxgrad.covariates import formulas
 from jaxgrad.covariates.coding import Coding, plain
 from jaxgrad.covariates.encoding import Encoding
 from jaxgrad.covariates.fields import MATRIX, Column, Columns, Effect, effects, is_effect, refuse_unresolved
+from jaxgrad.covariates.labels import Labels
 from jaxgrad.models.calling import prepared
 from jaxgrad.models.parameters import anonymous, known, parameter
 from jaxgrad.numerics.precision import Array, Scalar, as_float, namespace
@@ -184,6 +185,6 @@ def read_variables(effect: Effect) -> list[str]:
         return (
             formulas.variables(effect.text) if effect.encoding is None else [name for name, _ in effect.encoding.levels]
         )
-    if isinstance(effect, Columns):
+    if isinstance(effect, Columns | Labels):
         return list(effect.names)
     return [effect.source] if isinstance(effect, Column) and isinstance(effect.source, str) else []

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgrad.engine import products
 from jaxgrad.engine.flat import Layout
 from jaxgrad.engine.packed import Packed
+from jaxgrad.numerics.ranges import scattered
 
 
 def _by_key(tables: Sequence[Any], keys: int) -> np.ndarray:
@@ -32,25 +33,31 @@ def _split(layout: Layout, own: Layout, found: np.ndarray) -> tuple[np.ndarray, 
     if own.linear_keys == layout.linear_keys:
         return found[:, 1 : 1 + len(places)], products.level_scores(layout, found)
     found = found[:, 1:]
+    if np.array_equal(places, np.arange(layout.size)):
+        return found, np.zeros((0, 3))
     units, others = np.nonzero(np.where(np.isin(np.arange(layout.size), places), 0.0, found))
     return found[:, places], np.column_stack([units, others, found[units, others]])
 
 
 def add_by(sums: np.ndarray, codes: np.ndarray, multipliers: np.ndarray, rows: np.ndarray) -> None:
     """Add each row, times its multiplier, to the row of `sums` that its code names."""
-    from scipy.sparse import csc_array
-
     first, last = codes.min(), codes.max() + 1
     if last - first > 4 * len(codes):
         np.add.at(sums, codes, rows * multipliers[:, None])
     else:
-        shape = last - first, len(codes)
-        sums[first:last] += csc_array((multipliers, codes - first, np.arange(len(codes) + 1)), shape) @ rows
+        sums[first:last] += scattered(codes - first, multipliers, last - first, rows)
+
+
+def _numbered(clusters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique`, which is spared for numbers that already run from 0."""
+    if clusters.dtype.kind == "i" and clusters.max() < len(clusters) and np.bincount(clusters).all():
+        return np.arange(clusters.max() + 1), clusters
+    return np.unique(clusters, return_inverse=True)
 
 
 def scores(packed: Packed, free: np.ndarray, clusters: np.ndarray, multipliers: np.ndarray) -> list[np.ndarray]:
     """Rows of a cluster's label and its score in `shared_places`; and rows of a label, a level's place and a score."""
-    layout, (labels, codes) = packed.flat.generic, np.unique(clusters, return_inverse=True)
+    layout, (labels, codes) = packed.flat.generic, _numbered(clusters)
     sums, levels = np.zeros((len(labels), len(products.shared_places(layout)))), []
     for laid_out, rows, found in packed.unit_scores(free):
         times, own, (shared, coded) = multipliers[rows], codes[rows], _split(layout, laid_out, found)

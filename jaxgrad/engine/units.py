@@ -69,6 +69,14 @@ class Kind(abc.ABC):
         """Whether a unit's term depends on other units, so that they cannot be taken apart at will."""
         return False
 
+    def batched(self, flat: Flat, data: Units) -> bool:
+        """Whether a few units drawn at random have a likelihood of their own, from which to train."""
+        return not self.interwoven(flat, data)
+
+    def completed(self, flat: Flat, model: Any, free: np.ndarray, data: Units) -> Any:
+        """A fitted model with whatever it takes from the units beside its parameters."""
+        return model
+
     @abc.abstractmethod
     def times(self, data: Units) -> Array:
         """What each unit's log-likelihood is multiplied by."""

@@ -21,6 +21,8 @@ from jaxgrad.engine.units import CLUSTER, Units, on_host
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.fitting.progress import Progress
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.partial import baselines, unfitted
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.likelihood.kinds import bind, kind_of, require_units, valid_units
 from jaxgrad.numerics.devices import chosen_devices
@@ -58,6 +60,8 @@ def opened(
 ) -> Iterator[Source]:
     """The source of some data. With a `timeout` it joins all processes, which hear of any error raised inside."""
     with contextlib.ExitStack() as stack:
+        if (timeout is not None or isinstance(data, Stream)) and isinstance(model, Hazard) and baselines(model):
+            raise TypeError("A partial likelihood needs all its rows in one memory. For others, use BSpline under ph.")
         if timeout is not None:
             if isinstance(model, SharedFrailty):
                 raise TypeError("SharedFrailty is not fitted over several processes, where a group might lie in two.")
@@ -101,7 +105,7 @@ def bound(model: Any, source: Source, cluster: Any, invalid: Invalid) -> tuple[F
     if source.whole is not None:
         if not len(source.whole):
             raise DataError("There are no rows to fit.")
-        model, data = bind(model, source.whole, invalid=invalid)
+        model, data = bind(unfitted(model), source.whole, invalid=invalid)
         return (flat := flatten(model)), source.mapped(lambda _: on_host(data)).surveyed(flat)
     if texts := unbound(model):
         valid = source.mapped(functools.partial(valid_units, model, invalid=invalid))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.sources.base import Source
-from jaxgrad.fitting.fitted import Fit
+from jaxgrad.fitting.fitted import MAXIMA, Fit
 from jaxgrad.fitting.holding import tied_groups, usual_covariance, usual_free
 from jaxgrad.fitting.search import limits
 from jaxgrad.fitting.search.objective import Penalty
@@ -65,6 +65,8 @@ def record(flat: Flat, source: Source, request: Request, outcome: Outcome) -> Fi
     # A vector's fixed elements are set with the rest, which a fit that never began does not have.
     if fixed and (not flat.layout.joint or np.isfinite(free).all()):
         model = with_parameters(model, fixed)
+    if kept and outcome.status in (*MAXIMA, "unchecked"):
+        model = source.kind.completed(flat, model, found.free, source.whole)
     return Fit(
         model=model,
         estimates=dict(zip(names, found.estimates.tolist(), strict=True)) | fixed,

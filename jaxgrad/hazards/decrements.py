@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import equinox as eqx
 
+from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard, joint_jump_times, require_hazard
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous
@@ -19,6 +20,15 @@ def require_single(model: Any, role: str) -> None:
     require_hazard(model, role)
     if model.by_cause():
         raise TypeError(f"{role} must be a single decrement. Put Decrements outermost, around the model of each cause.")
+
+
+def part_of(model: Hazard, cause: Any) -> Hazard:
+    """One cause's hazard, or the whole."""
+    causes = model.by_cause()
+    if cause is not None and label(cause) not in causes:
+        known = f"Its causes are: {', '.join(causes)}." if causes else "It has a single decrement."
+        raise DataError(f"The model has no cause {cause!r}. {known}")
+    return model if cause is None else causes[label(cause)]
 
 
 class Additive(Hazard):

@@ -42,7 +42,8 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
             counts = f"{fit.events:,.10g} and {other.events:,.10g} events"
             raise DataError(
                 f"{first} and {name} were fitted to different data ({counts}), so they cannot be compared. "
-                "Rows dropped from one, another unit of time, or causes that only one tells apart all do this."
+                "Rows dropped from one, another unit of time, or causes that only one tells apart all do this. So "
+                "does a partial likelihood beside a full one, or beside one with other strata or ties."
             )
 
 

@@ -11,6 +11,7 @@ from jaxgrad.fitting.fitted import Fit, observed_ages
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.partial import baselines
 from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
@@ -63,6 +64,8 @@ def _shares(
 
 def continuation(model: Hazard) -> str:
     """What a model does outside its data, in words."""
+    if baselines(model):
+        return "the curve is held flat"
     flat = any(isinstance(node, PiecewiseConstant) for node in nodes(model))
     return "the first and the last rate are held flat" if flat else "the law's formula is simply continued"
 
@@ -92,7 +95,9 @@ def warn_if_extrapolated(fit: Fit, spec: Quantity, evaluator: Evaluator, gradien
     margin = MATERIAL * (last - first)
     material = (known & np.isfinite(point) & ((point < first - margin) | (point > last + margin))).any()
     outside = np.flatnonzero(known & (end > start) & ((start < first) | (end > last)))
-    if len(outside) and not material:
+    if baselines(fit.model):
+        material = (known & (np.where(np.isinf(values), 0.0, end) > last * (1 + 1e-9))).any()
+    elif len(outside) and not material:
         extremes = [pick(each[outside]) for each in (start, end, values) for pick in (np.argmin, np.argmax)]
         some = outside[np.union1d(np.linspace(0, len(outside) - 1, _SOME).astype(int), extremes)]
         material = (_shares(fit, spec, evaluator, gradient, some, values[some]) > MATERIAL).any()

@@ -7,10 +7,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxgrad import quantities
 from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError, FitWarning
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.fitting.holding import freedom, holding, usual_free
+from jaxgrad.hazards.partial import FineGray, baselines
+from jaxgrad.inference.baselines import with_baselines
 from jaxgrad.inference.bootstrap import Bootstrap
 from jaxgrad.inference.extrapolation import warn_if_extrapolated
 from jaxgrad.inference.refitting import require_fit
@@ -24,12 +27,19 @@ from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
 from jaxgrad.quantities.rows import covariate_table
+from jaxgrad.quantities.stepped import subdistribution
 from jaxgrad.quantities.undefined import warn_if_undefined
 
 Method = Literal["delta", "simulation"] | Bootstrap
 
 # The most values for which limits are simulated unasked.
 _SIMULATED = 1024
+# The functions that are a cumulative hazard between two times.
+_LINEAR = {
+    subdistribution,
+    vars(quantities.cumulative_hazard)["spec"].scalar,
+    *(vars(each)["spec"].through[0] for each in (quantities.survival, quantities.independent_rate)),
+}
 
 
 class Prediction(NamedTuple):
@@ -65,7 +75,7 @@ class _Target:
         self.evaluator = Evaluator(grid, fit.free)
         self.moving = fit.free_covariance.diagonal() > 0
         self.covariance = fit.free_covariance[np.ix_(self.moving, self.moving)]
-        self.each, self.differentiated = np.zeros(0), False
+        self.each, self.differentiated, self.stepped = np.zeros(0), False, bool(baselines(fit.model))
         self.held = np.flatnonzero(np.isin(list(fit.estimates), fit.boundary))
         self.endless = np.zeros(len(self.held), bool)
 
@@ -74,14 +84,18 @@ class _Target:
         self.each = values if free is None or free is self.fit.free else self.each
         return values.mean(axis=0) if self.average else values
 
-    def _blocks(self) -> Any:
-        found = []
-        for elements, (values, gradients) in self.evaluator.blocks(True):
+    def _blocks(self, alone: bool = False) -> Any:
+        """With `alone`, the gradients serve only for each value's own error."""
+        found, blocks = [], self.evaluator.blocks(True)
+        if self.stepped:
+            blocks = with_baselines(blocks, self.grid, self.fit.free, alone and self.grid.function in _LINEAR)
+        for elements, (values, gradients) in blocks:
             found.append(values)
             # A parameter is held far towards its limit, so a value that it still pushes up has no limit itself.
             growth = gradients[..., self.held] * self.fit.free[self.held] / values[..., None]
             self.endless |= (np.isfinite(growth) & (growth > 3)).any(axis=tuple(range(values.ndim)))
-            yield elements, values, np.where(np.isinf(values)[..., None], np.nan, gradients[..., self.moving])
+            kept = np.append(self.moving, np.ones(gradients.shape[-1] - len(self.moving), bool))
+            yield elements, values, np.where(np.isinf(values)[..., None], np.nan, gradients[..., kept])
         self.each, self.differentiated = np.concatenate(found), True
 
     def comment(self, quantity: Callable[..., Array]) -> None:
@@ -114,16 +128,17 @@ class _Target:
     def error(self, gradient: np.ndarray) -> np.ndarray:
         # Scaled first, since a gradient's square may overflow or vanish where the error itself does not.
         size = np.abs(gradient).max(axis=-1, keepdims=True, initial=np.finfo(float).tiny)
-        return size[..., 0] * np.sqrt(
-            np.maximum(((gradient / size) @ self.covariance * (gradient / size)).sum(-1), 0.0)
-        )
+        own, noise = np.split(gradient / size, [len(self.covariance)], axis=-1)
+        return size[..., 0] * np.sqrt(np.maximum((own @ self.covariance * own).sum(-1) + (noise**2).sum(-1), 0.0))
 
     def delta(self) -> tuple[np.ndarray, np.ndarray]:
         """The values and their standard errors, without holding all gradients at once."""
         if self.average:
             value, gradient = self.linearized()
             return value, self.error(gradient)
-        values, errors = zip(*((values, self.error(gradients)) for _, values, gradients in self._blocks()), strict=True)
+        values, errors = zip(
+            *((values, self.error(gradients)) for _, values, gradients in self._blocks(True)), strict=True
+        )
         return self._shaped(list(values)), self._shaped(list(errors))
 
 
@@ -143,6 +158,8 @@ def _normal_draws(fit: Fit, draws: int, seed: int) -> np.ndarray:
 def _by_draws(
     fit: Fit, values: Callable[[np.ndarray], np.ndarray], method: Any, level: float, draws: int, seed: int
 ) -> Prediction:
+    if baselines(fit.model):
+        raise DataError("Draws of the coefficients leave out the doubt about a free baseline. Use the delta method.")
     if isinstance(method, Bootstrap):
         if method.names != tuple(fit.estimates):
             raise DataError("The bootstrap was made from a fit with other parameters.")
@@ -173,10 +190,27 @@ def _where_infinite(
     infinite = np.isinf(found.value)
     if not infinite.any():
         return found
-    drawn = _by_draws(fit, values, "simulation", level, 1000, seed) if size <= _SIMULATED else [np.nan] * 4
+    drawn = (
+        _by_draws(fit, values, "simulation", level, 1000, seed)
+        if size <= _SIMULATED and not baselines(fit.model)
+        else [np.nan] * 4
+    )
     return Prediction(
         found.value, *(np.where(infinite, new, old) for new, old in zip(drawn[1:], found[1:], strict=True))
     )
+
+
+def _has_no_errors(fit: Fit) -> bool:
+    """As for one that was trained, or that chose its own covariates."""
+    return fit.status == "unchecked" or bool(np.isnan(fit.free_covariance.diagonal()).any())
+
+
+def _through(fit: Fit, spec: Any) -> Any:
+    if not isinstance(spec, Quantity):
+        return None
+    if any(isinstance(node, FineGray) for node in baselines(fit.model)):
+        return subdistribution, lambda total: -np.expm1(-total)
+    return spec.through
 
 
 def _plain(*parts: np.ndarray) -> Prediction:
@@ -227,12 +261,12 @@ def predict(
     grid = _grid(fit, quantity, args, options, covariates)
     if not grid.size:
         return _plain(*[np.zeros(grid.shape)] * 4)
-    through = spec.through if isinstance(spec, Quantity) and method == "delta" and not average else None
-    if fit.status != "unchecked" and through is not None:
+    through, bare = _through(fit, spec) if method == "delta" and not average else None, _has_no_errors(fit)
+    if not bare and through is not None:
         grid = dataclasses.replace(grid, function=through[0])
     with np.errstate(all="ignore"):
         target = _Target(fit, grid, average, covariates is not None)
-        if fit.status == "unchecked":
+        if bare:
             value = target.values()
             found = Prediction(value, *[np.full_like(value, np.nan)] * 3)
         elif through is not None:
@@ -305,7 +339,10 @@ def contrast(
         return compare(first.values(free), second.values(free))
 
     with np.errstate(all="ignore"):
-        if method != "delta":
+        if _has_no_errors(fit):
+            value = values(fit.free)
+            found = Prediction(value, *[np.full_like(value, np.nan)] * 3)
+        elif method != "delta":
             found = _by_draws(fit, values, method, level, draws, seed)
         else:
             (a, da), (b, db) = first.linearized(), second.linearized()

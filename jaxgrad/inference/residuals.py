@@ -4,18 +4,23 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxgrad.engine.flat import flatten
+from jaxgrad.engine.placement import CORES
 from jaxgrad.engine.units import on_host
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.inference.causes import caution, choose, of_cause
 from jaxgrad.inference.expectation import actual_and_expected
 from jaxgrad.inference.frailties import given_means
+from jaxgrad.inference.proportionality import partial_residuals
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.likelihood import pointwise_log_likelihood
 from jaxgrad.likelihood.kinds import bind
 from jaxgrad.likelihood.linked.histories import row_laws
+from jaxgrad.likelihood.partial.packed import PackedPartial
 from jaxgrad.numerics.precision import precise
 from jaxgrad.observations import split
 from jaxgrad.observations.counting import counted
@@ -34,8 +39,32 @@ def _bound(fit: Fit | Hazard, data: Observations | None) -> tuple[Hazard, Observ
     return row_laws(*given_means(model, data) if isinstance(model, SharedFrailty) else (model, data))
 
 
-def _of_causes(model: Hazard, data: Observations, cause: Any) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+@np.errstate(all="ignore")
+def _of_risk_sets(model: Hazard, data: Observations, cause: Any) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """For the rows that free baselines were fitted to, in which events that tie are not all exposed to their step."""
+    flat, labels, own = flatten(model), tuple(model.by_cause()), baselines(model)[0]
+    parts = {part.cause.label: part for part in PackedPartial(flat, data, {}, CORES).parts}
+    causes = labels if cause is None or not labels else choose(cause, labels, "The model has")
+
+    def figures(name: str | None) -> tuple[np.ndarray, np.ndarray]:
+        if name not in parts:
+            return actual_and_expected(model, data, name)
+        return parts[name].cause.events, parts[name].at(flat.free).expected()
+
+    actual, expected = np.sum([figures(name) for name in causes or [None]], axis=0)
+    return actual, expected, (own.cause,) if isinstance(own, FineGray) else causes or counted(data)
+
+
+def _of_causes(
+    model: Hazard, data: Observations, cause: Any, own_rows: bool
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """Each row's actual and expected events by some causes, and the names of those."""
+    if found := baselines(model):
+        whole = isinstance(found[0], FineGray)
+        if whole and not (own_rows and data.entry.min() == data.entry.max()):
+            raise DataError("FineGray has expected events only for its own rows, each taken whole.")
+        if own_rows and (cause is None or whole or model.by_cause()):
+            return _of_risk_sets(model, data, cause)
     if cause is not None and model.by_cause():
         causes = choose(cause, tuple(model.by_cause()), "The model has")
         actual, expected = np.sum([actual_and_expected(model, data, name) for name in causes], axis=0)
@@ -48,29 +77,37 @@ def _of_causes(model: Hazard, data: Observations, cause: Any) -> tuple[np.ndarra
 @precise
 def residuals(
     fit: Fit | Hazard,
-    kind: Literal["cox_snell", "martingale", "deviance"] = "martingale",
+    kind: Literal["cox_snell", "martingale", "deviance", "schoenfeld", "scaled_schoenfeld", "score"] = "martingale",
     *,
     cause: Any = None,
     data: Observations | None = None,
-) -> np.ndarray:
+) -> Any:
     """A residual for each row: that of one of its lives, or of its deaths on its exposure.
 
     Args:
         fit: A fit, or a model.
         kind: "cox_snell" is the cumulative hazard from entry to exit, or its mean over the row's interval; for
             exposures, the expected deaths. "martingale" is events less that. "deviance" is the signed root of the
-            row's deviance, and is nearer to normal.
+            row's deviance, and is nearer to normal. For `Cox` and `FineGray` three more give a pandas frame with a
+            column for each coefficient. "schoenfeld" has a row for each event, by stratum and time: its covariates
+            less their mean among those at risk. "scaled_schoenfeld" estimates the coefficient at that time. "score"
+            is each row's part of the gradient.
         cause: A cause or a list of them, rather than all together.
         data: Other observations than the fit's own.
     """
     from scipy.special import xlogy
 
     kind = kind.lower().replace("-", "_")  # type: ignore[assignment]
+    if kind in ("schoenfeld", "scaled_schoenfeld", "score"):
+        if data is not None:
+            raise DataError(f"The {kind} residuals are those of the fit's own rows. Leave out data=.")
+        return partial_residuals(fit, kind, cause)  # type: ignore[arg-type]
     if kind not in ("cox_snell", "martingale", "deviance"):
-        raise ValueError(f'kind must be "cox_snell", "martingale" or "deviance", not {kind!r}.')
-    model, data = _bound(fit, data)
+        others = 'For Cox there are also "schoenfeld", "scaled_schoenfeld" and "score".'
+        raise ValueError(f'kind must be "cox_snell", "martingale" or "deviance", not {kind!r}. {others}')
+    own_rows, (model, data) = data is None, _bound(fit, data)
     caution(fit, data, cause)
-    actual, expected, _ = _of_causes(model, data, cause)
+    actual, expected, _ = _of_causes(model, data, cause, own_rows)
     if kind != "deviance":
         return expected if kind == "cox_snell" else actual - expected
     if not model.by_cause() and len(own := of_cause(data, cause)[0]) == len(data):
@@ -123,7 +160,7 @@ def actual_expected(
     from scipy.special import gammaincinv
 
     normal_quantile(level)
-    model, data = _bound(fit, data)
+    own_rows, (model, data) = data is None, _bound(fit, data)
     caution(fit, data, cause)
     keys: dict[str, Any] = {}
     if by is not None:
@@ -141,7 +178,7 @@ def actual_expected(
         bands = pd.IntervalIndex.from_breaks([-np.inf, *edges, np.inf])
         keys = {name: values[row] for name, values in keys.items()} | {"ages": bands[band]}
 
-    actual, expected, causes = _of_causes(model, data, cause)
+    actual, expected, causes = _of_causes(model, data, cause, own_rows)
     lives, weight = np.where(column(data, "kind") == LIVES, data.count, 1.0), column(data, "weight")
     exposure = column(data, "exposure")
     thinning = np.where(

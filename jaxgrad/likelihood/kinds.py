@@ -8,6 +8,7 @@ from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.carrying import remembers
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.partial import baselines
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.likelihood.couples.kind import Pairs
 from jaxgrad.likelihood.couples.margins import bind_couples, complete_couples
@@ -16,6 +17,8 @@ from jaxgrad.likelihood.linked.groups import with_groups
 from jaxgrad.likelihood.linked.histories import Histories
 from jaxgrad.likelihood.lives.kind import Lives
 from jaxgrad.likelihood.own import Own
+from jaxgrad.likelihood.partial.causes import require_structure
+from jaxgrad.likelihood.partial.kind import RiskedLives
 from jaxgrad.likelihood.reading import without_missing
 from jaxgrad.likelihood.states.columns import allowed
 from jaxgrad.likelihood.states.kind import Visits
@@ -39,12 +42,15 @@ _KINDS: dict[type, Kind] = {Model: OWN, MultiState: VISITS, JointLives: Pairs(),
 def kind_of(model: Any) -> Kind:
     require_fittable(model)
     found = next((kind for base, kind in _KINDS.items() if isinstance(model, base)), None)
+    if found is None and baselines(model):
+        return RiskedLives(model)
     return found or (HISTORIES if remembers(model) else LIVES)
 
 
 def require_units(model: Any, data: Any) -> None:
     """Refuse data that are not of the model's kind."""
     require_fittable(model)
+    require_structure(model)
     if isinstance(model, Model) and not isinstance(data, Records):
         raise TypeError(f"A Model takes records(table), not {type(data).__name__}.")
     if isinstance(model, MultiState) and not isinstance(data, Panel):

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
+from jaxgrad.files.grouping import label as label
 from jaxgrad.numerics.precision import Array, as_float, is_traced
 from jaxgrad.observations.rows import Observations
 
@@ -172,12 +173,6 @@ class _Names(dict[str, str]):
 
     def __missing__(self, role: str) -> str:
         return f"'{self.arguments.name(role)}'"
-
-
-def label(value: Any) -> str:
-    """A cause's label as the reader of tables spells it, so that 1, 1.0 and "1" are one cause."""
-    whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(int(value)) if whole else str(value)
 
 
 def frozen_sets(sets: Mapping[Any, Sequence[Any]] | None, of: str = "cause") -> tuple[tuple[str, tuple[str, ...]], ...]:

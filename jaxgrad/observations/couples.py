@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
+from jaxgrad.files.grouping import levels_of
 from jaxgrad.numerics.precision import Array, is_traced
 from jaxgrad.observations.combining import combine
-from jaxgrad.observations.groups import levels_of
 from jaxgrad.observations.rows import LIVES, Observations, column, describe_rows, drop_rows, unlinked
 from jaxgrad.observations.sampling import subsample
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgrad.files.grouping import levels_of
 from jaxgrad.numerics.precision import Array, is_traced, namespace
 from jaxgrad.observations.arguments import Arguments
-from jaxgrad.observations.groups import levels_of
 from jaxgrad.observations.rows import Observations, column, last_seen
 from jaxgrad.observations.ties import at_edge
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
+from jaxgrad.files.grouping import Groups, table_groups
 from jaxgrad.files.table import of_length
 from jaxgrad.numerics.precision import Array, as_float, is_traced, namespace
-from jaxgrad.observations.groups import Groups, table_groups
 from jaxgrad.observations.rows import drop_rows
 
 _BY_UNIT = ("count", "weight", "starts", "sizes", "design")

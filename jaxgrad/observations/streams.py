@@ -11,8 +11,8 @@ import numpy as np
 from jaxgrad.errors import DataError, NothingLeft
 from jaxgrad.files import Table, concatenate
 from jaxgrad.files.formats.batches import ParquetBatches
+from jaxgrad.files.grouping import table_groups
 from jaxgrad.observations.arguments import label
-from jaxgrad.observations.groups import table_groups
 from jaxgrad.observations.individuals import intervals, lifetimes
 from jaxgrad.observations.records import records
 from jaxgrad.observations.visits import panel

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxgrad.numerics.precision import Array, is_traced
+from jaxgrad.numerics.precision import Array, Scalar, is_traced, namespace
 from jaxgrad.observations.rows import Observations
 
 # The tolerance of R's survfit, by which two lives' times tie.
@@ -54,6 +54,23 @@ def at_nearest(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return at_edge(times, edges[np.searchsorted(edges[:-1] / 2 + edges[1:] / 2, times)])
 
 
+def follows_closely(times: Array, span: Scalar) -> Array:
+    """For each of some times in order but the first, whether it ties with the one before. This can be traced."""
+    xp = namespace(times, span)
+    size = xp.maximum(abs(times[:-1]), abs(times[1:]))
+    typical = xp.median(size[:: len(size) // 4096 + 1]) if len(size) else 0.0
+    return xp.diff(times) <= xp.maximum(_TIED * xp.minimum(size, span), 1e-14 * xp.maximum(size, typical))
+
+
+def ranked(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each time's place among the distinct ones once they are `tied`, and those."""
+    order, ranks = np.argsort(times), np.empty(len(times), int)
+    times = times[order]
+    fresh = np.append(True, ~follows_closely(times, times[-1] - times[0]))
+    ranks[order] = np.cumsum(fresh) - 1
+    return ranks, times[fresh]
+
+
 def tied(*columns: np.ndarray) -> list[np.ndarray]:
     """The columns, with each run of times that differ only by round-off set to its least, as in R's `aeqSurv`.
 
@@ -64,9 +81,7 @@ def tied(*columns: np.ndarray) -> list[np.ndarray]:
     times = times[np.isfinite(times)]
     if len(times) < 2:
         return list(columns)
-    size = np.maximum(np.abs(times[:-1]), np.abs(times[1:]))
-    slack = np.maximum(_TIED * np.minimum(size, times[-1] - times[0]), 1e-14 * np.maximum(size, np.median(size)))
-    follows = np.append(False, np.diff(times) <= slack)
+    follows = np.append(False, follows_closely(times, times[-1] - times[0]))
     if not follows.any():
         return list(columns)
     import pandas as pd

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxgrad.errors import DataError, DataWarning, NothingLeft
 from jaxgrad.files import Table, as_table
+from jaxgrad.files.grouping import levels_of
 from jaxgrad.numerics.precision import is_traced
 from jaxgrad.observations.arguments import Arguments, Column, Invalid, frozen_sets, label
-from jaxgrad.observations.groups import levels_of
 from jaxgrad.observations.panels import Panel, describe_pairs, opens_life
 from jaxgrad.observations.ties import tidied
 

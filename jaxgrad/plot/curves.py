@@ -22,6 +22,7 @@ from jaxgrad.errors import DataError, DataWarning, FitError
 from jaxgrad.files import write_atomically
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.inference.prediction import Prediction, predict
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.observations import Observations, restrict
@@ -86,7 +87,7 @@ def _series(fit: Fit, covariates: Any) -> Iterator[tuple[str, Observations | Non
 
 
 def _causes(fit: Fit) -> list[Any]:
-    return [*fit.model.by_cause()] or [None]
+    return [*fit.model.by_cause(), *(own.cause for own in baselines(fit.model) if isinstance(own, FineGray))] or [None]
 
 
 def _some(data: Observations, among: np.ndarray) -> Observations:
@@ -233,7 +234,7 @@ def cumulative_incidence(
     """The probability of having left by each cause, over the crude estimate. The arguments are those of `survival`."""
     require_fit(fit, checked=False)
     ax, times = axes(ax), _times(fit, times, given)
-    start, causes = float(times[0] if given is None else given), list(fit.model.by_cause())
+    start, causes = float(times[0] if given is None else given), [cause for cause in _causes(fit) if cause is not None]
     for label, row, data in _series(fit, covariates):
         found = _crude(data if crude and causes else None, lambda d: _crude_incidence(d, start, causes)) or {}
         for cause in _causes(fit):
@@ -267,6 +268,9 @@ def write_overview(fit: Fit, path: str | os.PathLike[str]) -> None:
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     if isinstance(fit.model, MultiState):
         prevalence(fit, ax=figure.subplots())
+    elif baselines(fit.model):
+        by_cause = len(fit.model.by_cause()) > 1 or isinstance(baselines(fit.model)[0], FineGray)
+        (cumulative_incidence if by_cause else survival)(fit, ax=figure.subplots())
     else:
         left, right = figure.subplots(1, 2)
         hazard(fit, ax=left)

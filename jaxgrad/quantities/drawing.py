@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.partial import baselines
 from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar, namespace
 from jaxgrad.quantities.evaluation import by_row
@@ -45,6 +46,8 @@ def draw(
     model: Hazard, entry: Array, horizon: Array, uniforms: Array, rows: Any, limit: Array = np.inf
 ) -> tuple[Array, Array]:
     """A time and the position of its cause, for each entry. One that comes after `limit` may be infinite."""
+    if baselines(model):
+        raise TypeError("Lives are not drawn from a free baseline, which ends at the last event. Use BSpline or a law.")
     limit = namespace(limit).broadcast_to(limit, entry.shape)
     numbers = {"entry": entry, "horizon": horizon, "limit": limit, "first": uniforms[0], "second": uniforms[1]}
     drawn = by_row(_draw, _UNTIL_SEEN, model, numbers, rows)

@@ -10,7 +10,10 @@ import numpy as np
 
 from jaxgrad.covariates.effects import Column
 from jaxgrad.errors import DataError
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.partial import baselines
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced, precise, tracing
+from jaxgrad.quantities import stepped
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
 from jaxgrad.quantities.tabulating import Need
@@ -56,7 +59,10 @@ class Quantity:
 
     def grid(self, model: Any, args: tuple[Any, ...], options: Mapping[str, Any], covariates: Any) -> Grid:
         numbers, others = self.arguments(args, options)
-        grid = Grid.make(self.scalar, self.need, model, numbers, others, covariates)
+        function, need = self.scalar, self.need
+        if isinstance(model, Hazard) and baselines(model) and self.need.tabled:
+            function, need = stepped.version(function, need, model, numbers)
+        grid = Grid.make(function, need, model, numbers, others, covariates)
         if not is_traced(*grid.numbers.values()):
             for name, value in grid.numbers.items():
                 if np.isnan(value).any():

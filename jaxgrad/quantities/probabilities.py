@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.decrements import part_of
 from jaxgrad.numerics import quadrature
 from jaxgrad.numerics.precision import Array, Scalar
-from jaxgrad.observations.arguments import label
 from jaxgrad.quantities.evaluation import quantity
 from jaxgrad.quantities.lifetime import cumulative, duration_until, span_alive
 from jaxgrad.quantities.tabulating import Need, between, lifetime
@@ -21,15 +21,6 @@ from jaxgrad.quantities.tabulating import Need, between, lifetime
 _AT_T = Need(lambda t, **_: between(t, t), cumulative=False)
 _UP_TO_T = Need(lambda t, given, **_: between(given, t))
 WHILE_IN_FORCE = Need(lambda t, given, **_: lifetime(given, t), meshed=True)
-
-
-def _part(model: Hazard, cause: Any) -> Hazard:
-    """One cause's hazard, or the whole."""
-    causes = model.by_cause()
-    if cause is not None and label(cause) not in causes:
-        known = f"Its causes are: {', '.join(causes)}." if causes else "It has a single decrement."
-        raise DataError(f"The model has no cause {cause!r}. {known}")
-    return model if cause is None else causes[label(cause)]
 
 
 def require_order(t: Array, given: Array, **_: Any) -> None:
@@ -59,11 +50,11 @@ def _probability(**_: Any) -> tuple[float, float]:
 @quantity("t", need=_AT_T, ages=lambda _, t: (t, t, t))
 def hazard(model: Hazard, t: Scalar, *, cause: Any = None) -> Scalar:
     """The hazard at `t`, of one cause or of all."""
-    return _part(model, cause).hazard(t)
+    return part_of(model, cause).hazard(t)
 
 
 def _cumulative(model: Hazard, t: Scalar, given: Scalar = 0.0, *, cause: Any = None) -> Scalar:
-    return cumulative(_part(model, cause), given, t)
+    return cumulative(part_of(model, cause), given, t)
 
 
 @quantity("t", "given", need=_UP_TO_T, ages=up_to_t, check=require_order)
@@ -91,12 +82,12 @@ def density(model: Hazard, t: Scalar, given: Scalar = 0.0, *, cause: Any = None)
     """The density of leaving at `t`, by one cause or by any, for a life in force at `given`."""
     total = _cumulative(model, t, given)
     gone = jnp.isinf(total) | jnp.isinf(t)
-    log_hazard = _part(model, cause).log_hazard(jnp.where(gone, given + 1, t))
+    log_hazard = part_of(model, cause).log_hazard(jnp.where(gone, given + 1, t))
     return jnp.where(gone, 0.0, jnp.exp(log_hazard - jnp.where(gone, 0.0, total)))
 
 
 def _incidence(model: Hazard, start: Scalar, width: Scalar, cause: Any) -> Scalar:
-    own = _part(model, cause)
+    own = part_of(model, cause)
     if cause is None:
         return -jnp.expm1(-cumulative(model, start, start + width))
     span = span_alive(model, start, jnp.where(width > 0, width, 1.0))

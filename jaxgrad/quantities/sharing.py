@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.errors import DataError
+from jaxgrad.files.grouping import table_groups
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.likelihood.linked.mixture import LOG_FACTOR, given_factor, with_factor
 from jaxgrad.numerics.precision import tracing
 from jaxgrad.observations import Observations
-from jaxgrad.observations.groups import table_groups
 from jaxgrad.quantities.evaluation import by_row
 from jaxgrad.quantities.history import History, with_input
 from jaxgrad.quantities.probabilities import cumulative_hazard

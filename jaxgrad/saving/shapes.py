@@ -15,9 +15,11 @@ import numpy as np
 from jaxgrad.covariates import formulas
 from jaxgrad.covariates.effects import Column, Columns, Effect, Formula, Linear, Network, map_effects
 from jaxgrad.covariates.encoding import Encoding
+from jaxgrad.covariates.labels import Labels
 from jaxgrad.hazards.base import Hazard, integrates
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.multistate import MultiState, as_causes
+from jaxgrad.hazards.partial import Steps, baselines
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.models.parameters import slots
 from jaxgrad.numerics.precision import float64
@@ -100,6 +102,10 @@ def require_shape(part: Any) -> None:
             raise ValueError(f"the formula {part.text!r} does not match its columns")
     elif isinstance(part, Hazard):
         _require_law(part)
+    elif isinstance(part, Steps):
+        tables = [part.cumulative, part.variance, *([] if part.slopes is None else [part.slopes])]
+        if any(len(each) != len(part.times) for each in tables) or not 0 < part.longest <= 2 * len(part.times):
+            raise ValueError("the tables of a baseline do not match its times")
     elif isinstance(part, MultiState):
         part._require_sound()
     elif isinstance(part, Network) and not callable(part.module):
@@ -124,13 +130,15 @@ def require_working(model: Hazard | MultiState | JointLives) -> None:
             raise ValueError(f"the formula {effect.text!r} is not bound to any columns")
         if isinstance(effect, Linear | Formula):
             return effect(jnp.zeros(effect.coding.width))
-        if not isinstance(effect, Column | Columns):
+        if not isinstance(effect, Column | Columns | Labels):
             raise ValueError(f"{type(effect).__name__} is no effect")
         return jnp.zeros(())
 
     def values(t: Any) -> list[Any]:
         law = map_effects(value, model)
         law.jump_times()
+        if baselines(law):
+            return [law.cumulative_hazard(t, t)]
         hazards = [part.log_hazard(t) for part in (law, *law.by_cause().values())]
         return hazards if integrates(model) else [*hazards, law.cumulative_hazard(t, t)]
 

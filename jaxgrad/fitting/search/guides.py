@@ -19,9 +19,12 @@ from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.graduated.causes import rests_on_table, warn_of_causes
 from jaxgrad.hazards.graduated.selection import warn_of_selection
 from jaxgrad.hazards.multistate import MultiState, as_causes
+from jaxgrad.hazards.partial import baselines, without_steps
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood.consistency import require_consistent
 from jaxgrad.likelihood.kinds import kind_of
+from jaxgrad.likelihood.linked.derived import derived
+from jaxgrad.likelihood.partial.causes import without_baselines
 from jaxgrad.likelihood.total import concrete_values
 from jaxgrad.models.modules import listed, replace
 from jaxgrad.models.parameters import parameters
@@ -204,6 +207,21 @@ class HazardGuide(Guide):
         require_consistent(self.flat, free, self.sample)
 
 
+class PartialGuide(HazardGuide):
+    """For a model with a free baseline, which has no hazard to look at. Any other causes still have theirs."""
+
+    @staticmethod
+    def adapted(model: Any, data: Units) -> Any:
+        return sketching.adapted(without_steps(model), data)
+
+    def starts(self) -> list[np.ndarray]:
+        return super().starts() if len(baselines(self.flat.model)) < len(self.causes) else []
+
+    def fault(self, free: np.ndarray) -> str | None:
+        others = derived(self.flat, without_baselines(self.flat.model), {})[0]
+        return sketching.bad_hazard(others, free, self.sample) if self.causes else None
+
+
 class StateGuide(Guide):
     """For a `MultiState`, whose moves are asked about as if they were causes."""
 
@@ -280,6 +298,8 @@ def guide_type(model: Any) -> type[Guide]:
         from jaxgrad.fitting.search.couples import CoupleGuide
 
         return CoupleGuide
+    if baselines(model):
+        return PartialGuide
     return HazardGuide if isinstance(model, Hazard) else StateGuide if isinstance(model, MultiState) else Guide
 
 

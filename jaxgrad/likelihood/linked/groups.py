@@ -12,13 +12,14 @@ from jaxgrad.engine.packed import Packed, Refinement
 from jaxgrad.engine.placement import Kernel, Placement
 from jaxgrad.engine.units import CLUSTER
 from jaxgrad.errors import DataError
+from jaxgrad.files.grouping import Groups, table_groups
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.likelihood.linked.derived import Composite, survived, together
 from jaxgrad.likelihood.linked.mixture import GROUP, mixture
 from jaxgrad.numerics.precision import Array, is_traced, namespace
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.combining import combine
-from jaxgrad.observations.groups import Groups, table_groups, varies
+from jaxgrad.observations.groups import varies
 from jaxgrad.observations.histories import course, unseen_from
 from jaxgrad.observations.rows import LIVES, Observations, column, describe_rows, unlinked
 

@@ -1,0 +1,160 @@
+"""One cause's partial likelihood at given linear predictors, and all that follows from it.
+
+A slot has the total risk `S`, and `d` events of total risk `E` and mean weight `w`. By Breslow it takes away
+`w d log S`. By Efron it takes away `w` times the sum of `log(S - l E / d)` for `l` below `d`. With `e = E / d` those
+denominators are `e (k + i)` for `i` below `d`, where `k = (S - E) / e + 1`. So every sum over them has a closed form,
+however large the counts.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgrad.likelihood.partial.risk_sets import RiskSets
+from jaxgrad.numerics.factors import gamma_log_mean, stirling
+from jaxgrad.numerics.precision import Array, namespace
+from jaxgrad.numerics.ranges import scattered
+
+# Rows that fit the processor's cache.
+_BLOCK = 4096
+
+
+def efron_logs(total: Array, own: Array, count: Array) -> Array:
+    """The mean of the logs of a slot's denominators."""
+    xp, each = namespace(total, own, count), own / count
+    rest = xp.where(total > own, total - own, 0.0) + each
+    return xp.log(rest) + gamma_log_mean(each / rest, count, 0.0) / count
+
+
+class Means(NamedTuple):
+    """Of the covariates in each slot.
+
+    Attributes:
+        plain: The mean over the risk set, and over Efron's denominators.
+        hazard: The same with each denominator counted by its part of the hazard, and not divided by their sum.
+        spared: In the tied slots, the part of that which the slot's own events are not exposed to.
+        gaps: There, how the mean changes from one denominator to the next.
+    """
+
+    plain: np.ndarray
+    hazard: np.ndarray
+    spared: np.ndarray
+    gaps: np.ndarray
+
+
+class Terms:
+    """Multipliers of the slots, where a method takes them, make a covariate change with time.
+
+    Args:
+        sets: The risk sets.
+        predictors: Each row's linear predictor.
+        design: Its derivatives, a row for each.
+        times: Each row's count times its weight.
+        counts: For Efron, each slot's number of events; else None.
+
+    Attributes:
+        shifts: What is taken from the predictors in each stratum, so that none overflows.
+        hazard: Each slot's step of the baseline, for a predictor equal to the shift.
+    """
+
+    def __init__(
+        self, sets: RiskSets, predictors: np.ndarray, design: np.ndarray, times: np.ndarray, counts: np.ndarray | None
+    ) -> None:
+        self.sets, self.design, self.times = sets, design, times
+        self.shifts = np.full(len(sets.starts), predictors.max())
+        if len(sets.starts) > 1 and self.shifts[0] - predictors.min() > 20:
+            self.shifts[:] = predictors.min()
+            np.maximum.at(self.shifts, sets.strata, predictors)
+        self.predictors = predictors - self.shifts[sets.strata]
+        self.risks = np.exp(self.predictors)
+        self.sizes, self.weights = self.risks * times, sets.of_events(times)
+        self.total = sets.checked_at_risk(self.sizes)
+        self.total[sets.starts] = 1.0
+        self.hazard, self.logs, self.spared = self.weights / self.total, np.log(self.total), np.zeros(sets.count)
+        self.tied = tied = np.zeros(0, int) if counts is None else np.flatnonzero((counts != 1) & (counts > 0))
+        d = self.counts = np.zeros(0) if counts is None else counts[tied]
+        self.own = sets.of_events(self.sizes)[tied] if len(tied) else d
+        self.k = k = np.maximum(self.total[tied] - self.own, 0.0) * d / self.own + 1
+        # The sums of 1 / (k + i) and of its square.
+        self.first = np.log1p(d / k) + d / (2 * k * (k + d)) + stirling(k + d, 1) - stirling(k, 1)
+        self.second = d / (k * (k + d)) * (1 + (2 * k + d) / (2 * k * (k + d))) + stirling(k, 2) - stirling(k + d, 2)
+        self.logs[tied] = efron_logs(self.total[tied], self.own, d)
+        self.hazard[tied] = self.weights[tied] * self.first / self.own
+        self.spared[tied] = self.weights[tied] / self.own * (self.first * (d + k - 1) / d - 1)
+
+    def values(self) -> np.ndarray:
+        """Each row's term, before its multiplier."""
+        found = np.zeros(len(self.risks))
+        found[self.sets.rows] = self.predictors[self.sets.rows] - self.logs[self.sets.slots]
+        return found
+
+    def expected(self, multipliers: np.ndarray | float = 1.0) -> np.ndarray:
+        """The cumulative hazard of one life in each row."""
+        found = self.sets.while_at_risk(self.hazard * multipliers)
+        if len(self.tied):
+            found[self.sets.rows] -= (self.spared * multipliers)[self.sets.slots]
+        return found * self.risks
+
+    @functools.cached_property
+    def martingales(self) -> np.ndarray:
+        """Each row's events less those expected, times its multiplier: the slope in its predictor."""
+        found = -self.expected()
+        found[self.sets.rows] += 1
+        return found * self.times
+
+    @functools.cached_property
+    def means(self) -> Means:
+        sums, tied, d = self.sets.at_risk(self.sizes, self.design), self.tied, self.counts[:, None]
+        if len(tied):
+            rows = self.sets.rows[np.isin(self.sets.slots, tied, kind="table")]
+            places = np.searchsorted(tied, self.sets.high[rows])
+            own = scattered(places, self.sizes[rows], len(tied), self.design[rows]) / self.own[:, None]
+        else:
+            own = sums[:0]
+        gaps = (sums[tied] - self.total[tied, None] * own) * d / self.own[:, None]
+        first, second, k, unit = (x[:, None] for x in (self.first, self.second, self.k, self.weights[tied] / self.own))
+        plain = np.divide(sums, self.total[:, None], out=sums)
+        plain[tied] = own + gaps * first / d
+        hazard = plain * self.hazard[:, None]
+        hazard[tied] = unit * (own * first + gaps * second)
+        exposed = unit * (own * (d - (k - 1) * first) + gaps * (first - (k - 1) * second)) / d
+        return Means(plain, hazard, hazard[tied] - exposed, gaps)
+
+    def information(self, multipliers: np.ndarray | float = 1.0) -> np.ndarray:
+        means, weights = self.means, self.weights * multipliers
+        spread = weights[self.tied] / self.counts * (self.second - self.first**2 / self.counts)
+        whole = _squared(self.design, self.times * self.expected(multipliers))
+        return whole - _squared(means.plain, weights) - _squared(means.gaps, spread)
+
+    def schoenfeld(self) -> np.ndarray:
+        """For each event, its covariates less their mean among those at risk."""
+        return self.design[self.sets.rows] - self.means.plain[self.sets.slots]
+
+    def scores(self, multipliers: np.ndarray | None = None) -> np.ndarray:
+        """Each row's part of the gradient, before its multiplier. Unlike its term's own, it has a mean of 0."""
+        sets, means, scale = self.sets, self.means, np.ones(self.sets.count) if multipliers is None else multipliers
+        found = sets.while_at_risk(means.hazard if multipliers is None else means.hazard * scale[:, None])
+        if len(self.tied):
+            rows = sets.rows[np.isin(sets.slots, self.tied, kind="table")]
+            found[rows] -= (means.spared * scale[self.tied, None])[np.searchsorted(self.tied, sets.high[rows])]
+        events = np.zeros(len(found))
+        events[sets.rows] = scale[sets.slots]
+        excess = events - self.expected(scale)
+        for start in range(0, len(found), _BLOCK):
+            own = slice(start, start + _BLOCK)
+            found[own] *= self.risks[own, None]
+            found[own] += self.design[own] * excess[own, None] - means.plain.take(sets.high[own], 0) * events[own, None]
+        return found
+
+    def variance(self, squares: np.ndarray) -> np.ndarray:
+        """Of each step if the predictors were known, given each row's count times its squared weight."""
+        found = self.sets.of_events(squares) / self.total**2
+        found[self.tied] *= (self.total[self.tied] / self.own) ** 2 * self.counts * self.second
+        return found
+
+
+def _squared(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    starts = range(0, len(matrix), _BLOCK)
+    parts = ((matrix[i : i + _BLOCK].T * weights[i : i + _BLOCK]) @ matrix[i : i + _BLOCK] for i in starts)
+    return sum(parts, np.zeros((matrix.shape[1],) * 2))

@@ -4,6 +4,7 @@ import functools
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,13 @@ for (i in 1:3) fit <- survreg(Surv(time, event) ~ x0, d[1:200, ])
 repeats <- if (rows < 10000) 100 else 1
 seconds <- system.time(for (i in 1:repeats) { fit <- survreg(formula, d); vcov(fit) })[["elapsed"]]
 cat(seconds / repeats, sprintf("%.12g", fit$loglik[2]))
+"""
+# The bare routine, without coxph's model frame, residuals or concordance.
+COXPH = """
+if (!suppressMessages(require(survival))) quit(status = 3)
+x <- as.matrix(d[setdiff(names, c("time", "event"))]); y <- Surv(d$time, d$event)
+seconds <- system.time(fit <- coxph.fit(x, y, NULL, NULL, NULL, coxph.control(), NULL, "efron", NULL, FALSE))[[3]]
+cat(seconds, sprintf("%.12g", fit$loglik[2]))
 """
 # By default msm scales nothing, and then stops short on so many rows.
 MSM = """
@@ -50,7 +58,7 @@ def in_r(script: str, frame: pd.DataFrame) -> Timing:
     return Timing(*map(float, done.stdout.split()))
 
 
-survreg, msm = functools.partial(in_r, SURVREG), functools.partial(in_r, MSM)
+survreg, coxph, msm = (functools.partial(in_r, script) for script in (SURVREG, COXPH, MSM))
 
 
 @timed
@@ -58,6 +66,28 @@ def lifelines(frame: pd.DataFrame) -> float:
     from lifelines import WeibullAFTFitter
 
     return WeibullAFTFitter().fit(frame, "time", "event").log_likelihood_
+
+
+@timed
+def lifelines_cox(frame: pd.DataFrame) -> float:
+    from lifelines import CoxPHFitter
+
+    return CoxPHFitter().fit(frame, "time", "event").log_likelihood_
+
+
+def scikit_survival(frame: pd.DataFrame) -> Timing:
+    """It gives no covariance, and no log-likelihood, which is taken at its estimates after the clock has stopped."""
+    from sksurv.linear_model import CoxPHSurvivalAnalysis
+    from sksurv.util import Surv
+
+    import jaxgrad as jg
+
+    matrix, start = frame.filter(like="x").to_numpy(), time.perf_counter()
+    found = CoxPHSurvivalAnalysis(ties="efron").fit(matrix, Surv.from_arrays(frame.event, frame.time)).coef_
+    seconds, model = time.perf_counter() - start, jg.Regression(jg.Cox(), ph=jg.Linear(len(found), found))
+    return Timing(
+        seconds, jg.log_likelihood(model, jg.lifetimes(exit=frame.time, event=frame.event, covariates=matrix))
+    )
 
 
 def surpyval_fit(frame: pd.DataFrame, formula: bool) -> float:

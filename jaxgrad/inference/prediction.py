@@ -8,10 +8,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxgrad import quantities
+from jaxgrad.covariates.effects import Column
 from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError, FitWarning
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.fitting.holding import freedom, holding, usual_free
+from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.inference.baselines import with_baselines
 from jaxgrad.inference.bootstrap import Bootstrap
@@ -23,6 +25,7 @@ from jaxgrad.numerics.precision import Array, precise
 from jaxgrad.observations.couples import Couples
 from jaxgrad.observations.panels import Panel
 from jaxgrad.observations.rows import Observations
+from jaxgrad.quantities.eager import MOST_ROWS, Stepwise
 from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
@@ -57,6 +60,11 @@ def _grid(fit: Fit, quantity: Callable[..., Array], args: tuple[Any, ...], optio
         return spec.grid(model, args, options, covariates)
     if not callable(quantity):
         raise TypeError(f"The quantity must be a function of a model, such as jaxgrad.survival, not {quantity!r}.")
+    if any(isinstance(value, Column) for value in (*args, *options.values())):
+        raise TypeError(
+            "A Column serves as an argument only of jaxgrad's own quantities. For a book of couples, give the ages to "
+            "the law, and the covariates to the quantity: annuity(model.joint_life(Column('x'), Column('y')), 0, ...)."
+        )
     # A new function each time, since what the user's function reads from outside may have changed.
     return Grid.make(lambda law: quantity(law, *args, **options), None, model, {}, {}, covariates)
 
@@ -72,7 +80,8 @@ class _Target:
         if average and not has_rows:
             raise DataError("An average needs covariates: the population to average over.")
         self.fit, self.grid, self.average = fit, grid, average
-        self.evaluator = Evaluator(grid, fit.free)
+        stepwise = isinstance(fit.model, JointLives) and grid.rows <= MOST_ROWS
+        self.evaluator = (Stepwise if stepwise else Evaluator)(grid, fit.free)
         self.moving = fit.free_covariance.diagonal() > 0
         self.covariance = fit.free_covariance[np.ix_(self.moving, self.moving)]
         self.each, self.differentiated, self.stepped = np.zeros(0), False, bool(baselines(fit.model))

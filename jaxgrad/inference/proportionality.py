@@ -87,7 +87,7 @@ def _middle(fit: Fit, scores: np.ndarray) -> np.ndarray:
         codes, sizes = np.unique(data.design[CLUSTER][0], return_inverse=True)[1], multiplicity(data)
     else:
         codes, sizes = np.arange(len(data)) if data.life is None else data.life, root_squares(data)
-    sums = ranges.scattered(codes, sizes, codes.max() + 1, scores)
+    sums = ranges.scattered(codes, sizes, int(codes.max()) + 1, scores)
     return sums.T @ sums
 
 

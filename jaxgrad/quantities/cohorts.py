@@ -15,7 +15,7 @@ from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.numerics.precision import Array, as_float, float64, is_traced, namespace, tracing
 from jaxgrad.observations import Observations, intervals, lifetimes
 from jaxgrad.quantities.drawing import draw, group
-from jaxgrad.quantities.history import History, as_histories, life_rows
+from jaxgrad.quantities.history import History, as_histories, life_rows, repeated
 from jaxgrad.quantities.sharing import given_groups
 from jaxgrad.quantities.states.paths import simulated
 
@@ -32,6 +32,8 @@ def drawn_lives(
         raise TypeError("A History is simulated for a Hazard, with no horizon, and not under jit, vmap or grad.")
     if isinstance(model, SharedFrailty) and horizon is not None:
         raise TypeError("A SharedFrailty is simulated with no horizon.")
+    if follows and len(covariates) == 1 and n is not None and n > 1:
+        covariates = repeated(covariates, n)
     with float64():
         rows = None if covariates is None else life_rows(covariates)
         path = covariates if follows else rows

@@ -14,6 +14,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.partial import baselines
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced, precise, tracing
 from jaxgrad.quantities import stepped
+from jaxgrad.quantities.eager import STEPWISE, with_host_gradient
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
 from jaxgrad.quantities.tabulating import Need
@@ -88,6 +89,9 @@ def quantity(
         @functools.wraps(scalar)
         @precise
         def public(model: Any, *args: Any, covariates: Any = None, **options: Any) -> Array:
+            if STEPWISE.get() and tracing():
+                given = args, options, covariates
+                return with_host_gradient(lambda law: spec.grid(law, *given), model, given)
             grid = spec.grid(model, args, options, covariates)
             if tracing():
                 return grid.traced()

@@ -64,6 +64,16 @@ def life_rows(covariates: Any) -> Any:
     return covariates._rows[covariates._heads] if isinstance(covariates, History) else covariate_rows(covariates)
 
 
+def repeated(history: History, lives: int) -> History:
+    """The path of one life, as that of many."""
+    copy, size = object.__new__(History), len(history._rows)
+    rows = history._rows[np.tile(np.arange(size), lives)].replace(
+        life=np.arange(lives).repeat(size), ids=np.arange(lives)
+    )
+    vars(copy).update(ids=rows.ids, _rows=rows, _sizes=np.full(lives, size), _heads=np.arange(lives) * size)
+    return copy
+
+
 def with_input(history: History, key: str, values: np.ndarray) -> History:
     """The history with a further input, which has one value for each life."""
     copy, rows = object.__new__(History), history._rows

@@ -78,8 +78,7 @@ def test_an_own_law_reads_the_path_and_predict_has_its_slope():
 
 def test_simulated_histories_have_the_law_and_keep_their_past():
     model, lives = regression(jg.Weibull(1.5, 5.0), aft=-0.4), 2000
-    book = pd.DataFrame({"loan": range(lives)}).merge(PATHS[PATHS.loan == "z"][["from", "x"]], how="cross")
-    data = jg.simulate(model, covariates=jg.History(book, "from", id="loan"), entry=3.0, seed=0)
+    data = jg.simulate(model, lives, covariates=jg.History(PATHS[PATHS.loan == "z"], "from"), entry=3.0, seed=0)
     exits = data.lower[np.isfinite(data.upper)]
     accrued = np.array([(clock(t) / 5) ** 1.5 for t in exits]) - (clock(3) / 5) ** 1.5
     assert len(exits) == lives and stats.kstest(accrued, "expon").pvalue > 0.01

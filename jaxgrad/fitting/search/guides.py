@@ -20,6 +20,7 @@ from jaxgrad.hazards.graduated.causes import rests_on_table, warn_of_causes
 from jaxgrad.hazards.graduated.selection import warn_of_selection
 from jaxgrad.hazards.multistate import MultiState, as_causes
 from jaxgrad.hazards.partial import baselines, without_steps
+from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood.consistency import require_consistent
 from jaxgrad.likelihood.kinds import kind_of
@@ -201,7 +202,21 @@ class HazardGuide(Guide):
         return sketching.bad_hazard(self.flat, free, self.sample)
 
     def reason(self, involved: list[str]) -> str | None:
-        return sketching.families_say(self.flat, sketching.cause_sketches(self.flat.model, self.sample), involved)
+        model = self.flat.model
+        found = sketching.families_say(self.flat, sketching.cause_sketches(model, self.sample), involved)
+        if (
+            not found
+            and isinstance(model, SharedFrailty)
+            and model.selected
+            and len(involved)
+            and np.median(self.sample.entry) > 0
+        ):
+            return (
+                f"No maximum was found in {listed(involved)}. Groups that were selected by a long survival of all "
+                "their lives tell little of the hazard's level. If a group would have been in the data without some "
+                "of its lives, as a scheme would, pass selected=False."
+            )
+        return found
 
     def require_sound(self, free: np.ndarray) -> None:
         require_consistent(self.flat, free, self.sample)

@@ -175,7 +175,8 @@ class VanDerMaen(Hazard):
             return float(np.sum((terms @ best - rates * weights) ** 2)) if best[3] > 0 else np.inf
 
         misfits = [misfit(gap) for gap in np.geomspace(1e-4, 100, 19)]
-        if 0 < np.argmin(misfits) < len(misfits) - 1:
+        # They are roughly chi-squares, so a gain of less than 2 over the farthest limit may be none.
+        if np.argmin(misfits) > 0 and min(misfits) < misfits[-1] - 2:
             return None
         return "the hazard does not steepen among the oldest as it would before a limit. Fix limit, or use GM(3, 0)."
 

@@ -1,5 +1,7 @@
 """Who is at risk at each event's time, and sums between those times and the rows."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxgrad.numerics import ranges
@@ -44,7 +46,7 @@ class RiskSets:
             held = np.bincount(exits[self.rows], minlength=width) > 0
             held[0] = True
             keys, table = np.flatnonzero(held), np.cumsum(held) - 1
-            slot = table.__getitem__
+            slot: Callable[[np.ndarray], np.ndarray] = table.__getitem__
         else:
             keys = np.union1d(exits[self.rows], spare)
             slot = lambda wanted: np.searchsorted(keys, wanted, "right") - 1  # noqa: E731

@@ -138,7 +138,7 @@ def _reads_parameters(layout: Layout, shapes: Any, dtype: Any) -> bool:
     """Whether the breakpoints are computed from any parameter. This traces the law, and compiles nothing."""
     own = {name: jax.ShapeDtypeStruct((width,), dtype) for name, width in shapes[1]}
     free = jax.ShapeDtypeStruct((layout.size,), dtype)
-    jaxpr = jax.make_jaxpr(functools.partial(_times, layout))(free, shapes[0], own).jaxpr
+    jaxpr: Any = jax.make_jaxpr(functools.partial(_times, layout))(free, shapes[0], own).jaxpr
     return any(0 in read and each.aval.size for read, each in zip(sources_of(jaxpr), jaxpr.outvars, strict=True))
 
 

@@ -59,6 +59,7 @@ from jaxgrad.hazards.graduated.relations import Relation
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.graduated.trend import CalendarTrend
 from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.partial import Cox, FineGray
 from jaxgrad.hazards.parts import Cure, Frailty, RelativeSurvival, Scaled, Select, SharedFrailty, Spliced, Sum
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.hazards.yearly import Balducci, UniformDeaths
@@ -68,6 +69,7 @@ from jaxgrad.inference.frailties import for_group, frailties
 from jaxgrad.inference.prediction import contrast, predict
 from jaxgrad.inference.prevalence import prevalence
 from jaxgrad.inference.profiles import contours, profile
+from jaxgrad.inference.proportionality import proportionality_test
 from jaxgrad.inference.residuals import actual_expected, residuals
 from jaxgrad.inference.tables import decrement_table, life_table
 from jaxgrad.likelihood import find_mesh, log_likelihood, pointwise_log_likelihood
@@ -150,6 +152,7 @@ __all__ = [
     "CalendarTrend",
     "Carriere",
     "Column",
+    "Cox",
     "Cure",
     "DataError",
     "DataWarning",
@@ -158,6 +161,7 @@ __all__ = [
     "ElasticNet",
     "Exponential",
     "ExtrapolationWarning",
+    "FineGray",
     "Fit",
     "FitError",
     "FitWarning",
@@ -277,6 +281,7 @@ __all__ = [
     "prevalence",
     "profile",
     "project",
+    "proportionality_test",
     "quantile",
     "read_standard_table",
     "read_table",

@@ -123,7 +123,7 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's median lifetime."""
+        """Each row's median lifetime. It is infinite if survival stays above a half, as that of `Cox` may."""
         matrix = self._matrix(X)
         return quantities.quantile(self.fit_.model, 0.5, covariates=matrix)
 
@@ -139,7 +139,7 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
         return quantities.cumulative_incidence(self.fit_.model, times, cause=cause, given=given, covariates=matrix)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean log-likelihood of a life in these data. Higher is better."""
+        """The mean log-likelihood of a life in these data; for `Cox`, their own partial one. Higher is better."""
         data = _observations(self._matrix(X), y, sample_weight)
         return float(log_likelihood(self.fit_.model, data) / multiplicity(data).sum())
 

@@ -243,7 +243,7 @@ def _require_trainable(source: Source, request: Request, schedule: Schedule) -> 
 
 def train(flat: Flat, source: Source, request: Request, schedule: Schedule) -> Outcome:
     _require_trainable(source, request, schedule)
-    if schedule.batch_size is not None and source.kind.interwoven(flat, source.sample):
+    if schedule.batch_size is not None and not source.kind.batched(flat, source.sample):
         raise ValueError("Minibatches would part rows that share a frailty or a history. Leave out batch_size.")
     offset, coordinates = freedom(flat, request.fixed, request.tied)
     moving, size = coordinates >= 0, int(coordinates.max(initial=-1)) + 1

@@ -16,6 +16,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.base import Hazard, require_hazard
 from jaxgrad.hazards.decrements import Decrements
+from jaxgrad.hazards.partial import FineGray, Partial, baselines
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.inference.causes import choose
@@ -157,6 +158,8 @@ class _Modelled(Forecast):
         causes = tuple(model.by_cause())
         if causes and (others := sorted(set(counted(data)) - {*causes, *dict(data.cause_sets), "unknown"})):
             raise DataError(f"The data have the cause {others[0]!r}, and the model has only {', '.join(causes)}.")
+        if own := tuple(each.cause for each in baselines(model) if isinstance(each, FineGray)):
+            causes, cause, self.lingers = own, own[0] if cause is None else cause, True
         self.cause = None
         if causes and cause is not None:
             self.cause, *more = choose(cause, causes, "The model has")
@@ -164,11 +167,15 @@ class _Modelled(Forecast):
                 raise DataError("A model is scored on one of its causes, or on all together.")
         self.model, self.outcomes = model, outcomes(data, cause)
         self.family, self.effects = _peeled(model, self.cause)
+        if isinstance(self.family, Partial) and self.family.strata:
+            # A stratum that the fit never saw has no baseline, but its rows can still be ranked.
+            labels, rows = bind_columns(self.family.stratum, data, "raise")
+            self.strata = np.asarray(rows.design[labels.key][0], int)
 
     def _by_predictor(self) -> tuple[np.ndarray, str] | None:
-        """The ranking, if one number orders the rows' cumulative hazards at all times."""
+        """The ranking, if one number orders the cumulative hazards of a stratum's rows at all times."""
         targets = {target for target, _ in self.effects}
-        if effects(self.family) or not (targets <= {"ph"} or targets == {"aft"}):
+        if (effects(self.family) and self.strata is None) or not (targets <= {"ph"} or targets == {"aft"}):
             return None
         own = [effect for _, effect in self.effects]
         data = on_host(bind_columns(own, self.outcomes.data, None)[1])
@@ -177,7 +184,7 @@ class _Modelled(Forecast):
         slack = _ROUND_OFF * sum(size for _, size in parts)
         if targets == {"aft"}:
             return ranks(-values, slack), "minus the aft predictor"
-        return ranks(values, slack), "the ph predictor"
+        return ranks(values, slack), "the ph predictor" if targets else "nothing: the model has no covariates"
 
     def _at(self, quantity: Any, times: np.ndarray) -> np.ndarray:
         found = self.outcomes

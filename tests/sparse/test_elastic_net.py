@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxgrad as jg
+from jaxgrad.sklearn import HazardRegressor
 
 WIDTH = 12
 MODEL = jg.Regression(jg.Weibull(), ph=jg.Linear(WIDTH))
@@ -61,6 +62,17 @@ def test_against_a_bounded_search_in_positive_and_negative_parts(l1_ratio):
     assert_kkt(slopes(fit), fit.free[2:], 15, l1_ratio)
 
 
+def test_cox_against_glmnet():
+    """Its figures are for lambda = 15 / 200, with standardize = FALSE."""
+    lasso = [0.60763682943, -0.34100798388, 0.19955860029, 0, 0, 0, 0, 0.07788360283, 0, 0, -0.01619576656, 8.455274e-4]
+    net = [0.64630453096, -0.39688130592, 0.23635963363, -0.01659403682, 0, 0, 0, 0.10999235391, 0.01899561798, 0]
+    model = jg.Regression(jg.Cox(), ph=jg.Linear(WIDTH))
+    np.testing.assert_allclose(jg.penalty_path(model, DATA, [50, 15]).fits[1].free, lasso, rtol=1e-7)
+    regressor = HazardRegressor(jg.Cox(), alpha=15, l1_ratio=0.5).fit(X, DATA)
+    np.testing.assert_allclose(regressor.coef_, [*net, -0.05423147255, 0.03382803859], rtol=1e-7)
+    assert jg.penalty_path(model, DATA).strengths[0] == pytest.approx(106.2307250211, rel=1e-10)
+
+
 def test_it_gives_no_standard_error_even_once_loaded(lasso, tmp_path):
     jg.save(lasso, tmp_path / "fit.json")
     full = jg.fit(MODEL, DATA)
@@ -69,7 +81,7 @@ def test_it_gives_no_standard_error_even_once_loaded(lasso, tmp_path):
         assert fit.estimates == lasso.estimates
         assert fit.degrees_of_freedom == np.count_nonzero(fit.free) < WIDTH
         assert fit.summary().drop(columns="estimate").isna().all(axis=None)
-        assert np.isnan(fit.free_covariance).all()
+        assert np.isnan(jg.predict(fit, jg.survival, 5, covariates=X[:1])[1:]).all()
         with pytest.raises(jg.DataError, match="L1 penalty"):
             jg.profile(fit, "shape")
         with pytest.raises(jg.DataError, match="L1 penalty"):
@@ -139,6 +151,13 @@ def test_a_large_factor_with_empty_levels_beside_another_cause():
     residual = (cause == "a") - rate * time * np.exp(np.r_[0, b][level])
     assert_kkt(np.r_[residual.sum(), np.bincount(level, residual)[1:]], b, 1.5)
     assert 0 < np.count_nonzero(b) < 79 and other == pytest.approx((cause == "b").sum() / time.sum())
+
+
+def test_a_parameter_at_its_limit_leaves_the_simpler_models_fit(lasso):
+    with pytest.warns(jg.FitWarning, match="variance = 0"):
+        fit = jg.fit(jg.Frailty(MODEL), DATA, penalty=jg.ElasticNet(12))
+    assert fit.status == "boundary"
+    assert {name: fit.estimates[name] for name in lasso.estimates} == pytest.approx(lasso.estimates, abs=1e-8)
 
 
 def test_data_without_a_maximum_say_so():

@@ -15,6 +15,7 @@ nav:
   - states.md
   - together.md
   - inference.md
+  - cox.md
   - crude.md
   - graduation.md
   - pipelines.md

@@ -16,14 +16,30 @@ import jaxgrad as jg
 from jaxgrad import cli
 from jaxgrad.fitting.each import Fits
 from jaxgrad.fitting.pure import Maximum, Status
+from jaxgrad.fitting.sparse.path import PenaltyPath
 from jaxgrad.inference.bootstrap import Bootstrap
 from jaxgrad.inference.comparison import LikelihoodRatioTest
 from jaxgrad.inference.prediction import Prediction
 from jaxgrad.inference.profiles import Contours, Profile
+from jaxgrad.scores.horizons import AUC, BrierScore
+from jaxgrad.scores.ranking import Concordance
 
 LISTING = Path(__file__).with_name("public_names.txt")
 # Classes that users get back from a function, and never build.
-RESULTS = (Bootstrap, Contours, Fits, LikelihoodRatioTest, Maximum, Prediction, Profile, Status)
+RESULTS = (
+    AUC,
+    BrierScore,
+    Concordance,
+    PenaltyPath,
+    Bootstrap,
+    Contours,
+    Fits,
+    LikelihoodRatioTest,
+    Maximum,
+    Prediction,
+    Profile,
+    Status,
+)
 # Members that one module of the package offers another. The reference leaves them out too.
 INTERNAL = (
     "without",

@@ -105,10 +105,10 @@ def with_baselines(
     function, size = (_of_cumulative_hazard if linear else _of_any)(grid.function, len(free)), len(free)
     width = size + (1 if linear else sum(len(steps.times) for steps in _steps(grid.model)))
     block = 1 if grid.size == 1 else 1024 if linear and grid.size > 2048 else 16
+    evaluator = Evaluator(dataclasses.replace(grid, function=function), free, block=block)
     for elements, (values, gradients) in blocks:
         for start in range(0, len(elements), step := max(_MOST // width, 16)):
             own = slice(start, start + step)
-            some = dataclasses.replace(grid.some(elements[own]), function=function)
-            found = Evaluator(some, free, block=block).values()
+            found = evaluator.values_of(elements[own])
             found[..., :size] += gradients[own]
             yield elements[own], (values[own], found)

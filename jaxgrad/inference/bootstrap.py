@@ -99,6 +99,9 @@ def bootstrap(
     if cluster is not None if kind == "parametric" else (withdrawal is not None or edges is not None):
         raise DataError('Clusters need kind="case", and withdrawal and edges need kind="parametric".')
 
+    if fit.covariance_type == "none":
+        message = "With an L1 penalty, replicates show how stable the choice is. They give no valid intervals."
+        warnings.warn(message, FitWarning, stacklevel=2)
     flat, request = flatten(fit.model), Request(fit.fixed, fit.tied, fit.penalty)
     generator, found = np.random.default_rng(seed), []
     with float64(), Progress(None, " replicates", replicates) as progress:

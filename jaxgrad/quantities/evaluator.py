@@ -1,5 +1,6 @@
 """Evaluating a grid of concrete values and their gradients, in compiled blocks."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -32,6 +33,8 @@ _MANY = 1024
 _FEW_ROWS, _REPEATS = 256, 4
 # The most elements that are worked out on the host, the most times their parameters, and the times in a block there.
 _FEW, _FEW_SLOPES, _POINTS = 128, 4096, 256
+
+_LONG = 2**14
 
 _ACCRUED = Need(tabulating.between)
 
@@ -147,11 +150,18 @@ class Evaluator:
         # A table by row, or a mesh that every element must heed, leaves room for few elements at a time.
         return 16 if grid.need.meshed or any(leaf.by_row for leaf in found) else _MANY
 
+    @functools.cached_property
+    def _knowns(self) -> tuple[Any, ...]:
+        """A long table is put on the device once, and not with each block."""
+        return tuple(
+            jax.device_put(each, host()) if each.size > _LONG else each for each in map(np.array, self.flat.knowns)
+        )
+
     def _arguments(self, elements: np.ndarray, free: np.ndarray, size: int) -> tuple[Any, ...]:
         grid = self.grid.some(padded := np.resize(elements, size))
         numbers = {name: value[:, 0] for name, value in grid.numbers.items()}
         own = {name: grid.inputs[key] for name, key in self.flat.keys.items()}
-        return free, tuple(map(np.array, self.flat.knowns)), own, numbers, padded
+        return free, self._knowns, own, numbers, padded
 
     def _meshes(self, elements: np.ndarray, free: np.ndarray, gradient: bool) -> list[Any]:
         """Those that these elements share."""
@@ -270,6 +280,9 @@ class Evaluator:
         found = [result for group in self.groups for _, result in self._blocks(group, free, gradient, on_host)]
         order = np.argsort(np.concatenate(self.groups))
         return iter([(everything, jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found))])
+
+    def values_of(self, elements: np.ndarray) -> np.ndarray:
+        return np.concatenate([values for _, values in self._blocks(elements, self.free, False, False)])
 
     def values(self, free: np.ndarray | None = None) -> np.ndarray:
         found = [values for _, values in self.blocks(False, free)] or [np.zeros(0)]

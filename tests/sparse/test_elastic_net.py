@@ -136,7 +136,8 @@ def test_a_path_keeps_the_order_of_its_strengths(l1_ratio):
 def test_groups_and_replicates_are_each_penalized(lasso):
     for half, fit in jg.fit_each(MODEL, DATA, by=np.arange(200) % 2, penalty=jg.ElasticNet(8)).items():
         assert_kkt(slopes(fit, X[half::2], TIME[half::2], EVENT[half::2]), fit.free[2:], 8)
-    chosen = (jg.bootstrap(lasso, 10).samples != 0).mean(axis=0)
+    with pytest.warns(jg.FitWarning, match="no valid intervals"):
+        chosen = (jg.bootstrap(lasso, 10).samples != 0).mean(axis=0)
     assert chosen[:4].tolist() == [1] * 4 and chosen[5:].mean() < 0.6
 
 

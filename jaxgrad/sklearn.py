@@ -24,6 +24,7 @@ from jaxgrad.fitting.sparse.penalty import ElasticNet
 from jaxgrad.hazards.base import Hazard, require_hazard
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.families import Weibull
+from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.likelihood import log_likelihood
 from jaxgrad.likelihood.lives.columns import multiplicity
@@ -112,6 +113,8 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
         matrix = self._matrix(X, reset=True)
         data, model = _observations(matrix, y, sample_weight), Weibull() if self.family is None else self.family
         require_hazard(model, "The family")
+        if any(each.strata for each in baselines(model)):
+            raise ValueError("HazardRegressor sees only a matrix, so it has no strata. Use jaxgrad.fit with a table.")
         linear = {target: Linear(matrix.shape[1]) for target in np.atleast_1d(self.effect).tolist()}
         if not effects(model):
             causes = {cause: Regression(part, **linear) for cause, part in model.by_cause().items()}
@@ -166,11 +169,11 @@ def predict_curves(estimator: Any, X: Any, times: Any = None, *, cause: Any = No
         estimator: A `HazardRegressor`, a `Pipeline` that ends in one, or a fitted search over either.
         X: The rows, before the pipeline's transforms.
         times: By default the regressor's `times_`.
-        cause: The cause, if any.
+        cause: The cause, if any. A `FineGray` has its own.
         given: The time at which the lives are in force.
     """
     regressor, X = _innermost(estimator, X)
-    if cause is None:
+    if cause is None and not any(isinstance(each, FineGray) for each in baselines(regressor.fit_.model)):
         return regressor.predict_survival_function(X, times, given=given)
     return regressor.predict_cumulative_incidence(X, times, cause=cause, given=given)
 

@@ -27,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     group.add_argument(
         "--model", action="append", required=True, metavar="[CAUSE=]MODEL",
-        help="a law such as Gompertz or 'PiecewiseConstant([60, 70])'; repeat with causes for several decrements, "
-        "or with moves, as in 'well>ill=Weibull'",
+        help="a law such as Gompertz or 'PiecewiseConstant([60, 70])', or Cox; repeat with causes for several "
+        "decrements, or with moves, as in 'well>ill=Weibull'",
     )  # fmt: skip
     effect: dict[str, Any] = {"action": "append", "default": [], "metavar": "[CAUSE=]FORMULA"}
     group.add_argument("--ph", **effect, help="covariates that multiply the hazard, of each cause or of one")

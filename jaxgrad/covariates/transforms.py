@@ -25,6 +25,11 @@ from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 
 # Warning filters belong to the whole process.
+_FROM_R = {
+    "offset": "For an offset, write the column as a covariate and fix its coefficient at 1.",
+    "strata": "Strata belong to the baseline, as in Cox(strata='column').",
+    "cluster": "Give the clusters to the fit, and not in the formula.",
+}
 _LOCK = threading.Lock()
 
 
@@ -80,7 +85,10 @@ def explained(text: str) -> Iterator[None]:
     except (FormulaicError, ValueError, TypeError, KeyError, NameError) as error:
         if isinstance(error.__cause__, DataError):
             raise error.__cause__ from None
-        raise DataError(f"The formula {text!r} cannot be evaluated: {str(error).splitlines()[0]}") from None
+        hints = [hint for name, hint in _FROM_R.items() if f"name '{name}' is not defined" in str(error)]
+        raise DataError(
+            " ".join([f"The formula {text!r} cannot be evaluated: {str(error).splitlines()[0]}", *hints])
+        ) from None
 
 
 def _materialize(

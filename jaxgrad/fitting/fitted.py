@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxgrad.engine.flat import flatten
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.likelihood.kinds import kind_of
 from jaxgrad.models.constraints import Interval
 from jaxgrad.models.modules import Fittable, describe
@@ -116,6 +117,8 @@ class Fit:
     @property
     def causes(self) -> tuple[str, ...]:
         """The model's causes; or those that its one decrement counted, if the data name any."""
+        if own := [each.cause for each in baselines(self.model) if isinstance(each, FineGray)]:
+            return tuple(own)
         return (tuple(self.model.by_cause()) if isinstance(self.model, Hazard) else ()) or counted_causes(self)
 
     @property
@@ -214,6 +217,8 @@ def counted_causes(fit: Fit) -> tuple[str, ...]:
     """The causes that a fit of one decrement took together."""
     if not isinstance(fit.model, Hazard) or fit.model.by_cause():
         return ()
+    if any(isinstance(each, FineGray) for each in baselines(fit.model)):
+        return fit.causes
     return fit._causes if fit.data is None else counted(fit.data)
 
 

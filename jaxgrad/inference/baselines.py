@@ -16,7 +16,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.partial import Steps, baselines, map_baselines
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.models.modules import replace
-from jaxgrad.numerics.precision import Array
+from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
 
@@ -33,17 +33,22 @@ def _with_tables(law: Hazard, tables: list[Array]) -> Hazard:
     return map_baselines(lambda node: replace(node, steps=replace(node.steps, cumulative=next(each))), law)
 
 
-def _squared(law: Any) -> Any:
-    """The law in which everything that multiplies a free baseline is squared."""
-    if isinstance(law, Regression) and baselines(law):
-        return replace(law, family=_squared(law.family), effects=jax.tree.map(lambda each: 2 * each, law.effects))
+def _squared(law: Any, moved: Scalar = 0.0) -> Any:
+    """The law in which everything that multiplies a free baseline is squared.
+
+    The baseline's level is `moved` into the effect, since they may be too far from 0 to square apart.
+    """
+    if isinstance(law, Regression) and law.effects and baselines(law):
+        (effect,), level = law.effects, _steps(law)[0].level - moved
+        doubled = jax.tree.map(lambda each: 2 * (each + level), effect)
+        return replace(law, family=_squared(law.family, moved + level), effects=(doubled,))
     if isinstance(law, Steps):
-        return replace(law, level=2 * law.level)
+        return replace(law, level=2 * (law.level - moved))
 
     def stops(node: Any) -> bool:
         return node is not law and isinstance(node, Hazard | Steps)
 
-    return jax.tree.map(lambda node: _squared(node) if stops(node) else node, law, is_leaf=stops)
+    return jax.tree.map(lambda node: _squared(node, moved) if stops(node) else node, law, is_leaf=stops)
 
 
 def _slopes(steps: Steps) -> Array:

@@ -11,6 +11,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.couples.model import require_one_life
 from jaxgrad.hazards.graduated.causes import PASS_CAUSE, rests_on_table, warn_of_causes
 from jaxgrad.hazards.graduated.selection import warn_of_selection
+from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.observations.arguments import label
 from jaxgrad.observations.counting import JOINED, by_amounts, tabulated
 from jaxgrad.observations.rows import (
@@ -102,6 +103,8 @@ def caution(rates: Any, data: Observations, cause: Any) -> None:
     require_one_life(model, "For this, the model")
     if isinstance(model, Hazard):
         warn_of_selection(model, data)
+        if any(isinstance(each, FineGray) for each in baselines(model)):
+            return
         tabled = rests_on_table(model)
         # A law that was fitted to these very events is a law of them all.
         if model.by_cause() or (isinstance(rates, Fit) and not tabled and math.isclose(rates.events, data.events)):

@@ -126,6 +126,8 @@ def test_fine_and_gray_as_in_r():
     fit = jg.fit(jg.Regression(jg.FineGray("death", strata="s"), ph="x"), CAUSES)
     assert_like_r(fit, R["finegray"])
     assert (fit.covariance_type, fit.events) == ("sandwich", (TABLE.cause == "death").sum())
+    assert fit.causes == ("death",) and "lapse" not in repr(fit)
+    np.testing.assert_allclose(jg.actual_expected(fit).expected, fit.events)
     found = jg.predict(fit, jg.cumulative_incidence, TIMES, cause="death", covariates=NEW)
     np.testing.assert_allclose(found.value[0], R["finegray"]["incidence"], rtol=1e-6)
     with pytest.raises(jg.DataError, match="only the cumulative_incidence"):
@@ -194,3 +196,23 @@ def test_the_command_line_saves_what_predicts(tmp_path):
 def test_refusals(attempt, message):
     with pytest.raises((jg.DataError, TypeError), match=message):
         attempt()
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "name"),
+    [
+        (cox("x + g", strata="g"), DATA, "ph.g"),
+        (cox("x * s", strata="s"), DATA, r"ph.s\[T.q\]"),
+        (cox("x * piece"), jg.split(DATA, [4]), "ph.piece"),
+    ],
+)
+def test_a_covariate_that_no_risk_set_tells_apart_is_named(model, data, name):
+    with pytest.raises(jg.FitError, match=f"says nothing of {name}: that is the same for all"):
+        jg.fit(model, data)
+
+
+def test_a_column_far_from_zero_keeps_its_intervals():
+    fit = jg.fit(cox("x + z", strata="s"), jg.lifetimes(TABLE.assign(x=TABLE.x + 800), **SPELLS))
+    assert 354 < 800 * fit.estimates["ph.x"] < 700
+    curve = jg.predict(fit, jg.survival, TIMES, covariates=NEW | {"x": 800.7})
+    np.testing.assert_allclose(curve.standard_error[0], R["efron"]["error"], rtol=1e-6)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.engine.flat import Flat, flatten
+from jaxgrad.engine.placement import CORES
 from jaxgrad.engine.sources.base import SAMPLE_ROWS
 from jaxgrad.engine.units import Totals, Units
 from jaxgrad.errors import DataError, DataWarning
@@ -26,6 +27,7 @@ from jaxgrad.likelihood.consistency import require_consistent
 from jaxgrad.likelihood.kinds import kind_of
 from jaxgrad.likelihood.linked.derived import derived
 from jaxgrad.likelihood.partial.causes import without_baselines
+from jaxgrad.likelihood.partial.packed import PackedPartial
 from jaxgrad.likelihood.total import concrete_values
 from jaxgrad.models.modules import listed, replace
 from jaxgrad.models.parameters import parameters
@@ -50,6 +52,10 @@ class Guide:
     subject = "log_likelihood"
     hidden_jump = "a jump"
     for_bends = "Fix that parameter at each of some values, and compare the fits."
+    for_coefficients = (
+        "A reference level without an event does this: merge it with another, or choose another reference."
+    )
+    for_edges: str | None = None
 
     # Whether the code may lose all its digits far out towards a limit, as ours is written not to.
     wary = True
@@ -225,9 +231,27 @@ class HazardGuide(Guide):
 class PartialGuide(HazardGuide):
     """For a model with a free baseline, which has no hazard to look at. Any other causes still have theirs."""
 
+    for_coefficients = (
+        "A covariate that puts the events in order does this, as does a reference level without an event. Leave it "
+        "out, merge levels, or add a penalty."
+    )
+    for_edges = for_coefficients
+
     @staticmethod
     def adapted(model: Any, data: Units) -> Any:
         return sketching.adapted(without_steps(model), data)
+
+    def obstacle(self, totals: Totals, moving: np.ndarray) -> str | None:
+        whole_cohort = not totals.details["late"] and not any(each.strata for each in baselines(self.flat.model))
+        if (found := super().obstacle(totals, moving)) or whole_cohort:
+            return found
+        if not len(flat := PackedPartial(self.flat, self.sample, {}, CORES).flat_directions(moving)):
+            return None
+        return (
+            f"The partial likelihood says nothing of {listed([self.flat.names[i] for i in flat])}: that is the same "
+            "for all who are at risk together, as a stratum or a period of time is. Leave it out. For an effect that "
+            "differs by stratum or period, keep the interaction alone, as in x:C(stratum)."
+        )
 
     def starts(self) -> list[np.ndarray]:
         return super().starts() if len(baselines(self.flat.model)) < len(self.causes) else []

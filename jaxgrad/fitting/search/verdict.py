@@ -176,7 +176,7 @@ def failure(
             near = start + (free - start) / max(np.abs(free - start).max(), 1.0)
             if (aliased := _aliased(objective, solution.space, near)) and set(aliased) <= flat.layout.coefficients:
                 return _undetermined(listed([names[i] for i in aliased]), 1.0)
-            advice = "A reference level without an event does this: merge it with another, or choose another reference."
+            advice = guide.for_coefficients
         message = f"There is no finite maximum: the likelihood keeps rising past {reached(gone)}."
         return Verdict("no_maximum", f"{message} {advice}")
     stalled, everywhere = bool(state.status == newton.STALLED), reached(solution.space.leaders.tolist())
@@ -184,7 +184,7 @@ def failure(
         return Verdict(
             "no_maximum" if ceases.startswith(("the hazard", "the log-likelihood is nan")) else "not_converged",
             f"The likelihood is still rising at {everywhere}, but a step further {ceases}. "
-            f"Constrain the parameters, or write the {guide.subject} so that it holds there.",
+            + (guide.for_edges or f"Constrain the parameters, or write the {guide.subject} so that it holds there."),
         )
     if (stalled or curvature == 0) and (fault := _slope_fault(objective, solution, guide)):
         return Verdict("not_converged", f"The search stopped at {everywhere}. {fault}")

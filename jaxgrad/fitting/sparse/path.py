@@ -77,9 +77,9 @@ def penalty_path(
     progress: bool | None = None,
     devices: Any = None,
 ) -> PenaltyPath:
-    """Fit under `ElasticNet(strength, l1_ratio)` at each strength, from the strongest down, each from the last fit.
+    """Fit under `ElasticNet(strength, l1_ratio)` at each strength, each from a stronger one's fit.
 
-    All share one compilation. A fit that fails has its status, and stops no other.
+    The fits are in the order of `strengths`, and share one compilation. One that fails has its status, and stops no other.
 
     Args:
         model: Any model with linear effects.

@@ -118,6 +118,25 @@ class PackedPartial(Composite):
             found[:, slice(places[0], places[-1] + 1) if together else places] += part.at(free).scores()
         yield self._layout.direct, slice(None), found
 
+    def flat_directions(self, moving: np.ndarray) -> np.ndarray:
+        """Which coefficients have columns that vary, but in some sum do so in no risk set."""
+        within, whole = np.zeros((2, len(moving), len(moving)))
+        for part in (part for part in self.parts if isinstance(part.predictor, Linear)):
+            terms, places = part.at(np.zeros(len(moving))), np.ix_(*[part.predictor.places] * 2)
+            weights = part.times * terms.expected()
+            gaps = terms.design - weights @ terms.design / weights.sum()
+            within[places] += terms.information()
+            whole[places] += gaps.T @ (gaps * weights[:, None])
+        # A column that does not vary among those at risk may only be too rare for a sample.
+        own = np.flatnonzero(
+            moving & (whole.diagonal() > 1e-20 * whole.diagonal().max()) & np.isfinite(within.diagonal())
+        )
+        scale = np.sqrt(whole.diagonal()[own])
+        sizes, axes = np.linalg.eigh(whole[np.ix_(own, own)] / np.outer(scale, scale))
+        axes = axes[:, sizes > 1e-6] / np.sqrt(sizes[sizes > 1e-6])
+        shares, directions = np.linalg.eigh(axes.T @ (within[np.ix_(own, own)] / np.outer(scale, scale)) @ axes)
+        return own[abs(axes @ directions[:, shares < 1e-9]).max(axis=1, initial=0) > 1e-4]
+
     def squared(self, free: np.ndarray) -> Array:
         lives = np.arange(len(self.data)) if self.data.life is None else self.data.life
         return clusters.squared(self, free, lives, read.root_squares(self.data))

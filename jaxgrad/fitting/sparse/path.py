@@ -79,7 +79,8 @@ def penalty_path(
 ) -> PenaltyPath:
     """Fit under `ElasticNet(strength, l1_ratio)` at each strength, each from a stronger one's fit.
 
-    The fits are in the order of `strengths`, and share one compilation. One that fails has its status, and stops no other.
+    The fits are in the order of `strengths`, and share one compilation. One that fails has its status, and stops
+    no other.
 
     Args:
         model: Any model with linear effects.

@@ -62,6 +62,7 @@ from jaxgrad.hazards.multistate import MultiState
 from jaxgrad.hazards.partial import Cox, FineGray
 from jaxgrad.hazards.parts import Cure, Frailty, RelativeSurvival, Scaled, Select, SharedFrailty, Spliced, Sum
 from jaxgrad.hazards.regression import Regression
+from jaxgrad.hazards.surfaces.terms import AgePeriodCohort, CairnsBlakeDowd, LeeCarter, Plat, RenshawHaberman, Surface
 from jaxgrad.hazards.yearly import Balducci, UniformDeaths
 from jaxgrad.inference.bootstrap import bootstrap
 from jaxgrad.inference.comparison import compare, likelihood_ratio_test
@@ -141,14 +142,17 @@ if TYPE_CHECKING:
         variance_ratio,
         whittaker_henderson,
     )
+    from jaxgrad.projection import backtest, forecast, surface_terms
     from jaxgrad.report import write_report
 
 __all__ = [
     "GM",
     "LGM",
+    "AgePeriodCohort",
     "BSpline",
     "Balducci",
     "Beard",
+    "CairnsBlakeDowd",
     "CalendarTrend",
     "Carriere",
     "Column",
@@ -183,6 +187,7 @@ __all__ = [
     "Kannisto",
     "KannistoMakeham",
     "Kostaki",
+    "LeeCarter",
     "Linear",
     "LogLinear",
     "LogLogistic",
@@ -198,10 +203,12 @@ __all__ = [
     "Pareto",
     "Perks",
     "PiecewiseConstant",
+    "Plat",
     "Rayleigh",
     "Regression",
     "Relation",
     "RelativeSurvival",
+    "RenshawHaberman",
     "RogersPlanck",
     "RoystonParmar",
     "Scaled",
@@ -213,6 +220,7 @@ __all__ = [
     "StandardTable",
     "StrehlerMildvan",
     "Sum",
+    "Surface",
     "Table",
     "Thiele",
     "UniformDeaths",
@@ -224,6 +232,7 @@ __all__ = [
     "annuity",
     "assurance",
     "auc",
+    "backtest",
     "between",
     "bind",
     "bootstrap",
@@ -249,6 +258,7 @@ __all__ = [
     "fit",
     "fit_each",
     "for_group",
+    "forecast",
     "frailties",
     "graduate",
     "graduated_table",
@@ -294,6 +304,7 @@ __all__ = [
     "simulate",
     "split",
     "stream",
+    "surface_terms",
     "survival",
     "time_in_state",
     "transition_probability",
@@ -313,7 +324,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"jaxgrad.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'jaxgrad' has no attribute {name!r}")
-    return getattr(importlib.import_module("jaxgrad.report" if name == "write_report" else "jaxgrad.graduation"), name)
+    home = "projection" if name in ("backtest", "forecast", "surface_terms") else "graduation"
+    return getattr(importlib.import_module(f"jaxgrad.{'report' if name == 'write_report' else home}"), name)
 
 
 def __dir__() -> list[str]:

@@ -14,6 +14,7 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.fitting.search.objective import inverse
 from jaxgrad.graduation.experience import Experience, experience
 from jaxgrad.graduation.statistics import differences
+from jaxgrad.graduation.two_ways import smoothed_both_ways
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.hazards.families.splines import BSpline
@@ -60,15 +61,20 @@ def penalized_spline(
 
 
 def whittaker_henderson(
-    data: Observations, *, order: int = 2, smoothing: float | None = None, cause: Any = None
+    data: Observations, *, order: Any = 2, smoothing: Any = None, cause: Any = None, by: str | None = None
 ) -> Fit:
     """Graduate with a hazard for each age, and a penalty on differences of their logarithms.
 
     This is the likelihood form of the method, so ages with few deaths or none need no special care. The model is a
     `PiecewiseConstant`, which keeps its first and last rate beyond the data. The arguments are those of
     `penalized_spline`; `smoothing` is the classical constant for log rates weighted by deaths.
+
+    With `by`, a column of calendar years or of durations, each cell of exposures has a rate, and `order` and `smoothing`
+    may be pairs: for age, and for that column. The model then has `period` and `cohort`, or by duration `selected_at`.
     """
     data = of_cause(data, cause)[0]
+    if by is not None:
+        return smoothed_both_ways(data, by, order, smoothing)
     found = experience(data)
     edges = np.unique(np.concatenate([found.start, found.end]))
     edges = edges[(edges >= found.extent[0]) & (edges <= found.extent[1])]

@@ -240,16 +240,24 @@ def project(
     return frame
 
 
-def _improved(table: pd.DataFrame, improvement: Any, base: int, year: int) -> pd.DataFrame:
-    ages, factor = table.age.to_numpy(), np.ones(len(table))
-    for step in range(min(base, year) + 1, max(base, year) + 1):
+def improvement_factors(improvement: Any, ages: np.ndarray, first: int, last: int) -> np.ndarray:
+    """A row for each age, of q in each year from the first to the last over q in the first."""
+    factors = [np.ones(len(ages))]
+    for step in range(first + 1, last + 1):
         rates = _improvement(improvement, ages, step)
         if (bad := ~(np.abs(rates) < 0.5)).any():
             raise DataError(
                 f"The improvement is missing, or not a fraction such as 0.015, at age {age_ranges(ages[bad])} "
                 f"in {step}."
             )
-        factor *= (1 - rates) ** (1 if year > base else -1)
+        factors.append(factors[-1] * (1 - rates))
+    return np.transpose(factors)
+
+
+def _improved(table: pd.DataFrame, improvement: Any, base: int, year: int) -> pd.DataFrame:
+    factor = improvement_factors(improvement, table.age.to_numpy(), *sorted((base, year)))[:, -1] ** np.sign(
+        year - base
+    )
     rates = table.drop(columns="age")
     # The rate of 1 that closes a table does not improve.
     return table.assign(**rates.mul(np.where(table.q < 1, factor, 1.0), axis=0).clip(upper=1.0))

@@ -12,6 +12,7 @@ from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.hazards.multistate import MultiState
 from jaxgrad.hazards.partial import baselines
+from jaxgrad.hazards.surfaces.lexis import Lexis
 from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
@@ -66,7 +67,7 @@ def continuation(model: Hazard) -> str:
     """What a model does outside its data, in words."""
     if baselines(model):
         return "the curve is held flat"
-    flat = any(isinstance(node, PiecewiseConstant) for node in nodes(model))
+    flat = any(isinstance(node, PiecewiseConstant | Lexis) for node in nodes(model))
     return "the first and the last rate are held flat" if flat else "the law's formula is simply continued"
 
 

@@ -15,12 +15,13 @@ from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.fitting.holding import freedom, holding, usual_free
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.partial import FineGray, baselines
+from jaxgrad.hazards.surfaces.lexis import Lexis
 from jaxgrad.inference.baselines import with_baselines
 from jaxgrad.inference.bootstrap import Bootstrap
 from jaxgrad.inference.extrapolation import warn_if_extrapolated
 from jaxgrad.inference.refitting import require_fit
 from jaxgrad.inference.scales import interval
-from jaxgrad.models.modules import listed
+from jaxgrad.models.modules import listed, replace
 from jaxgrad.numerics.precision import Array, precise
 from jaxgrad.observations.couples import Couples
 from jaxgrad.observations.panels import Panel
@@ -65,6 +66,9 @@ def _grid(fit: Fit, quantity: Callable[..., Array], args: tuple[Any, ...], optio
             "A Column serves as an argument only of jaxgrad's own quantities. For a book of couples, give the ages to "
             "the law, and the covariates to the quantity: annuity(model.joint_life(Column('x'), Column('y')), 0, ...)."
         )
+    if isinstance(model, Lexis) and covariates is None:
+        # The function is to choose a year or a cohort.
+        model = replace(model, year=np.array(np.nan))
     # A new function each time, since what the user's function reads from outside may have changed.
     return Grid.make(lambda law: quantity(law, *args, **options), None, model, {}, {}, covariates)
 

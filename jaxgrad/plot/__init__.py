@@ -5,6 +5,7 @@ from jaxgrad.plot.curves import cumulative_incidence, hazard, survival
 from jaxgrad.plot.diagnostics import contours, profile, residuals
 from jaxgrad.plot.graduation import against_standard, crude_rates, deviations, experience_ratio, graduated_rates
 from jaxgrad.plot.states import prevalence
+from jaxgrad.plot.surfaces import fan, residual_map
 
 __all__ = [
     "against_standard",
@@ -14,10 +15,12 @@ __all__ = [
     "cumulative_incidence",
     "deviations",
     "experience_ratio",
+    "fan",
     "graduated_rates",
     "hazard",
     "prevalence",
     "profile",
+    "residual_map",
     "residuals",
     "survival",
 ]

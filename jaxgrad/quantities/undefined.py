@@ -9,6 +9,7 @@ from jaxgrad.errors import ExtrapolationWarning, FitWarning
 from jaxgrad.hazards.base import nodes
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.surfaces.lexis import Lexis
 
 
 def warn_if_undefined(name: str, model: Any, values: np.ndarray) -> None:
@@ -19,6 +20,14 @@ def warn_if_undefined(name: str, model: Any, values: np.ndarray) -> None:
         not missing.all()
     )
     table = next((node for node in nodes(model) if isinstance(node, StandardTable)), None)
+    if surface := next((node for node in nodes(model) if isinstance(node, Lexis)), None):
+        warnings.warn(
+            f"{subject}: it needs a year that has no rates. They run from {surface.years[0]:g} to "
+            f"{surface.years[-1]:g}. Choose a period or a cohort within those, give a term, or forecast further.",
+            ExtrapolationWarning,
+            stacklevel=5,
+        )
+        return
     if table is None:
         reason = "the hazard is negative or undefined at some age that it needs"
         if isinstance(model, MultiState) and model.clock == "reset":

@@ -1,0 +1,1 @@
+"""Hazards by age and year."""

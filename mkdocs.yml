@@ -18,6 +18,7 @@ nav:
   - cox.md
   - crude.md
   - graduation.md
+  - surfaces.md
   - pipelines.md
   - scale.md
   - errors.md

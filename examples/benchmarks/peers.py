@@ -34,6 +34,17 @@ x <- as.matrix(d[setdiff(names, c("time", "event"))]); y <- Surv(d$time, d$event
 seconds <- system.time(fit <- coxph.fit(x, y, NULL, NULL, NULL, coxph.control(), NULL, "efron", NULL, FALSE))[[3]]
 cat(seconds, sprintf("%.12g", fit$loglik[2]))
 """
+# With the ages eliminated, which is its quickest way. The constant terms are left out of the log-likelihood.
+GNM = """
+if (!suppressMessages(require(gnm))) quit(status = 3)
+d$age <- factor(d$age); d$year <- factor(d$year); set.seed(1)
+seconds <- system.time({
+  fit <- gnm(deaths ~ -1 + offset(log(exposure)) + Mult(age, year), eliminate = age, family = poisson, data = d,
+    verbose = FALSE)
+  vcov(fit, with.eliminate = TRUE)
+})[["elapsed"]]
+cat(seconds, sprintf("%.12g", sum(d$deaths * log(fitted(fit) / d$exposure) - fitted(fit))))
+"""
 # By default msm scales nothing, and then stops short on so many rows.
 MSM = """
 if (!suppressMessages(require(msm))) quit(status = 3)
@@ -58,7 +69,7 @@ def in_r(script: str, frame: pd.DataFrame) -> Timing:
     return Timing(*map(float, done.stdout.split()))
 
 
-survreg, coxph, msm = (functools.partial(in_r, script) for script in (SURVREG, COXPH, MSM))
+survreg, coxph, gnm, msm = (functools.partial(in_r, script) for script in (SURVREG, COXPH, GNM, MSM))
 
 
 @timed

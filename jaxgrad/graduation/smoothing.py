@@ -69,8 +69,8 @@ def whittaker_henderson(
     `PiecewiseConstant`, which keeps its first and last rate beyond the data. The arguments are those of
     `penalized_spline`; `smoothing` is the classical constant for log rates weighted by deaths.
 
-    With `by`, a column of calendar years or of durations, each cell of exposures has a rate, and `order` and `smoothing`
-    may be pairs: for age, and for that column. The model then has `period` and `cohort`, or by duration `selected_at`.
+    With `by`, a column of calendar years or of durations, each cell of exposures has a rate. Then `order` and
+    `smoothing` may be pairs, for age and for that column; and the model has `period` and `cohort`, or `selected_at`.
     """
     data = of_cause(data, cause)[0]
     if by is not None:

@@ -127,5 +127,6 @@ def smoothed_both_ways(data: Observations, by: str, order: Any, smoothing: Any) 
     logs, by_duration = smoother.logs.reshape(deaths.shape), bool(years[-1] < _CALENDAR)
     model = FreeRates(Column(by), cells.ages, cells.knots, years, False, logs, by_duration)
     result = fit(model, data, penalty=Roughnesses(matrices[0], matrices[1], sizes))
-    message = f"Whittaker-Henderson with smoothing {sizes[0]:.4g} by age and {sizes[1]:.4g} by {by}. Beyond the ages fitted its hazard is held flat."
+    message = f"Whittaker-Henderson with smoothing {sizes[0]:.4g} by age and {sizes[1]:.4g} by {by}."
+    message += " Beyond the ages fitted its hazard is held flat."
     return dataclasses.replace(result, message=f"{message} {result.message}".strip())

@@ -84,7 +84,7 @@ class _Target:
         if average and not has_rows:
             raise DataError("An average needs covariates: the population to average over.")
         self.fit, self.grid, self.average = fit, grid, average
-        stepwise = isinstance(fit.model, JointLives) and grid.rows <= MOST_ROWS
+        stepwise = isinstance(fit.model, JointLives | Lexis) and grid.need is None and grid.rows <= MOST_ROWS
         self.evaluator = (Stepwise if stepwise else Evaluator)(grid, fit.free)
         self.moving = fit.free_covariance.diagonal() > 0
         self.covariance = fit.free_covariance[np.ix_(self.moving, self.moving)]

@@ -11,7 +11,8 @@ from jaxgrad.models.modules import replace
 
 Values = dict[str, np.ndarray]
 
-_STEPS = 200
+# A start that leads to a maximum takes about 20 steps. Any other follows a ridge for ever.
+_TRIAL_STEPS, _STEPS = 30, 200
 # The cohorts' trends from which to start, as multiples of the whole trend, where the two are hard to tell apart.
 _TRENDS = (0.0, 1.0, 3.0, -2.0)
 
@@ -141,7 +142,7 @@ def _least_squares(surface: _Surface, each: dict[str, Series], logs: np.ndarray)
     )
 
 
-def _climbed(surface: _Surface, each: dict[str, Series]) -> tuple[float, dict[str, Series]]:
+def _climbed(surface: _Surface, each: dict[str, Series], steps: int) -> tuple[float, dict[str, Series]]:
     """By Newton's method, damped as by Levenberg and Marquardt."""
     from scipy.linalg import cho_factor, cho_solve
 
@@ -152,7 +153,7 @@ def _climbed(surface: _Surface, each: dict[str, Series]) -> tuple[float, dict[st
         return float(np.nan_to_num(cells.deaths @ logs - expected.sum(), nan=-np.inf)), expected
 
     value, expected = height(each)
-    for _ in range(_STEPS):
+    for _ in range(steps):
         matrix, pull = surface.normal(_whole(each), expected, cells.deaths - expected)
         scale, pull = np.einsum("ij,ij->j", basis, matrix @ basis), pull @ basis
         curvatures = [basis.T @ own @ basis for own in (matrix - surface.bending(cells.deaths - expected), matrix)]
@@ -178,7 +179,7 @@ def _climbed(surface: _Surface, each: dict[str, Series]) -> tuple[float, dict[st
             damping *= 10
         else:
             break
-    return value - 1e-3, each
+    return value, each
 
 
 def _linear(surface: _Surface, each: dict[str, Series], step: np.ndarray) -> np.ndarray:
@@ -215,5 +216,5 @@ def fitted(cells: Cells, terms: Sequence[Term], level: bool) -> dict[str, Series
             name: series(points, responses.get(name, 0 * points), rows[name])
             for name, (points, _) in surface.axes.items()
         }
-        found.append(_climbed(surface, _least_squares(surface, each, logs)))
-    return max(found, key=lambda pair: pair[0])[1]
+        found.append(_climbed(surface, _least_squares(surface, each, logs), _TRIAL_STEPS))
+    return _climbed(surface, max(found, key=lambda pair: pair[0])[1], _STEPS)[1]

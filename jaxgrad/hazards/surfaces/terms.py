@@ -6,6 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxgrad.covariates.effects import Column
 from jaxgrad.hazards.surfaces import starting
@@ -55,7 +56,7 @@ class Surface(Lexis):
 
     series: tuple[Series, ...] = anonymous(labels="names")
     names: tuple[str, ...] = eqx.field(static=True, default=())
-    responses: tuple[Any, ...] = known(default=())
+    responses: tuple[Any, ...] = eqx.field(static=True, default=())
     shapes: tuple[Array, ...] = known(default=())
     has_level: bool = eqx.field(static=True, default=True)
     has_cohort: bool = eqx.field(static=True, default=False)
@@ -127,7 +128,8 @@ class Surface(Lexis):
         shapes = tuple(_shape(response, cells.ages) for response in self.responses)
         pairs = zip(self._term_names(), shapes, strict=True)
         terms = [starting.Term(*names, shape) for names, shape in pairs]
-        found = starting.fitted(cells, terms, self.has_level)
+        with threadpool_limits(1, "blas"):
+            found = starting.fitted(cells, terms, self.has_level)
         grid = {"ages": cells.ages, "knots": cells.knots, "years": cells.years, "shifts": None}
         return replace(self, series=tuple(found.values()), names=tuple(found), shapes=shapes, **grid)
 
@@ -153,7 +155,7 @@ class AgePeriodCohort(Surface):
 
 
 class CairnsBlakeDowd(Surface):
-    """`log m(x, t) = index1[t] + (x - mean age) index2[t]`. It is for the log of the central rate, not the logit of q."""
+    """`log m(x, t) = index1[t] + (x - mean age) index2[t]`: for the central rate, not the logit of q."""
 
     def __init__(self, *, year: str = "year") -> None:
         super().__init__(["flat", "rising"], level=False, year=year)
@@ -170,9 +172,10 @@ class RenshawHaberman(Surface):
 
 
 class Plat(Surface):
-    """`log m(x, t) = level[x] + index1[t] + d index2[t] + max(d, 0) index3[t] + cohort[t - x]`, with d the mean age less x.
+    """`log m(x, t) = level[x] + index1[t] + d index2[t] + max(d, 0) index3[t] + cohort[t - x]`.
 
-    The indices add up to 0, and the cohorts have no quadratic trend. The other arguments are those of `Surface`.
+    There d is the mean age less x. The indices add up to 0, and the cohorts have no quadratic trend. The other
+    arguments are those of `Surface`.
 
     Args:
         young: Whether to have the third index, which Plat leaves out for old ages alone.

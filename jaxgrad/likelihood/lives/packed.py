@@ -15,6 +15,7 @@ from jaxgrad.engine.packed import Packed, Refinement
 from jaxgrad.engine.placement import CORES, Placement, compiled
 from jaxgrad.hazards import tabulation
 from jaxgrad.hazards.base import nodes
+from jaxgrad.hazards.surfaces.lexis import Lexis
 from jaxgrad.hazards.tabulation import Plan
 from jaxgrad.likelihood.lives import accuracy
 from jaxgrad.likelihood.lives import columns as read
@@ -57,6 +58,13 @@ def span_kernel(recipe: LivesRecipe, free: Array, knowns: Sequence[Array], block
     return map_blocks(block_spans, blocks, used)
 
 
+def _level_in(model: Any, data: Observations) -> bool:
+    """Whether the hazard is constant over each row, so that its central rate needs no integral."""
+    if not isinstance(model, Lexis) or model.knots is None:
+        return False
+    return bool((np.searchsorted(model.knots, data.lower, "right") == np.searchsorted(model.knots, data.upper)).all())
+
+
 class PackedLives(Packed):
     """Bound observations in chunks. Rows that contribute nothing are left out.
 
@@ -89,6 +97,9 @@ class PackedLives(Packed):
         self.members = read.membership(flat.model, data)
         needed = (self.times != 0) & ((data.upper < np.inf) | (data.lower > data.entry))
         self.masks = {k: mask & needed for k, mask in read.kinds(data, self.members, every_possible=False).items()}
+        if (bands := next((kind for kind in self.masks if kind.form == "band"), None)) and _level_in(flat.model, data):
+            central = bands._replace(form="central")
+            self.masks[central] = self.masks.pop(bands) | self.masks.get(central, False)
         self.plan = Plan()
         self.probing: Search | None = None
         self.meshings: list[Meshing] = []

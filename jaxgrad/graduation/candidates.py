@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -30,7 +30,10 @@ from jaxgrad.observations import Observations
 _MOST_DISPERSION = 5.0
 # With more rows than this, a relation's own code runs so much faster than its stand-in's that it repays compiling.
 _FEW_ROWS = 50_000
-SMOOTHERS = {"spline": penalized_spline, "whittaker_henderson": whittaker_henderson}
+SMOOTHERS: dict[str, Callable[[Observations], Fit]] = {
+    "spline": penalized_spline,
+    "whittaker_henderson": whittaker_henderson,
+}
 
 
 class Candidate(NamedTuple):

@@ -122,7 +122,8 @@ def _carried_on(fit: Fit, ahead: int, start: str, order: tuple[int, int, int]) -
         added = sum(map(len, slopes)) + np.arange(len(future.mean)).reshape(len(names), -1)
         places |= {name: np.append(places[name], rows) for name, rows in zip(names, added, strict=True)}
         values = np.append(values, future.mean)
-        slopes.append(future.slopes @ np.eye(size)[own]), noises.append(future.covariance)
+        slopes.append(future.slopes @ np.eye(size)[own])
+        noises.append(future.covariance)
 
     from scipy.linalg import block_diag
 

@@ -21,7 +21,7 @@ class Term(NamedTuple):
     """The names of a response and of its index, and the response's values unless it is free."""
 
     response: str
-    index: str
+    series: str
     shape: np.ndarray | None
 
 
@@ -33,8 +33,8 @@ class _Surface:
         self.axes = {"level": (cells.ages, cells.age)} if level else {}
         for term in terms:
             self.axes |= {term.response: (cells.ages, cells.age)} if term.shape is None else {}
-            self.axes[term.index] = (
-                (cells.cohorts, cells.cohort) if term.index == "cohort" else (cells.years, cells.year)
+            self.axes[term.series] = (
+                (cells.cohorts, cells.cohort) if term.series == "cohort" else (cells.years, cells.year)
             )
         self.free = [term.response for term in terms if term.shape is None]
         sizes = [len(points) for points, _ in self.axes.values()]
@@ -44,8 +44,8 @@ class _Surface:
         """For each vector, each cell's derivative in its own element."""
         found = {"level": np.ones(len(self.cells.age))} if "level" in self.axes else {}
         for term in self.terms:
-            found[term.index] = (values[term.response] if term.shape is None else term.shape)[self.cells.age]
-            found |= {term.response: values[term.index][self.axes[term.index][1]]} if term.shape is None else {}
+            found[term.series] = (values[term.response] if term.shape is None else term.shape)[self.cells.age]
+            found |= {term.response: values[term.series][self.axes[term.series][1]]} if term.shape is None else {}
         return found
 
     def log_rates(self, values: Values) -> np.ndarray:
@@ -98,7 +98,7 @@ def _constraints(cells: Cells, terms: Sequence[Term], level: bool) -> dict[str, 
     scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     sizes, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     ways = np.linalg.qr(vectors[:, sizes < 1e-11] / scale[:, None])[0]
-    indices = [term.index for term in terms if term.index != "cohort"]
+    indices = [term.series for term in terms if term.series != "cohort"]
     order = [(name, 0) for name in full.free] + [("cohort", degree) for degree in range(4) if "cohort" in full.axes]
     order += [(name, 0) for name in indices] + [
         (name, degree) for degree in (1, 2, 3) for name in (*full.free, *indices)

@@ -40,10 +40,12 @@ def _split(layout: Layout, own: Layout, found: np.ndarray) -> tuple[np.ndarray, 
 
 
 def add_by(sums: np.ndarray, codes: np.ndarray, multipliers: np.ndarray, rows: np.ndarray) -> None:
-    """Add each row, times its multiplier, to the row of `sums` that its code names."""
+    """Add each row or number, times its multiplier, to the one of `sums` that its code names."""
     first, last = codes.min(), codes.max() + 1
     if last - first > 4 * len(codes):
-        np.add.at(sums, codes, rows * multipliers[:, None])
+        np.add.at(sums, codes, (rows.T * multipliers).T)
+    elif rows.ndim == 1:
+        sums[first:last] += np.bincount(codes - first, rows * multipliers)
     else:
         sums[first:last] += scattered(codes - first, multipliers, last - first, rows)
 

@@ -136,11 +136,16 @@ class Packed(abc.ABC):
 
     def values(self, free: np.ndarray) -> np.ndarray:
         """Each unit's log-likelihood before its multiplier, by the approximations as they stand."""
-        self.step_to(free)
         found = np.zeros(len(self.data))
-        for _, rows, result in self.by_unit(value_kernel, free, self.chunks):
+        for rows, result in self.unit_values(free):
             found[rows] = result
         return found
+
+    def unit_values(self, free: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        """Some units at a time, and their `values`."""
+        self.step_to(free)
+        for _, rows, result in self.by_unit(value_kernel, free, self.chunks):
+            yield rows, result
 
     def unit_scores(self, free: np.ndarray) -> Iterator[tuple[Layout, Any, np.ndarray]]:
         """Some units at a time: the layout by which to read their `products.unit_scores`, the units, and those."""

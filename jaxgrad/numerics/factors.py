@@ -31,6 +31,9 @@ def stirling(x: Array, order: int = 0) -> Array:
     series = polynomial(terms.tolist(), (1 / far) ** 2) * (1 / far) ** (1 + order)
     if xp is np:
         from scipy import special
+
+        # Counts of events repeat, and these functions are slow.
+        near, places = np.unique(near, return_inverse=True)
     if order == 0:
         whole = (special if xp is np else jax.scipy.special).gammaln(near)
         direct = whole - (near - 0.5) * xp.log(near) + near - 0.5 * math.log(2 * math.pi)
@@ -38,7 +41,7 @@ def stirling(x: Array, order: int = 0) -> Array:
         direct = special.digamma(near) - np.log(near) + 0.5 / near
     else:
         direct = special.zeta(2, near) - 1 / near - 0.5 / near**2
-    return xp.where(large, series, direct)
+    return xp.where(large, series, direct[places].reshape(large.shape) if xp is np else direct)
 
 
 def distance(distribution: str, u: Array) -> tuple[Array, Array, Array]:

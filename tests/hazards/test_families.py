@@ -44,7 +44,8 @@ def evaluate(name, start, end, p=0.0, model=None):
 
 def test_the_table_holds_every_family_and_part():
     assert {type(case.model).__name__ for case in FAMILIES.values()} == set(families.__all__)
-    assert set(PARTS) == set(parts.__all__)
+    # A shared factor joins rows, so it has tests of its own.
+    assert {*PARTS, "SharedFrailty"} == set(parts.__all__)
 
 
 @every

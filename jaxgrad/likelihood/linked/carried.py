@@ -7,6 +7,7 @@ each row counted by how much the later rows of its life depend on it.
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import equinox as eqx
@@ -174,9 +175,9 @@ class CarriedLives(Composite):
         hessian = folding.T @ (hessian + self._second_order(kernel, free)) @ folding
         return np.concatenate([[value], gradient @ folding, hessian.ravel()])
 
-    def values(self, free: np.ndarray) -> np.ndarray:
+    def unit_values(self, free: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
         self._advance(free)
-        return self.rows.values(self._extended(free))
+        return self.rows.unit_values(self._extended(free))
 
     def unit_scores(self, free: np.ndarray) -> Iterator[tuple[Layout, Any, np.ndarray]]:
         self._advance(free)
@@ -190,6 +191,9 @@ class CarriedLives(Composite):
         """Only for inputs that no gain depends on."""
         self.times = self.times if times is None else times
         self.rows.rewrite(design, times)
+
+    def eventless(self) -> AbstractContextManager[None]:
+        return self.rows.eventless()
 
     def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
         return together([self._advance(free, refining=True), self.rows.refine(self._extended(free), values)])
@@ -209,7 +213,7 @@ def with_states(model: Hazard, data: Observations, states: list[Array]) -> tuple
 
 def packed_rows(
     flat: Flat, data: Observations, centers: Mapping[str, np.ndarray], placement: Placement, late: bool | None = None
-) -> Packed:
+) -> PackedLives | CarriedLives:
     """Lives in chunks, with their states if they carry any."""
     if is_carried(flat.model, data):
         return CarriedLives(flat, data, centers, placement)

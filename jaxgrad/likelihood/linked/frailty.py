@@ -95,7 +95,7 @@ class Groups(Lives):
         share = min(max(_GROUPS / np.count_nonzero(sizes), size / len(data)), 1.0)
         thinned = np.minimum(4 * size / (share * np.count_nonzero(sizes)) / np.maximum(sizes, 1), 1.0)
         rows = np.flatnonzero((generator.random(len(sizes)) < share)[codes])
-        lives = rows if data.life is None else data.life[rows]
+        lives = np.arange(len(rows)) if data.life is None else data.life[rows]
         rows = rows[generator.random(lives.max() + 1)[lives] < thinned[codes[rows]]]
         sample = data.replace(table=None)[rows]
         return sample.replace(weight=column(sample, "weight") / (share * thinned[codes[rows]]))

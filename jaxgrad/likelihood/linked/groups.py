@@ -112,7 +112,7 @@ class PackedGroups(Composite):
         codes = data.design[GROUP][0]
         self.codes = codes if (present := np.bincount(codes) > 0).all() else (np.cumsum(present) - 1)[codes]
         self.heads = np.zeros(present.sum(), int)
-        self.heads[self.codes[::-1]] = np.arange(len(data))[::-1]
+        self.heads[self.codes[::-1]] = np.arange(len(data) - 1, -1, -1)
         found = stages(flat.model, data.replace(design={**data.design, GROUP: (self.codes,)}))[0]
         self.mixtures = [
             (sign, mixture(flat, rows, self.times[self.heads], centers, placement)) for sign, rows in found

@@ -7,7 +7,7 @@ gradient. The last free parameter is the log of the factor's variance.
 
 import abc
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +50,9 @@ def is_coarse(data: Observations) -> Array:
 
 def timed_events(data: Observations) -> Array:
     """Each row's power of the factor."""
-    timed = (data.upper == data.lower) | (column(data, "kind") == CENTRAL)
-    return timed * data.count / column(data, "variance_ratio")
+    timed = data.upper == data.lower
+    events = (timed if data.kind is None else timed | (data.kind == CENTRAL)) * data.count
+    return events if data.variance_ratio is None else events / data.variance_ratio
 
 
 def exposed_rows(data: Observations) -> Observations:
@@ -91,16 +92,15 @@ class Mixture(abc.ABC):
         self.distribution, self.codes, self.weights = flat.model.distribution, data.design[GROUP][0], weights
         self.data, self.times = with_factor(data, np.broadcast_to(0.0, len(data))), multiplicity(data)
         own, shifts = derived(flat, given_factor(flat.model.family), centers)
-        # The rows without their events then share the kernels of those with them.
         self.packed = lambda rows: packed_rows(own, rows, shifts, placement)
-        self.seen, self.exposed = self.packed(self.data), self.packed(exposed_rows(self.data))
-        self.events = self.added(timed_events(data))
-
-    def added(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.codes, values, len(self.weights))
+        self.seen, self.logs = self.packed(self.data), np.zeros(len(weights))
+        self.events = np.bincount(self.codes, timed_events(data), len(weights))
 
     def values_of(self, rows: Packed, free: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return self.added(rows.values(free[:-1]) * times)
+        sums = np.zeros(len(self.weights))
+        for units, found in rows.unit_values(free[:-1]):
+            clusters.add_by(sums, self.codes[units], times[units], found)
+        return sums
 
     def scores_of(self, rows: Packed, free: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A row for each group, with the sum of some rows' values and then of their gradients."""
@@ -109,16 +109,18 @@ class Mixture(abc.ABC):
             clusters.add_by(sums, self.codes[units], times[units], products.dense_scores(layout, found))
         return sums
 
-    def expected(self, free: np.ndarray) -> np.ndarray:
-        return -self.values_of(self.exposed, free, self.exposed.times)
-
     def put(self, logs: np.ndarray, weights: np.ndarray | None = None) -> None:
         """Give each group's rows a factor, and a weight."""
         times = None if weights is None else self.times * weights[self.codes]
-        self.seen.rewrite({LOG_FACTOR.key: (logs[self.codes],)}, times)
+        self.logs = logs
+        self.seen.rewrite({LOG_FACTOR.key: (logs.take(self.codes),)}, times)
 
     def pieces(self) -> list[Packed]:
-        return [*self.seen.pieces(), *self.exposed.pieces()]
+        return self.seen.pieces()
+
+    @abc.abstractmethod
+    def expected(self, free: np.ndarray) -> np.ndarray:
+        """Each group's cumulative hazard at a factor of 1, over the time that it is known to have lived."""
 
     @abc.abstractmethod
     def posterior(self, free: np.ndarray, count: int | None = None) -> tuple[np.ndarray, Posterior]:
@@ -155,6 +157,16 @@ def _split(sums: np.ndarray, size: int) -> tuple[float, np.ndarray, np.ndarray |
 class Timed(Mixture):
     """Rows with exact times, or central exposures. A group then tells of its factor only by two sums."""
 
+    def _exposure(self, read: Callable[..., np.ndarray], free: np.ndarray) -> np.ndarray:
+        """`values_of` or `scores_of` for each group's cumulative hazard, at a factor of 1."""
+        if not (abs(self.logs) < 100).all():
+            self.put(np.zeros(len(self.logs)), self.weights)
+        with self.seen.eventless():
+            return (read(self.seen, free, self.times).T * -np.exp(-self.logs)).T
+
+    def expected(self, free: np.ndarray) -> np.ndarray:
+        return self._exposure(self.values_of, free)
+
     def _nodes(self, free: np.ndarray, expected: np.ndarray, count: int | None) -> tuple[np.ndarray, Posterior]:
         ends = factors.posterior_range(self.distribution, np.exp(free[-1]), self.events, expected)
         logs, weights = factors.nodes(*ends, count or factors.nodes_needed(*ends))
@@ -178,7 +190,7 @@ class Timed(Mixture):
         return moments.value - self.events * np.log(moments.mean) + moments.mean * expected
 
     def total(self, kernel: Kernel, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray | None]:
-        exposure = None if kernel is gradient_kernel else -self.scores_of(self.exposed, free, self.exposed.times)
+        exposure = None if kernel is gradient_kernel else self._exposure(self.scores_of, free)
         expected, weights = self.expected(free) if exposure is None else exposure[:, 0], self.weights
         moments = self._moments(free, expected)
         self.put(np.log(moments.mean), None if (weights == 1).all() else weights)
@@ -199,12 +211,12 @@ class Timed(Mixture):
         return found
 
     def mean_slopes(self, free: np.ndarray) -> np.ndarray:
-        exposure = self.scores_of(self.exposed, free, self.exposed.times)
-        moments = self._moments(free, -exposure[:, 0])
-        return np.column_stack([exposure[:, 1:] * moments.spread[:, None], moments.cross])
+        exposure = self._exposure(self.scores_of, free)
+        moments = self._moments(free, exposure[:, 0])
+        return np.column_stack([-exposure[:, 1:] * moments.spread[:, None], moments.cross])
 
     def refine(self, free: np.ndarray) -> Refinement:
-        return together(rows.refine(free[:-1]) for rows in (self.exposed, self.seen) if rows.approximates)
+        return self.seen.refine(free[:-1]) if self.seen.approximates else Refinement(False, 0.0)
 
 
 class Coarse(Mixture):
@@ -221,10 +233,14 @@ class Coarse(Mixture):
         super().__init__(flat, data, weights, centers, placement)
         self.coarse = np.flatnonzero(coarse := is_coarse(data))
         self.counts = (data.count / column(data, "variance_ratio"))[self.coarse]
+        self.exposed = self.packed(exposed_rows(self.data))
         self.intervals = self.packed(survived(self.data, data.lower, np.where(coarse, data.upper, data.lower)))
 
     def pieces(self) -> list[Packed]:
-        return [*super().pieces(), *self.intervals.pieces()]
+        return [*super().pieces(), *self.exposed.pieces(), *self.intervals.pieces()]
+
+    def expected(self, free: np.ndarray) -> np.ndarray:
+        return -self.values_of(self.exposed, free, self.exposed.times)
 
     def _range(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Found as if no interval's cause were known, since a cause says little of the factor."""

@@ -1,5 +1,6 @@
 """Concrete observations, sorted by kind and by the quadrature that each row needs."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, cast
@@ -100,7 +101,7 @@ class PackedLives(Packed):
         if (bands := next((kind for kind in self.masks if kind.form == "band"), None)) and _level_in(flat.model, data):
             central = bands._replace(form="central")
             self.masks[central] = self.masks.pop(bands) | self.masks.get(central, False)
-        self.plan = Plan()
+        self.plan, self._eventless = Plan(), False
         self.probing: Search | None = None
         self.meshings: list[Meshing] = []
         self.variant: np.ndarray | None = None
@@ -245,6 +246,23 @@ class PackedLives(Packed):
                 recipe = LivesRecipe(layout, own, inputs, squares, kind, rule, plan, self.probing)
                 rows = range(len(chosen)) if chosen.all() else np.flatnonzero(chosen)
                 yield from (Lot(recipe, columns, part, variant) for variant, part in self._apart(rows) if len(part))
+
+    @contextlib.contextmanager
+    def eventless(self) -> Iterator[None]:
+        """Within this, the same blocks are read without their events. It is for exact times and central exposures."""
+        self._eventless = True
+        try:
+            yield
+        finally:
+            self._eventless = False
+
+    @property
+    def chunks(self) -> list[Chunk]:
+        chunks = super().chunks
+        if not self._eventless:
+            return chunks
+        recipes = {each: dataclasses.replace(each, eventless=True) for each in set(map(_recipe, chunks))}
+        return [chunk._replace(recipe=recipes[_recipe(chunk)]) for chunk in chunks]
 
     def warm_up(self, free: np.ndarray) -> None:
         for index, leaf in enumerate(self.plan.leaves):

@@ -33,12 +33,14 @@ class LivesRecipe(Recipe):
         rule: How each takes an integral of its own.
         plan: How the model is tabulated.
         probing: The grid on which a row checks a table of its own.
+        eventless: Whether to read the rows as if they had no exact events or deaths.
     """
 
     kind: Kind
     rule: Rule
     plan: Plan
     probing: Search | None
+    eventless: bool = False
 
     @property
     def integrates(self) -> bool:
@@ -71,7 +73,8 @@ class LivesRecipe(Recipe):
 
     def unit(self, columns: dict[str, Array]) -> Row:
         """An absent entry stays the plain number 0."""
-        return Row(**{name: values if name == "members" else values[0] for name, values in columns.items()})
+        row = Row(**{name: values if name == "members" else values[0] for name, values in columns.items()})
+        return row._replace(event=0 * row.lower, deaths=0 * row.lower) if self.eventless else row
 
     def law(self, resolved: Hazard, row: Row, knowns: Sequence[Array]) -> Hazard:
         """One row's law on its meshes."""

@@ -28,7 +28,9 @@ def running(values: np.ndarray, starts: np.ndarray, *, backward: bool = False) -
         # Brought back to about 0 between stretches, so that one's size costs the next no digits.
         totals = np.add.reduceat(values, starts)
         values[starts[1:]] = -(totals[1:] if backward else totals[:-1])
-    ordered = values[::-1] if backward else values
+    # Each addition waits for the last. As complex numbers, two columns share that wait.
+    paired = values.ndim == 2 and values.shape[1] % 2 == 0 and values.flags.c_contiguous and values.dtype == float
+    ordered = (values.view(complex) if paired else values)[:: -1 if backward else 1]
     np.cumsum(ordered, axis=0, out=ordered)
     if len(starts) > 1:
         left = np.concatenate([values[starts[1:]], np.zeros_like(values[:1])]) if backward else values[starts]

@@ -18,7 +18,7 @@ from jaxgrad.likelihood.lives import columns as read
 from jaxgrad.likelihood.partial.causes import Cause, causes_of, faults, without_baselines
 from jaxgrad.likelihood.partial.predictors import Linear, Nonlinear, predictor
 from jaxgrad.likelihood.partial.risk_sets import RiskSets
-from jaxgrad.likelihood.partial.terms import Terms
+from jaxgrad.likelihood.partial.terms import Tallies, Terms
 from jaxgrad.numerics import ranges
 from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.rows import Observations
@@ -41,7 +41,7 @@ class Part:
         self._predictor = functools.partial(predictor, flat, cause, data, placement)
         competing = (data.upper < np.inf) & ~cause.events if isinstance(cause.baseline, FineGray) else None
         self.sets = RiskSets(data, cause.events & (self.times > 0), cause.strata(data), competing, self.times)
-        self.counts = self.sets.of_events(data.count) if cause.baseline.ties == "efron" else None
+        self.tallies = Tallies(self.sets, self.times, data.count if cause.baseline.ties == "efron" else None)
         self._last: tuple[bytes, Terms, float] | None = None
 
     @functools.cached_property
@@ -51,7 +51,7 @@ class Part:
     def at(self, free: np.ndarray) -> Terms:
         if self._last is None or self._last[0] != free.tobytes():
             self._last, (values, design, constant) = None, self.predictor.at(free)
-            self._last = free.tobytes(), Terms(self.sets, values, design, self.times, self.counts), constant
+            self._last = free.tobytes(), Terms(self.tallies, values, design), constant
         return self._last[1]
 
     def steps(self, free: np.ndarray) -> Steps:
@@ -60,18 +60,21 @@ class Part:
         assert self._last is not None
         sizes, top = np.diff(sets.starts, append=sets.count), terms.shifts.min()
         scale = np.repeat(np.exp(top - terms.shifts), sizes)
-        ends, kept = np.append(sets.starts, sets.count) - np.arange(len(sizes) + 1), np.isfinite(sets.event_times)
+        ends = np.append(sets.starts, sets.count) - np.arange(len(sizes) + 1)
+        kept = np.flatnonzero(np.isfinite(sets.event_times))
 
         def table(values: np.ndarray, padding: float = 0.0) -> np.ndarray:
-            found = np.full((_rounded(int(ends[-1])), *values.shape[1:]), padding)
-            np.compress(kept, values, axis=0, out=found[: ends[-1]])
+            found = np.empty((_rounded(len(kept)), *values.shape[1:]))
+            values.take(kept, axis=0, out=found[: len(kept)], mode="clip")
+            found[len(kept) :] = padding
             return found
 
         cumulative, slopes = table(ranges.running(terms.hazard * scale, sets.starts)), None
         variance = ranges.running(terms.variance(self.times if squares is None else squares) * scale**2, sets.starts)
         if sets.count * len(self.predictor.places) <= _MOST_SLOPES:
-            slopes = table(ranges.running(terms.means.hazard * -scale[:, None], sets.starts))
-            slopes -= cumulative[:, None] * self.predictor.center
+            slopes = table(ranges.running(terms.step_slopes(-scale), sets.starts))
+            for rows in (slice(start, start + 2**12) for start in range(0, len(slopes), 2**12)):
+                slopes[rows] -= np.outer(cumulative[rows], self.predictor.center)
         level, times = np.array(-top - self._last[2]), table(sets.event_times, np.inf)
         return Steps(
             times, ends, level, cumulative, table(variance), slopes, self.predictor.places, _rounded(int(sizes.max()))
@@ -100,7 +103,7 @@ class PackedPartial(Composite):
         found = np.zeros(1 + size + second * size**2) if self.others is None else self.others.total(kernel, free)
         for part in self.parts:
             terms, places = part.at(free), part.predictor.places
-            found[0] += self.times @ terms.values()
+            found[0] += terms.value()
             found[1 + places] += terms.martingales @ terms.design
             if second:
                 own = part.predictor.curvature(free, terms.martingales) - terms.information()

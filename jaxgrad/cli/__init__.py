@@ -20,7 +20,9 @@ COMMANDS = {
     "fit": "Fit a model to the observations in a file.",
     "predict": "Predict from a saved fit.",
     "rates": "Turn records into exposures and crude rates.",
+    "study": "Set actual against expected events, with credibility.",
     "graduate": "Graduate deaths and exposures, with tests and a report.",
+    "table": "Write a life table with annuities, from a saved fit or a standard table.",
     "models": "List the laws with their formulas.",
     "demo": "Simulate two decrements, fit them, and compare with the truth.",
 }

@@ -5,8 +5,9 @@ import dataclasses
 from typing import Any
 
 from jaxgrad.cli.couples import add_couple_arguments, couple_model, observe_couples, wants_couples
+from jaxgrad.cli.dating import add_dating_arguments, observe_records, refuse_dating
 from jaxgrad.cli.expressions import labelled, parse_model
-from jaxgrad.cli.observing import add_observation_arguments, assignments, observe, observe_stream
+from jaxgrad.cli.observing import add_observation_arguments, assignments, observe_stream
 from jaxgrad.cli.output import print_json, require_output
 from jaxgrad.cli.reading import add_file_arguments, read
 from jaxgrad.cli.sharing import add_frailty_arguments, with_frailty
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--robust", action="store_true", help="give sandwich standard errors")
     group.add_argument("--cluster", metavar="COLUMN", help="give sandwich standard errors for dependent rows")
     add_observation_arguments(parser)
+    add_dating_arguments(parser)
     add_frailty_arguments(parser)
     add_couple_arguments(parser)
     parser.add_argument("--stream", action="store_true", help="read a Parquet file or folder anew on each pass")
@@ -118,7 +120,9 @@ def as_json(result: Fit) -> dict[str, Any]:
 def run(arguments: argparse.Namespace) -> None:
     paired = wants_couples(arguments)
     model = with_frailty(couple_model(arguments, build_model) if paired else build_model(arguments), arguments)
-    fixed, rows_of = assignments(arguments.fixed, "--fixed"), observe_couples if paired else observe
+    fixed, rows_of = assignments(arguments.fixed, "--fixed"), observe_couples if paired else observe_records
+    if paired or arguments.stream:
+        refuse_dating(arguments, "--copula" if paired else "--stream")
     if arguments.stream and (arguments.plot or arguments.where or arguments.frailties):
         raise DataError(
             "--frailties, --plot and --where need the rows in memory, so they cannot be used with --stream."

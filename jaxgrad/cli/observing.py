@@ -62,15 +62,15 @@ def flag(name: str) -> str:
 def add_observation_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "observations",
-        "Each COLUMN is a column's name or a number. Give --exit, --lower and --upper, --age, --edges, --state "
-        "or --source.",
+        "Each COLUMN is a column's name or a number. Give --exit, --duration, --lower and --upper, --age, --edges, "
+        "--state or --source.",
     )
     for name, meaning in _COLUMNS.items():
-        group.add_argument(flag(name), metavar="COLUMN", help=meaning)
+        group.add_argument(flag(name), *["--status"] * (name == "cause"), metavar="COLUMN", help=meaning)
     group.add_argument("--deaths", action="append", metavar="[CAUSE=]COLUMN", help="deaths, with --age or --edges")
     group.add_argument("--covariates", nargs="+", metavar="COLUMN", help="the matrix for Linear effects")
     group.add_argument("--censored", action="append", metavar="LABEL", help="a label in --cause that means no event")
-    group.add_argument("--event-value", metavar="VALUE", help="the value in --event that means an event")
+    group.add_argument("--event-value", action="append", metavar="VALUE", help="a value in --event that means an event")
     group.add_argument("--causes", nargs="+", metavar="LABEL", help="labels for a --cause that holds 0, 1, ...")
     group.add_argument(
         "--cause-sets", action="append", metavar="LABEL=A,B", help="a label that means one of some causes"
@@ -142,6 +142,14 @@ def _keywords(table: Table, arguments: argparse.Namespace) -> tuple[str, dict[st
         names = [table.find(name) for name in given["target"]]
         given["target"] = names[0] if len(names) == 1 else given["target"]
     return key, given
+
+
+def lifetime_keywords(table: Table, arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `lifetimes`, for records whose exit and first day of study are read elsewhere."""
+    names = ("lower", "upper", "age", "edges", "state", "source")
+    if other := next((name for name in names if getattr(arguments, name) is not None), None):
+        raise DataError(f"Dates and durations are for lives with --exit or --duration, and not for {flag(other)}.")
+    return _keywords(table, argparse.Namespace(**vars(arguments) | {"exit": "0", "start": None}))[1]
 
 
 def observe_stream(arguments: argparse.Namespace) -> Stream:

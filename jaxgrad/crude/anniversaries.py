@@ -13,12 +13,21 @@ _COMMON = np.diff(_NEW_YEARS) == 365
 # For each year, the day from which its dates before 29 February count, and the day from which the rest do.
 _STARTS = np.stack([_NEW_YEARS[:-1], _NEW_YEARS[:-1] - _COMMON], axis=1).ravel()
 _MEAN_YEAR = 365.2425
+_MONTH_STARTS = np.cumsum([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+# A time that misses the start of a day by less than this share of it does so by round-off.
+_SAME_DAY = 1e-6
 
 
 def origin_of(days: np.ndarray) -> np.ndarray:
     year = days.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64) + 1970
     day = days - _NEW_YEARS[year]
     return 366 * year + day + (_COMMON[year] & (day >= _LEAP_DAY))
+
+
+def between_days(start: np.ndarray, end: np.ndarray, share: Array) -> np.ndarray:
+    """The moment, in days, at a share of the way from one day's start to another's."""
+    day = start + share * (end - start)
+    return np.where(np.abs(day - np.rint(day)) < _SAME_DAY, np.rint(day), day)
 
 
 class Anniversaries:
@@ -32,6 +41,18 @@ class Anniversaries:
     def on(self, number: Array) -> np.ndarray:
         """The day of the anniversary with that number."""
         return _STARTS[self.slot + 2 * number] + self.day
+
+    def monthly(self, number: Array) -> np.ndarray:
+        """The same day of the month so many months on, or that month's last day if it is too short."""
+        month = np.searchsorted(_MONTH_STARTS, self.day, "right") - 1
+        wanted = np.asarray(12 * (self.slot // 2 - 1970) + month + number).astype("datetime64[M]")
+        first, following = ((wanted + step).astype("datetime64[D]").astype(np.int64) for step in (0, 1))
+        return np.minimum(first + self.day - _MONTH_STARTS[month], following - 1)
+
+    def day_at(self, time: np.ndarray, months: int = 12) -> np.ndarray:
+        """The moment, in days, at a time that is counted in periods of so many months."""
+        whole = np.floor(time).astype(np.int64)
+        return between_days(self.monthly(months * whole), self.monthly(months * (whole + 1)), time - whole)
 
     def years_at(self, day: Array) -> np.ndarray:
         """The whole years by the start of `day`, plus the share that has passed of the 365 or 366 days to the next."""

@@ -23,12 +23,14 @@ class Clock(NamedTuple):
     """Year `k` ends at the time `k + 1 + offset + shift`.
 
     With dates that is only nearly so: it ends `k + 1 + offset` years after `other`, and time counts from `origin`.
+    A clock of policy months or quarters has "years" of fewer `months`, and no offset.
     """
 
     offset: float
     shift: Array = 0.0
     origin: Array = None
     other: Array = None
+    months: int = 12
 
     @property
     def is_own(self) -> bool:
@@ -36,16 +38,19 @@ class Clock(NamedTuple):
         return np.ndim(self.shift) == 0 and self.shift == 0
 
     def take(self, rows: Array) -> "Clock":
-        return Clock(self.offset, *(values[rows] if np.ndim(values) else values for values in self[1:]))
+        shift, origin, other = (values[rows] if np.ndim(values) else values for values in self[1:4])
+        return Clock(self.offset, shift, origin, other, self.months)
 
     def keys(self) -> list[np.ndarray]:
         """What two lives must share for their years to end at the same times."""
-        return [values for values in ([self.shift] if self.origin is None else self[2:]) if np.ndim(values)]
+        return [values for values in ([self.shift] if self.origin is None else self[2:4]) if np.ndim(values)]
 
     def end(self, year: np.ndarray) -> np.ndarray:
         if self.origin is None:
-            return year + (1 + self.offset) + self.shift
+            return (year + (1 + self.offset)) / (12 // self.months) + self.shift
         other = Anniversaries(self.other)
+        if self.months != 12:
+            return Anniversaries(self.origin).years_at(other.monthly(self.months * (year + 1)))
         whole, part = divmod(1 + self.offset, 1)
         day = other.on(year + int(whole))
         if part:
@@ -54,11 +59,11 @@ class Clock(NamedTuple):
 
     def _near(self, time: np.ndarray) -> np.ndarray:
         """The year whose end is nearest."""
-        return np.rint(time - self.shift - self.offset).astype(np.int64) - 1
+        return np.rint((time - self.shift) * (12 // self.months) - self.offset).astype(np.int64) - 1
 
     def years(self, entry: np.ndarray, exit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first and the last year that each spell (`entry`, `exit`] touches."""
-        slack = 0.0 if self.is_own else TOGETHER
+        slack = 0.0 if self.is_own and self.months == 12 else TOGETHER
         first, last = self._near(entry), self._near(exit)
         first += self.end(first) <= entry + slack
         last += self.end(last) < exit - slack
@@ -73,6 +78,28 @@ def own_scale(data: Observations) -> str:
     if ORIGIN not in table or (BIRTH in table and np.array_equal(table.numbers(ORIGIN), table.numbers(BIRTH))):
         return "age"
     return "duration"
+
+
+def on_scale(data: Observations, scale: str) -> Observations:
+    """Lives from `from_dates`, with their times as it would have given them on this scale."""
+    if scale == own_scale(data):
+        return data
+    clock = clock_for(data, scale, 0.0, None, None)
+    if clock.origin is None:
+        return data
+    old, new = Anniversaries(clock.origin), Anniversaries(clock.other)
+    entry, lower = (new.years_at(old.day_at(time)) for time in (data.entry, data.lower))
+    table = source_table(data).with_columns({ORIGIN: clock.other})
+    return data.replace(entry=entry, lower=lower, upper=np.where(np.isfinite(data.upper), lower, np.inf), table=table)
+
+
+def policy_clock(data: Observations, months: int, birth: Column, issue: Column) -> Clock:
+    """The clock that ticks every so many months from issue."""
+    clock = clock_for(data, "duration", 0.0, birth, issue)
+    if months != 12 and ORIGIN in source_table(data):
+        origin, issued = _origins(data, ORIGIN), _origins(data, ISSUE)
+        clock = Clock(0.0, (issued - origin) / 366, origin, issued)
+    return clock._replace(months=months)
 
 
 def _origins(data: Observations, name: str) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxgrad.crude.anniversaries import Anniversaries, origin_of
+from jaxgrad.crude.durations import Unit, exits_after
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
 from jaxgrad.files.options import option
@@ -14,6 +15,7 @@ from jaxgrad.observations.arguments import Arguments, Column, Invalid
 
 # The columns in which the observations' table keeps each life's origins, so that they follow its rows.
 ORIGIN, BIRTH, ISSUE = "_origin", "_birth", "_issue"
+_MOMENT = "_moment_of_exit"
 _DATES = ("birth", "issue", "entry", "exit")
 LONGEST_LIFE = 150
 _NEVER = np.iinfo(np.int64).max - 1
@@ -22,7 +24,7 @@ _NEVER = np.iinfo(np.int64).max - 1
 def from_dates(
     table: Any = None,
     *,
-    exit: Column,
+    exit: Column = None,
     entry: Column = None,
     birth: Column = None,
     issue: Column = None,
@@ -38,6 +40,9 @@ def from_dates(
     count: Column = None,
     weight: Column = None,
     invalid: Invalid = "raise",
+    duration: Column = None,
+    duration_unit: Unit = "years",
+    duration_from: Literal["entry", "issue"] | None = None,
 ) -> Observations:
     """Lives with dates, as observations in years of age or of policy duration.
 
@@ -66,13 +71,20 @@ def from_dates(
         count: How many identical lives the row stands for.
         weight: A sampling or amount weight.
         invalid: "drop" leaves out invalid rows, with a warning that counts them, instead of raising `DataError`.
+        duration: In place of `exit`, the time until it. The life leaves at that very moment, whatever `exit_day` is.
+        duration_unit: "years", "quarters" or "months", all by the calendar; or "days".
+        duration_from: Whether `duration` counts from `entry` or from `issue`, if both are given.
     """
     scale = _scale(scale, birth, issue, issue_age)
     first, last = _window_day(start, "start", -_NEVER), _window_day(end, "end", _NEVER)
     if last < first:
         raise DataError(f"The study ends on {end}, before it starts on {start}.")
+    if (exit is None) == (duration is None):
+        raise DataError(f"Give one of {option('exit')}, the date of leaving, and {option('duration')}.")
     columns = {"birth": birth, "issue": issue, "entry": entry, "exit": exit, "issue_age": issue_age}
-    source, names = _gather(Arguments(table, invalid, **columns))
+    source, names = _gather(Arguments(table, invalid, **columns, duration=duration))
+    if duration is not None:
+        source, names = _with_exits(source, names, duration_unit, duration_from)
     if event is None and cause is None:
         event = ~np.isnat(source.dates(names["exit"]))
     data = lifetimes(
@@ -87,6 +99,8 @@ def from_dates(
     days = {role: data.table.dates(names[role]).view(np.int64) for role in _DATES if role in names}
     began = days[next(role for role in ("entry", "issue", "birth") if role in days)]
     ended = np.where(np.isnat(days["exit"].view("datetime64[D]")), _NEVER, days["exit"]) + bool(exit_day)
+    if duration is not None:
+        ended = np.nan_to_num(data.table.numbers(_MOMENT), nan=_NEVER)
     inside = (began <= last) & ((ended > first) | (began >= first))
     if not inside.any():
         raise DataError(f"No life was observed inside the study window ({start or 'any start'} to {end or 'any end'}).")
@@ -147,8 +161,18 @@ def _gather(given: Arguments) -> tuple[Table, dict[str, str]]:
     return table, names
 
 
+def _with_exits(table: Table, names: dict[str, str], unit: str, since: str | None) -> tuple[Table, dict[str, str]]:
+    """The table with the moment at which each duration ends, and its date under a name that messages can use."""
+    moments = exits_after(table, names, unit, since)
+    days = np.where(np.isnan(moments), np.datetime64("NaT", "D"), np.nan_to_num(moments // 1).astype("datetime64[D]"))
+    name = f"the exit after {names['duration']}"
+    return table.with_columns({_MOMENT: moments, name: days}), names | {"exit": name}
+
+
 def _check(given: Arguments, data: Observations, last: int) -> None:
     assert given.table is not None
+    if "duration" in given.given:
+        given.forbid(given.numbers("duration") < 0, "{duration} is negative", "duration")
     dates = {role: given.keep(role, given.table.dates(given.name(role))) for role in _DATES if role in given.given}
     roles = list(dates)
     for role in roles[:-1]:

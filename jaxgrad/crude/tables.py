@@ -63,7 +63,7 @@ def exposure_table(
     scales = [scale for scale in SCALES if scale in names]
     offsets = {"age": AGE_OFFSETS[age_definition]}
     clocks = [clock_for(data, scale, offsets.get(scale, 0.0), birth, issue) for scale in scales] or [Clock(0.0)]
-    codes = {name: _codes(data, name) for name in names if name not in SCALES}
+    codes = {name: group_codes(data, name) for name in names if name not in SCALES}
     group, example = classes(list(codes.values()), len(data))
 
     bases = {"": (spells.mass, None if data.weight is None else spells.square)}
@@ -82,11 +82,8 @@ def exposure_table(
 
     place, *years = np.unravel_index(grid.cells, grid.shape)
     order = dict(zip(scales, (year + low for year, low in zip(years, grid.lows, strict=True)), strict=False))
-    frame = source_table(data).take(example).to_pandas(codes).iloc[place].reset_index(drop=True).assign(**order)[names]
+    frame = group_values(data, example, list(codes)).iloc[place].reset_index(drop=True).assign(**order)[names]
     order |= {name: values[example][place] for name, values in codes.items()}
-    for name in codes:
-        if frame[name].dtype == float and (frame[name].abs() < 2**53).all() and (frame[name] % 1 == 0).all():
-            frame[name] = frame[name].astype(np.int64)
 
     figures: dict[str, Any] = {}
     for prefix, (mass, square) in bases.items():
@@ -101,7 +98,8 @@ def exposure_table(
     return frame.iloc[np.lexsort([order[name] for name in names[::-1]])].reset_index(drop=True) if names else frame
 
 
-def _codes(data: Observations, name: str) -> np.ndarray:
+def group_codes(data: Observations, name: str) -> np.ndarray:
+    """Each row's place among the sorted values of a column that a table is by."""
     if data.table is None:
         raise DataError(f"by={name!r} is none of {', '.join(SCALES)}, and the data have no table of columns.")
     codes = data.table.labels(name).codes
@@ -109,6 +107,15 @@ def _codes(data: Observations, name: str) -> np.ndarray:
         advice = data.table.missing_advice(name)
         raise DataError(f"{name!r} is missing in {describe_rows(data, codes < 0)}. Give those rows a value.{advice}")
     return codes
+
+
+def group_values(data: Observations, rows: np.ndarray, names: list[str]) -> pd.DataFrame:
+    """Some rows of the columns that a table is by, with whole numbers as integers."""
+    frame = source_table(data).take(rows).to_pandas(names)
+    for name in names:
+        if frame[name].dtype == float and (frame[name].abs() < 2**53).all() and (frame[name] % 1 == 0).all():
+            frame[name] = frame[name].astype(np.int64)
+    return frame
 
 
 class _Grid:

@@ -1,0 +1,68 @@
+"""For `fit`: records with dates or durations, read as `rates` reads them, and one decrement of several."""
+
+import argparse
+import sys
+from typing import Any
+
+from jaxgrad.cli import records
+from jaxgrad.cli.observing import flag, lifetime_keywords, observe
+from jaxgrad.errors import DataError
+from jaxgrad.files import Table
+from jaxgrad.inference.causes import of_cause
+from jaxgrad.observations import Observations, lifetimes
+
+_FLAGS = (*records.TIME_FLAGS, "scale")
+_SHARED = ("exit", "entry", "event", "event_value", "cause", "censored", "count", "weight")
+
+
+def add_dating_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "dates and durations", "As in jaxgrad rates. --exit and --entry may be dates, and --start the first day."
+    )
+    records.add_time_arguments(group)
+    group.add_argument(
+        "--scale", choices=("age", "duration"), help="what time is, with dates (default: age if it is known)"
+    )
+    group.add_argument(
+        "--decrement", metavar="LABEL", action="append", help="fit this cause alone, with the others as withdrawals"
+    )
+
+
+def refuse_dating(arguments: argparse.Namespace, other: str) -> None:
+    if given := [flag(name) for name in (*_FLAGS, "decrement") if getattr(arguments, name)]:
+        raise DataError(f"{' and '.join(given)} cannot be used with {other}.")
+
+
+def _wanted(table: Table, arguments: argparse.Namespace) -> bool:
+    if any(getattr(arguments, name) for name in _FLAGS):
+        return True
+    return bool(arguments.exit) and bool(arguments.start or (arguments.exit in table and table.is_date(arguments.exit)))
+
+
+def _lives(table: Table, arguments: argparse.Namespace) -> Observations:
+    more = {name: value for name, value in lifetime_keywords(table, arguments).items() if name not in _SHARED}
+    covariates = more.pop("covariates", None)
+    lives = records.read_lives(arguments, table, arguments.scale, **more)
+    records.require_one_kind(lives, table)
+    data = lives.data
+    if not lives.dated and arguments.scale not in (None, "duration" if lives.are_durations else "age"):
+        raise DataError("--scale chooses between age and duration only where the times are dates.")
+    if lives.dated:
+        from jaxgrad.crude.clocks import own_scale
+
+        print(f"{records.records_counted(table, data)} Time is {own_scale(data)}, in years.", file=sys.stderr)
+    if covariates is None:
+        return data
+    return data.replace(covariates=lifetimes(data.table, exit=0.0, covariates=covariates).covariates)
+
+
+def observe_records(table: Table, arguments: argparse.Namespace) -> Any:
+    """The observations that the flags make of a table, whether or not it has dates."""
+    data = _lives(table, arguments) if _wanted(table, arguments) else observe(table, arguments)
+    if not arguments.decrement:
+        return data
+    if not isinstance(data, Observations):
+        raise DataError("--decrement is for lives or exposures, and not for moves between states.")
+    if any("=" in text.partition("(")[0] for text in arguments.model):
+        raise DataError("--decrement is for a model of one cause. Leave it out, or take the cause out of --model.")
+    return of_cause(data, arguments.decrement)[0]

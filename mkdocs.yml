@@ -17,6 +17,7 @@ nav:
   - inference.md
   - cox.md
   - crude.md
+  - study.md
   - graduation.md
   - surfaces.md
   - pipelines.md

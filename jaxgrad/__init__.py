@@ -144,6 +144,7 @@ if TYPE_CHECKING:
     )
     from jaxgrad.projection import backtest, forecast, surface_terms
     from jaxgrad.report import write_report
+    from jaxgrad.studies import experience_study
 
 __all__ = [
     "GM",
@@ -253,6 +254,7 @@ __all__ = [
     "density",
     "dependent_rate",
     "expected_moves",
+    "experience_study",
     "exposures",
     "find_mesh",
     "fit",
@@ -324,6 +326,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"jaxgrad.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'jaxgrad' has no attribute {name!r}")
+    if name == "experience_study":
+        return importlib.import_module("jaxgrad.studies").experience_study
     home = "projection" if name in ("backtest", "forecast", "surface_terms") else "graduation"
     return getattr(importlib.import_module(f"jaxgrad.{'report' if name == 'write_report' else home}"), name)
 

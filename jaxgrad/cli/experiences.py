@@ -60,10 +60,13 @@ def add_experience_arguments(parser: argparse.ArgumentParser) -> None:
     either("--variance-ratio", metavar="COLUMN|NUMBER", help="for duplicate policies (default: variance_ratio, or 1)")
     either("--policies", metavar="SHARES", help="instead, the shares of lives with 1, 2, ... policies: 0.8,0.15,0.05")
     add("--invalid", choices=("raise", "drop"), default="raise", help="drop: leave out invalid rows, and count them")
+    add_standard_arguments(parser)
 
+
+def add_standard_arguments(parser: argparse.ArgumentParser, more: str = "") -> None:
     add = parser.add_argument_group("a standard table").add_argument
     pairs: dict[str, Any] = {"metavar": "NAME=VALUE", "type": _pair, "action": "append", "default": []}
-    add("--standard", metavar="FILE", help="XTbML, the Society of Actuaries' CSV, or a table of age and q")
+    add("--standard", metavar="FILE", help=f"XTbML, the Society of Actuaries' CSV, or a table of age and q{more}")
     add("--standard-sheet", metavar="NAME", help="its sheet, if it is a workbook")
     add("--standard-where", **pairs, help="use only its rows with this value (repeatable)")
     add("--standard-option", **pairs, help=f"one of {', '.join(_TEXT_OPTIONS + _WHOLE_OPTIONS)} (repeatable)")
@@ -120,9 +123,9 @@ def _ratio(arguments: argparse.Namespace, table: Table, deaths: str) -> Any:
         return table.find(given)
 
 
-def read_experience(arguments: argparse.Namespace) -> tuple[Observations, dict[str, str]]:
-    """The deaths and exposures, and where they came from."""
-    table = read(arguments)
+def read_experience(arguments: argparse.Namespace, table: Table | None = None) -> tuple[Observations, dict[str, str]]:
+    """The deaths and exposures, and where they came from. `table` is the file, if it has been read."""
+    table = read(arguments) if table is None else table
     columns = _columns(arguments, table)
     if arguments.ages:
         (low, high), (ages, widths) = arguments.ages, table.ages(columns["age"])

@@ -5,6 +5,7 @@ from jaxgrad.plot.curves import cumulative_incidence, hazard, survival
 from jaxgrad.plot.diagnostics import contours, profile, residuals
 from jaxgrad.plot.graduation import against_standard, crude_rates, deviations, experience_ratio, graduated_rates
 from jaxgrad.plot.states import prevalence
+from jaxgrad.plot.studies import study_ratios
 from jaxgrad.plot.surfaces import fan, residual_map
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "profile",
     "residual_map",
     "residuals",
+    "study_ratios",
     "survival",
 ]

@@ -1,4 +1,4 @@
-"""The report of a graduation, as one HTML file."""
+"""The report of a graduation or of a study, as one HTML file."""
 
 from jaxgrad.report.page import write_report
 

@@ -21,13 +21,14 @@ _STYLE = {
 }
 
 
-def _image(height: float, *panels: Callable[..., Any]) -> str:
+def image(height: float, *panels: Callable[..., Any], fitted: bool = False) -> str:
+    """Panels side by side, as a data URL. With `fitted`, the margins make room for labels of any length."""
     # The same page whatever the user's own settings, and no pyplot, which would open windows.
     with matplotlib.style.context(["default", _STYLE]):
-        figure, stream = Figure((8.6, height)), io.BytesIO()
+        figure, stream = Figure((8.6, height), layout="constrained" if fitted else None), io.BytesIO()
         margins = {"left": 0.09, "right": 0.99, "bottom": 0.48 / height, "top": 1 - 0.28 / height, "wspace": 0.22}
         for draw, ax in zip(
-            panels, figure.subplots(1, len(panels), squeeze=False, gridspec_kw=margins)[0], strict=True
+            panels, figure.subplots(1, len(panels), squeeze=False, gridspec_kw={} if fitted else margins)[0], strict=True
         ):
             draw(ax=ax)
         figure.savefig(stream, format="svg", metadata={"Date": None})
@@ -38,12 +39,12 @@ def figures(graduation: Graduation) -> dict[str, str]:
     """Each figure's data URL, by name."""
     fit, standard = graduation.fit, graduation.standard
     images = {
-        "rates": _image(3.9, lambda ax: plots.graduated_rates(fit, ax=ax)),
-        "relative": _image(2.9, lambda ax: plots.graduated_rates(fit, relative=True, ax=ax)),
-        "deviations": _image(2.6, lambda ax: plots.deviations(graduation.tests, ax=ax)),
+        "rates": image(3.9, lambda ax: plots.graduated_rates(fit, ax=ax)),
+        "relative": image(2.9, lambda ax: plots.graduated_rates(fit, relative=True, ax=ax)),
+        "deviations": image(2.6, lambda ax: plots.deviations(graduation.tests, ax=ax)),
     }
     if standard is not None and (data := fit.data) is not None:
-        images["standard"] = _image(
+        images["standard"] = image(
             3.5,
             lambda ax: plots.against_standard(data, standard, scale="q", ax=ax),
             lambda ax: plots.against_standard(data, standard, scale="hazard", ax=ax),

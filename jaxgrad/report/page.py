@@ -1,25 +1,25 @@
-"""Filling the report's template."""
+"""`write_report`, and what the report of a graduation says."""
 
 import dataclasses
 import math
 import os
 from collections.abc import Mapping
-from importlib import metadata, resources
 from typing import Any
 
-import jinja2
 import numpy as np
+import pandas as pd
 
 from jaxgrad.crude.confidence import divide
-from jaxgrad.files import write_atomically
 from jaxgrad.graduation import Graduation
 from jaxgrad.graduation.choice import HEADINGS
-from jaxgrad.graduation.experience import experience
+from jaxgrad.graduation.experience import Experience, experience
 from jaxgrad.graduation.statistics import standardize
-from jaxgrad.graduation.testing import LEAST_EXPECTED, own_data, show_p_value
+from jaxgrad.graduation.testing import LEAST_EXPECTED, own_data
 from jaxgrad.observations import CENTRAL, INITIAL, LIVES
 from jaxgrad.observations.rows import needs_central_rate
 from jaxgrad.report.figures import figures
+from jaxgrad.report.rendering import write_page
+from jaxgrad.report.study import graduation_section, write_study
 
 _TITLES = {
     "chi_square": "Chi-square",
@@ -36,21 +36,8 @@ _MOST_POLICIES, _UNSTATED = 10.0, "Amounts, to judge by the variance ratio"
 _BIRTHDAYS = {0.0: "Age last birthday", 0.5: "Age nearest birthday", 1.0: "Age next birthday"}
 
 
-def _number(value: float, form: str) -> str:
-    if value is None or math.isnan(value):
-        return "\N{EN DASH}"
-    text = format(value, form)
-    return text.removeprefix("-") if not text.strip("-0.") else text.replace("-", "\N{MINUS SIGN}", int(value < 0))
-
-
-def _narrow(value: float) -> str:
-    """A figure in at most eight characters, for a table with no room to spare."""
-    return _number(value, ",.1f" if abs(value) < 1e4 else ",.0f" if abs(value) < 1e6 else ".2e")
-
-
-def _experience(graduation: Graduation) -> dict[str, Any]:
+def _experience(graduation: Graduation, found: Experience) -> dict[str, Any]:
     """The data by age with what the graduation expects of them, and the facts that describe them."""
-    found = experience(own_data(graduation.fit, None))
     expected = found.expected(graduation.fit.model)
     widths, ratios = found.end - found.start, found.ratio[found.exposure > 0]
     columns = {
@@ -90,41 +77,42 @@ def _experience(graduation: Graduation) -> dict[str, Any]:
 
 
 def write_report(
-    graduation: Graduation,
+    graduation: Graduation | pd.DataFrame,
     path: str | os.PathLike[str],
     *,
     label: str = "",
     sources: Mapping[str, str] | None = None,
     period: str = "",
 ) -> None:
-    """Write the report of a graduation as one HTML file, for screen and print, that needs no network.
+    """Write the report of a graduation or a study as one HTML file, for screen and print, that needs no network.
 
     The write is atomic, and all text that is given stays text.
 
     Args:
-        graduation: The result of `graduate`.
+        graduation: The result of `graduate`, or of `experience_study`.
         path: The file.
         label: The experience's name, for the title.
         sources: Facts to list with the data, such as the file that they came from.
         period: The period observed, in place of the years that the data show.
     """
+    if isinstance(graduation, pd.DataFrame):
+        write_study(graduation, path, label, sources or {}, period)
+        return
     if not isinstance(graduation, Graduation):
         raise TypeError("A report needs the result of graduate. For one fit, use graduate(data, [fit]).")
     graduation = dataclasses.replace(graduation, period=period or graduation.period)
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"number": _number, "narrow": _narrow, "p_value": show_p_value}
-    folder = resources.files("jaxgrad.report")
-    template, style = ((folder / name).read_text(encoding="utf-8") for name in ("page.html", "page.css"))
     fit, table, candidates = graduation.fit, graduation.table, graduation.candidates
     smallest = table.q[table.q > 0].min() if (table.q > 0).any() else 1.0
-    page = environment.from_string(template).render(
+    found = experience(own_data(graduation.fit, None))
+    write_page(
+        "page.html",
+        path,
         graduation=graduation,
         label=label,
         sources=sources or {},
         fixed=fit.fixed,
-        data=_experience(graduation),
+        data=_experience(graduation, found),
+        study=graduation_section(graduation, found),
         parameters=fit.summary().reset_index().to_dict("records") if fit.penalty is None else [],
         candidates=candidates.reset_index().to_dict("records"),
         best={name: candidates[name].min() for name in ("aic", "bic")},
@@ -134,9 +122,4 @@ def write_report(
         figures=figures(graduation),
         headings=HEADINGS,
         titles=_TITLES,
-        style=style,
-        version=next((found.version for found in metadata.distributions(name="jaxgrad")), ""),
     )
-    with write_atomically(path) as temporary:
-        # A file's name may hold bytes that are no text.
-        temporary.write_text(page, encoding="utf-8", errors="replace")

@@ -1,0 +1,155 @@
+"""The terms of a study of lives: the standard's hazard over each piece of the time lived."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgrad.covariates.effects import effects, read_variables
+from jaxgrad.crude.clocks import SCALES, Clock, clock_for, on_scale, own_scale, policy_clock
+from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
+from jaxgrad.crude.spells import read_spells, refuse
+from jaxgrad.errors import DataError
+from jaxgrad.files.options import option
+from jaxgrad.graduation.testing import standard_of
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.graduated.selection import selection_notes
+from jaxgrad.hazards.graduated.standard import StandardTable
+from jaxgrad.inference.expectation import actual_and_expected
+from jaxgrad.likelihood.kinds import bind
+from jaxgrad.likelihood.linked.histories import row_laws
+from jaxgrad.observations import Observations
+from jaxgrad.observations.aggregates import AGE_OFFSETS
+from jaxgrad.observations.arguments import Column
+from jaxgrad.observations.rows import column, source_table, unlinked
+from jaxgrad.studies.cells import POLICY_PERIODS, Terms
+from jaxgrad.studies.pieces import Pieces, cut
+from jaxgrad.studies.select import YearlyHazards, select_period
+from jaxgrad.studies.standards import extrapolation_notes, model_of
+
+# The clocks of the standard's own years and of its select period. No time scale has such a name.
+_RATE, _SELECT = "#rate", "#select"
+# The standard's hazard for some pieces, integrated between two times on its own scale.
+Accrual = Callable[[Pieces, np.ndarray, np.ndarray], np.ndarray]
+
+
+class Timing(NamedTuple):
+    """The arguments of `experience_study` that say how time is counted."""
+
+    scale: str | None
+    exposure: str
+    age_definition: str
+    birth: Column
+    issue: Column
+
+
+def _scale(data: Observations, model: Hazard, timing: Timing) -> str:
+    """What the standard's times measure. A table is never silently taken to be by duration."""
+    dated = ORIGIN in (table := source_table(data))
+    aged = BIRTH in table if dated else not (isinstance(timing.issue, int | float) and timing.issue == 0)
+    if timing.scale is None and not aged and standard_of(model) is not None:
+        ages = f"{option('birth')} or {option('issue_age')}" if dated else f"the age at issue as {option('issue')}"
+        raise DataError(
+            f"The standard table is taken to be by age, and the records have only durations. Give {ages}. "
+            f"If the table is by duration, counted from 0, pass {option('scale', 'duration')}."
+        )
+    if timing.scale == "duration" and isinstance(model, StandardTable) and select_period(model):
+        raise DataError("A select table is by age, and its durations are found from the issue. Leave the scale as age.")
+    return timing.scale or ("age" if standard_of(model) is not None else own_scale(data))
+
+
+def _clock(data: Observations, name: str, timing: Timing) -> Clock:
+    if name in POLICY_PERIODS:
+        return policy_clock(data, POLICY_PERIODS[name], timing.birth, timing.issue)
+    offset = AGE_OFFSETS[timing.age_definition] if name == "age" else 0.0
+    return clock_for(data, name, offset, timing.birth, timing.issue)
+
+
+def _of_model(model: Hazard, data: Observations, causes: Sequence[str], supplied: Sequence[str]) -> Accrual:
+    """The hazard of a law, whose covariates are the records' columns and the time scales that are `supplied`."""
+    if data.histories and supplied:
+        raise DataError(f"The model needs a column {supplied[0]!r}. Split the lives' histories, and add it.")
+    if data.histories:
+        model, data = row_laws(*bind(model, data))
+    none = np.full(len(data), -1, np.int32)
+    data = unlinked(data).replace(upper=np.full(len(data), np.inf), cause=none, causes=(), cause_sets=())
+    if not supplied:
+        model, data = bind(model, data)
+    whole = not model.by_cause() or set(causes) in (set(), set(model.by_cause()))
+
+    def accrued(pieces: Pieces, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        law, rows = model, data[pieces.row].replace(entry=start, lower=end)
+        if supplied:
+            table = source_table(rows).with_columns({name: pieces.years[name.casefold()] for name in supplied})
+            law, rows = bind(model, rows.replace(table=table))
+        return np.sum([actual_and_expected(law, rows, name)[1] for name in ([None] if whole else causes)], axis=0)
+
+    return accrued
+
+
+def _of_table(table: StandardTable) -> Accrual:
+    hazards = YearlyHazards(table)
+    return lambda pieces, start, end: hazards.between(pieces.years[_RATE], pieces.years.get(_SELECT), start, end)
+
+
+def _refuse_inexact(data: Observations) -> None:
+    advice = "Use actual_expected, which allows for that"
+    refuse(data, np.isfinite(column(data, "horizon")), "A study cannot allow for the right truncation", advice)
+    problem = "A study needs exact times, but the event is only known to lie in an interval"
+    refuse(data, np.isfinite(data.upper) & (data.upper > data.lower), problem, advice)
+
+
+def life_terms(
+    data: Observations, standard: Any, scales: Sequence[str], cause: Any, causes: Sequence[str], timing: Timing
+) -> tuple[Iterator[Terms], str, list[str]]:
+    """The terms in blocks, what the standard's times measure, and any cautions."""
+    _refuse_inexact(data)
+    model, initial, dated = model_of(standard), timing.exposure == "initial", ORIGIN in source_table(data)
+    if initial and (short := [name for name in scales if POLICY_PERIODS.get(name, 12) < 12]):
+        raise DataError(f"Initial exposure is for whole years, and would distort a study by {short[0]}. Use central.")
+    scale, table, notes = _scale(data, model, timing), standard_of(model), []
+    if dated:
+        data = on_scale(data, scale)
+    elif scale == "duration" and timing.issue is None:
+        timing = timing._replace(issue=0.0)
+    spells = read_spells(data, "A study", cause=cause)
+    # Without dates the times stay ages, and a standard by duration reads them less the age at issue.
+    rate = _clock(data, "duration", timing) if scale == "duration" and not dated else Clock(0.0)
+    rate = rate._replace(offset=0.0 if table is None else float(table.ages[0] % 1))
+    shift = np.broadcast_to(rate.shift, len(data))
+
+    wanted = dict.fromkeys(name for effect in effects(model) for name in read_variables(effect))
+    supplied = [name for name in wanted if name.casefold() in SCALES and name not in source_table(data)]
+    clocks = {name: _clock(data, name, timing) for name in (*scales, *map(str.casefold, supplied))}
+    clocks |= {_RATE: rate} if table is not None or initial else {}
+    if isinstance(model, StandardTable):
+        accrued = _of_table(model)
+        if select_period(model) and (ISSUE in source_table(data) or timing.issue is not None):
+            clocks[_SELECT] = _clock(data, "duration", timing)
+        elif select_period(model):
+            notes.append(
+                f"The select table's ultimate rates are used throughout. For its select rates, give {option('issue')}."
+            )
+    else:
+        moved = data.replace(entry=data.entry - shift, lower=data.lower - shift, upper=data.upper - shift)
+        accrued, notes = _of_model(model, moved, causes, supplied), selection_notes(model, data)
+    lived = spells.mass * (spells.exit - spells.entry)
+    notes += extrapolation_notes(standard, spells.entry - shift, spells.exit - shift, lived)
+    square = spells.square * column(data, "variance_ratio")
+
+    def terms(pieces: Pieces) -> Terms:
+        row, event = pieces.row, spells.event[pieces.row] & pieces.final
+        start, end = np.maximum(pieces.start - shift[row], np.minimum(pieces.start, 0.0)), pieces.end - shift[row]
+        age = pieces.years[_RATE] + rate.offset if _RATE in clocks else np.floor(start)
+        if initial:
+            q = -np.expm1(-accrued(pieces, age + 0.0, age + 1.0))
+            exposure = np.where(event, age + 1, end) - start
+            expected, variance = q * exposure, q * (1 - q) * exposure
+        else:
+            exposure = end - start
+            expected = variance = accrued(pieces, start, end)
+        times = {name: pieces.years[name] + (name in POLICY_PERIODS) for name in scales}
+        mass = spells.mass[row]
+        return Terms(row, times, age, mass * event, mass * expected, mass * exposure, square[row] * variance)
+
+    return map(terms, cut(spells, clocks)), scale, notes

@@ -1,0 +1,103 @@
+"""What a study is set against: which standards serve, which causes they are of, and when to doubt them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.files.options import option
+from jaxgrad.fitting.fitted import MAXIMA, Fit, observed_ages
+from jaxgrad.graduation.testing import standard_of
+from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.graduated.standard import StandardTable
+from jaxgrad.hazards.partial import FineGray
+from jaxgrad.hazards.parts.shared import SharedFrailty
+from jaxgrad.inference.causes import choose
+from jaxgrad.inference.extrapolation import MATERIAL, continuation
+from jaxgrad.models.modules import describe
+from jaxgrad.observations import Observations
+from jaxgrad.observations.counting import counted
+
+_CAUSE = "cause= (--decrement)"
+
+
+def model_of(standard: Any) -> Hazard:
+    """The one life's law that a table, a fit or a model gives."""
+    model = standard.model if isinstance(standard, Fit) else standard
+    if not isinstance(model, Hazard):
+        if isinstance(standard, Fit):
+            raise DataError(f"A study needs the hazard of one life, and this is a fit of {type(model).__name__}.")
+        raise TypeError(
+            f"The standard must be a table, a fit or a law, not {type(standard).__name__}. "
+            "Read a file with read_standard_table or load."
+        )
+    if isinstance(standard, Fit) and standard.status not in (*MAXIMA, "unchecked"):
+        raise DataError(f"This fit reached no maximum, so it is no standard. {standard.message}")
+    for node in nodes(model):
+        if isinstance(node, SharedFrailty):
+            raise DataError(
+                "With a shared frailty, each group's hazard is learned from its own events: fit without it."
+            )
+        if isinstance(node, FineGray):
+            raise DataError("FineGray's hazard is not that of the lives at risk. Fit Cox or a law for each cause.")
+    return model
+
+
+def name_of(standard: Any) -> str:
+    if isinstance(standard, StandardTable):
+        return standard.name or "the standard table"
+    return describe(model_of(standard))
+
+
+def causes_of(standard: Any, data: Observations, cause: Any) -> tuple[tuple[str, ...], list[str]]:
+    """The causes that are counted, and any caution. A standard that names its causes must be of those."""
+    own = standard.causes if isinstance(standard, Fit) else tuple(standard.by_cause())
+    present = counted(data)
+    if cause is not None and model_of(standard).by_cause():
+        return choose(cause, own, "The model has"), []
+    causes = present if cause is None else choose(cause, (*data.causes, *present) if data.kind is None else _any(cause))
+    ours, theirs = ({name.casefold() for name in names} for names in (causes, own))
+    if not own:
+        together = f"The causes {', '.join(causes)} are all counted as deaths. To count only some, pass {_CAUSE}."
+        return causes, [together] * (cause is None and len(causes) > 1)
+    if cause is None and ours <= theirs:
+        unnamed = f"The standard is of {', '.join(own)} together, and the data's events have no cause."
+        return own if ours else (), [unnamed] * (not ours and len(own) > 1)
+    if ours == theirs:
+        return causes, []
+    problem = f"The standard is of {', '.join(own)}, but the events counted are {', '.join(causes)}."
+    if ours & theirs or model_of(standard).by_cause():
+        raise DataError(f"{problem} Choose the same causes with {_CAUSE}.")
+    return causes, [problem]
+
+
+def _any(cause: Any) -> tuple[str, ...]:
+    """The labels as given, for exposures, whose causes are checked as they are taken apart."""
+    return tuple(map(str, cause if isinstance(cause, list | tuple | set) else [cause]))
+
+
+def extrapolation_notes(standard: Any, start: np.ndarray, end: np.ndarray, exposure: np.ndarray) -> list[str]:
+    """A caution if the exposure reaches materially beyond the times that a fit had data for."""
+    if not isinstance(standard, Fit) or (seen := observed_ages(standard)) is None or not (exposure > 0).any():
+        return []
+    (first, last), lived = seen, exposure > 0
+    start, end, exposure = start[lived], end[lived], exposure[lived]
+    inside = (np.minimum(end, last) - np.maximum(start, first)).clip(0) / (end - start)
+    share, margin = 1 - exposure @ inside / exposure.sum(), MATERIAL * (last - first)
+    if share <= MATERIAL and start.min() >= first - margin and end.max() <= last + margin:
+        return []
+    scale = f" If the fit is by the other of age and duration, say so with {option('scale')}." * bool(share > 0.5)
+    return [
+        f"{share:.2%} of the exposure lies outside the fit's data, which run from {first:.6g} to {last:.6g}. There "
+        f"{continuation(standard.model)}, and the limits do not allow for that being wrong.{scale}"
+    ]
+
+
+def coverage(model: Hazard) -> str:
+    """What ages a standard has rates for, as the end of a sentence."""
+    if (table := standard_of(model)) is None:
+        return "its hazard is negative, infinite or undefined there"
+    text = f"its ages run from {table.ages[0]:g} to {table.ages[-1]:g}"
+    if table.select is not None:
+        text += f", and its ages at selection from {table.select_ages[0]:g} to {table.select_ages[-1]:g}"
+    return text + ", and a rate of 1 has no finite hazard" * bool((table.q == 1).any())

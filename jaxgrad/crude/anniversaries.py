@@ -3,6 +3,8 @@
 A date that has anniversaries is an *origin*: the number `366 * year + its day in a leap year`. Days count from 1970.
 """
 
+import functools
+
 import numpy as np
 
 from jaxgrad.numerics.precision import Array
@@ -24,7 +26,13 @@ def origin_of(days: np.ndarray) -> np.ndarray:
     return 366 * year + day + (_COMMON[year] & (day >= _LEAP_DAY))
 
 
-def between_days(start: np.ndarray, end: np.ndarray, share: Array) -> np.ndarray:
+@functools.cache
+def _firsts() -> np.ndarray:
+    """The first day of each month since the year 0."""
+    return (np.arange(12 * len(_NEW_YEARS)) - 12 * 1970).astype("datetime64[M]").astype("datetime64[D]").view(np.int64)
+
+
+def _between_days(start: np.ndarray, end: np.ndarray, share: Array) -> np.ndarray:
     """The moment, in days, at a share of the way from one day's start to another's."""
     day = start + share * (end - start)
     return np.where(np.abs(day - np.rint(day)) < _SAME_DAY, np.rint(day), day)
@@ -45,14 +53,13 @@ class Anniversaries:
     def monthly(self, number: Array) -> np.ndarray:
         """The same day of the month so many months on, or that month's last day if it is too short."""
         month = np.searchsorted(_MONTH_STARTS, self.day, "right") - 1
-        wanted = np.asarray(12 * (self.slot // 2 - 1970) + month + number).astype("datetime64[M]")
-        first, following = ((wanted + step).astype("datetime64[D]").astype(np.int64) for step in (0, 1))
-        return np.minimum(first + self.day - _MONTH_STARTS[month], following - 1)
+        wanted = 12 * (self.slot // 2) + month + number
+        return np.minimum(_firsts()[wanted] + self.day - _MONTH_STARTS[month], _firsts()[wanted + 1] - 1)
 
     def day_at(self, time: np.ndarray, months: int = 12) -> np.ndarray:
         """The moment, in days, at a time that is counted in periods of so many months."""
         whole = np.floor(time).astype(np.int64)
-        return between_days(self.monthly(months * whole), self.monthly(months * (whole + 1)), time - whole)
+        return _between_days(self.monthly(months * whole), self.monthly(months * (whole + 1)), time - whole)
 
     def years_at(self, day: Array) -> np.ndarray:
         """The whole years by the start of `day`, plus the share that has passed of the 365 or 366 days to the next."""

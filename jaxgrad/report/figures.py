@@ -28,7 +28,9 @@ def image(height: float, *panels: Callable[..., Any], fitted: bool = False) -> s
         figure, stream = Figure((8.6, height), layout="constrained" if fitted else None), io.BytesIO()
         margins = {"left": 0.09, "right": 0.99, "bottom": 0.48 / height, "top": 1 - 0.28 / height, "wspace": 0.22}
         for draw, ax in zip(
-            panels, figure.subplots(1, len(panels), squeeze=False, gridspec_kw={} if fitted else margins)[0], strict=True
+            panels,
+            figure.subplots(1, len(panels), squeeze=False, gridspec_kw={} if fitted else margins)[0],
+            strict=True,
         ):
             draw(ax=ax)
         figure.savefig(stream, format="svg", metadata={"Date": None})

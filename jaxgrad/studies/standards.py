@@ -18,7 +18,8 @@ from jaxgrad.models.modules import describe
 from jaxgrad.observations import Observations
 from jaxgrad.observations.counting import counted
 
-_CAUSE = "cause= (--decrement)"
+# Not as `option` would have it, since the flag --cause names the column of statuses.
+_CAUSE = "as the cause (--decrement)"
 
 
 def model_of(standard: Any) -> Hazard:
@@ -58,7 +59,7 @@ def causes_of(standard: Any, data: Observations, cause: Any) -> tuple[tuple[str,
     causes = present if cause is None else choose(cause, (*data.causes, *present) if data.kind is None else _any(cause))
     ours, theirs = ({name.casefold() for name in names} for names in (causes, own))
     if not own:
-        together = f"The causes {', '.join(causes)} are all counted as deaths. To count only some, pass {_CAUSE}."
+        together = f"The causes {', '.join(causes)} are all counted as deaths. To count only some, name them {_CAUSE}."
         return causes, [together] * (cause is None and len(causes) > 1)
     if cause is None and ours <= theirs:
         unnamed = f"The standard is of {', '.join(own)} together, and the data's events have no cause."
@@ -67,7 +68,7 @@ def causes_of(standard: Any, data: Observations, cause: Any) -> tuple[tuple[str,
         return causes, []
     problem = f"The standard is of {', '.join(own)}, but the events counted are {', '.join(causes)}."
     if ours & theirs or model_of(standard).by_cause():
-        raise DataError(f"{problem} Choose the same causes with {_CAUSE}.")
+        raise DataError(f"{problem} Name the standard's {_CAUSE}.")
     return causes, [problem]
 
 

@@ -25,7 +25,7 @@ _COUNTED = {
     "variance_ratio": "for duplicate policies (default: variance_ratio, or 1)",
 }
 _OF_RECORDS = (
-    "exit", "entry", "event", "event_value", "cause", "censored", "count", "weight", "amount", "start", "exposure",
+    "exit", "entry", "event", "event_value", "cause", "censored", "count", "weight", "amount", "start", "exposure", "id",
     *records.TIME_FLAGS,
 )  # fmt: skip
 
@@ -48,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="raise",
         help="drop: leave out ages with no rate, and count them",
     )
+    add("--id", metavar="COLUMN", help="whose spell it is, for a fit that was made with --id")
     add("--covariates", nargs="+", metavar="COLUMN", help="the matrix for a fit's Linear effects")
 
     by = "age, duration, year, policy_year, policy_quarter, policy_month or columns, separated by commas"
@@ -121,7 +122,7 @@ def _observed(arguments: argparse.Namespace, table: Table) -> tuple[Observations
         age = arguments.age or ("duration" if arguments.scale == "duration" else None)
         data = read_experience(argparse.Namespace(**vars(arguments) | {"age": age}, ages=None, policies=None), table)[0]
         return data, {}, f"Rows read: {len(data):,}."
-    lives = records.read_lives(arguments, table, arguments.scale)
+    lives = records.read_lives(arguments, table, arguments.scale, **{"id": arguments.id} if arguments.id else {})
     records.require_one_kind(lives, table)
     options = {"amount": arguments.amount, "age_definition": arguments.age_definition or "last", **lives.origins}
     return lives.data, options, records.records_counted(table, lives.data)

@@ -64,7 +64,9 @@ def study_ratios(study: pd.DataFrame, by: str | None = None, *, ax: Axes | None 
         ax.set_ylim(-0.04 * typical, top := 2 * typical)
         for i, prefix in enumerate(prefixes):
             above = (x + gap * (i - (len(prefixes) - 1) / 2))[frame[f"{prefix}ratio"] > top]
-            ax.plot(above, np.full(len(above), top), "^", color=_STYLES[prefix][1], markersize=4, clip_on=False)
+            ax.plot(
+                above, np.full(len(above), top), "^", color=_STYLES[prefix][1], markersize=4, clip_on=not len(above)
+            )
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1.0))
     causes = ", ".join(study.attrs["causes"])
     return finish(ax, "".join(names).replace("_", " "), f"Actual / expected{f': {causes}' * bool(causes)}")

@@ -19,7 +19,7 @@ from jaxgrad.observations import CENTRAL, INITIAL, LIVES
 from jaxgrad.observations.rows import needs_central_rate
 from jaxgrad.report.figures import figures
 from jaxgrad.report.rendering import write_page
-from jaxgrad.report.study import graduation_section, write_study
+from jaxgrad.report.study import MOST_POLICIES, graduation_section, write_study
 
 _TITLES = {
     "chi_square": "Chi-square",
@@ -31,8 +31,7 @@ _TITLES = {
     "smoothness": "Smoothness",
 }
 _BASES = {"lives": "Numbers of lives, not amounts", "amounts": "Amounts", "weighted": "Amounts, or weighted lives"}
-# Duplicate policies do not give a variance ratio as large as this.
-_MOST_POLICIES, _UNSTATED = 10.0, "Amounts, to judge by the variance ratio"
+_UNSTATED = "Amounts, to judge by the variance ratio"
 _BIRTHDAYS = {0.0: "Age last birthday", 0.5: "Age nearest birthday", 1.0: "Age next birthday"}
 
 
@@ -66,9 +65,7 @@ def _experience(graduation: Graduation, found: Experience) -> dict[str, Any]:
         "model": models.get(found.kind, "Poisson, on central exposure"),
         "period": graduation.period or "Not stated in the data",
         "decrement": ", ".join(graduation.causes) or "Deaths, or whatever exits the data count: they name no cause",
-        "basis": _BASES[graduation.basis]
-        if graduation.basis != "lives" or ratios.max() < _MOST_POLICIES
-        else _UNSTATED,
+        "basis": _BASES[graduation.basis] if graduation.basis != "lives" or ratios.max() < MOST_POLICIES else _UNSTATED,
         "banded": found.kind == CENTRAL and needs_central_rate(found.start, found.end).any(),
         "rate": "q" if found.kind == INITIAL else "hazard",
         "ratio": least if least == most else f"{least} to {most}",

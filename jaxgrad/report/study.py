@@ -17,6 +17,8 @@ from jaxgrad.studies.bands import read_bands
 from jaxgrad.studies.ratios import AMOUNTS, METHODS, Settings, bases, require_study, totals, with_figures
 
 _MOST_ROWS = 500
+# Duplicate policies do not give a variance ratio as large as this.
+MOST_POLICIES = 10.0
 _BASES = {"lives": "By lives", "amounts": "By amounts", "weighted": "By amounts, or weighted lives"}
 
 
@@ -35,8 +37,10 @@ def _table(study: pd.DataFrame, by: Sequence[str], prefix: str, credible: bool) 
         }
         for i, row in enumerate(frame.head(_MOST_ROWS).to_dict("records"))
     ]
+    basis = "amounts" if prefix else study.attrs["basis"]
+    unstated = basis == "lives" and frame.variance.sum() > MOST_POLICIES * frame.expected.sum()
     return {
-        "basis": _BASES["amounts" if prefix else study.attrs["basis"]],
+        "basis": _BASES["weighted" if unstated else basis],
         "methods": methods,
         "rows": rows,
         "hidden": len(frame) - len(rows),
@@ -63,7 +67,8 @@ def graduation_section(graduation: Graduation, found: Experience) -> dict[str, A
     expected = found.expected(graduation.standard or graduation.fit.model)
     used, single = (found.exposure > 0) | (found.deaths > 0), (found.end - found.start == 1) & (found.age % 1 == 0)
     if single.all():
-        bands = read_bands("age", 5 if len(found.age) > 15 else 1, whole=True)
+        low, high, width = found.age.min(), found.age.max() + 1, 5 if len(found.age) > 15 else 1
+        bands = read_bands("age", np.unique(np.arange(low - low % width, high + width, width).clip(low, high)), True)
         ages = bands.labels(bands.places(found.age), whole=True)
     else:
         names = [f"{x:g}" if x == last else f"{x:g}-{last:g}" for x, last in zip(found.age, found.last, strict=True)]

@@ -18,7 +18,7 @@ from jaxgrad.observations.rows import column, source_table
 from jaxgrad.studies.bands import Bands
 from jaxgrad.studies.cells import Terms
 from jaxgrad.studies.select import select_period
-from jaxgrad.studies.standards import extrapolation_notes, model_of
+from jaxgrad.studies.standards import extrapolation_notes, model_of, reach_of
 
 
 def _durations(data: Observations) -> np.ndarray | None:
@@ -69,7 +69,7 @@ def grouped_terms(
         rates, notes = _rates(found, model, row, cause), selection_notes(model, data)
         if isinstance(model, StandardTable) and select_period(model):
             notes = ["The select table's ultimate rates are used throughout, as there is no column 'duration'."]
-    notes += extrapolation_notes(standard, cells["start"], cells["end"], cells["exposure"])
+    notes += extrapolation_notes(reach_of(standard, cells["start"], cells["end"], cells["exposure"]), model)
     with np.errstate(invalid="ignore"):
         expected = cells["exposure"] * rates
         variance = expected * cells["ratio"] * (1 - rates if found.kind == INITIAL else 1.0)

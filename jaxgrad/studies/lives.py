@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgrad.covariates.effects import effects, read_variables
 from jaxgrad.crude.clocks import SCALES, Clock, clock_for, on_scale, own_scale, policy_clock
 from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
 from jaxgrad.crude.spells import read_spells, refuse
@@ -25,7 +24,7 @@ from jaxgrad.observations.rows import column, source_table, unlinked
 from jaxgrad.studies.cells import POLICY_PERIODS, Terms
 from jaxgrad.studies.pieces import Pieces, cut
 from jaxgrad.studies.select import YearlyHazards, select_period
-from jaxgrad.studies.standards import extrapolation_notes, model_of
+from jaxgrad.studies.standards import extrapolation_notes, model_of, reach_of, require_same_scale, variables
 
 # The clocks of the standard's own years and of its select period. No time scale has such a name.
 _RATE, _SELECT = "#rate", "#select"
@@ -55,7 +54,7 @@ def _scale(data: Observations, model: Hazard, timing: Timing) -> str:
         )
     if timing.scale == "duration" and isinstance(model, StandardTable) and select_period(model):
         raise DataError("A select table is by age, and its durations are found from the issue. Leave the scale as age.")
-    return timing.scale or ("age" if standard_of(model) is not None else own_scale(data))
+    return timing.scale or ("age" if standard_of(model) is not None else own_scale(data) if aged else "duration")
 
 
 def _clock(data: Observations, name: str, timing: Timing) -> Clock:
@@ -92,6 +91,16 @@ def _of_table(table: StandardTable) -> Accrual:
     return lambda pieces, start, end: hazards.between(pieces.years[_RATE], pieces.years.get(_SELECT), start, end)
 
 
+def _fixed_time_notes(model: Hazard, data: Observations) -> list[str]:
+    """A caution for each column that a model reads in place of the time scale of that name."""
+    return [
+        f"The model reads {name!r} from the records' own column, which does not change as time passes. If it was "
+        f"fitted to a table by {name.casefold()}, rename that column."
+        for name in variables(model)
+        if name.casefold() in ("duration", "year") and name in source_table(data)
+    ]
+
+
 def _refuse_inexact(data: Observations) -> None:
     advice = "Use actual_expected, which allows for that"
     refuse(data, np.isfinite(column(data, "horizon")), "A study cannot allow for the right truncation", advice)
@@ -118,8 +127,7 @@ def life_terms(
     rate = rate._replace(offset=0.0 if table is None else float(table.ages[0] % 1))
     shift = np.broadcast_to(rate.shift, len(data))
 
-    wanted = dict.fromkeys(name for effect in effects(model) for name in read_variables(effect))
-    supplied = [name for name in wanted if name.casefold() in SCALES and name not in source_table(data)]
+    supplied = [name for name in variables(model) if name.casefold() in SCALES and name not in source_table(data)]
     clocks = {name: _clock(data, name, timing) for name in (*scales, *map(str.casefold, supplied))}
     clocks |= {_RATE: rate} if table is not None or initial else {}
     if isinstance(model, StandardTable):
@@ -134,7 +142,10 @@ def life_terms(
         moved = data.replace(entry=data.entry - shift, lower=data.lower - shift, upper=data.upper - shift)
         accrued, notes = _of_model(model, moved, causes, supplied), selection_notes(model, data)
     lived = spells.mass * (spells.exit - spells.entry)
-    notes += extrapolation_notes(standard, spells.entry - shift, spells.exit - shift, lived)
+    reach = reach_of(standard, spells.entry - shift, spells.exit - shift, lived)
+    if timing.scale is None and table is None:
+        require_same_scale(reach, scale)
+    notes += extrapolation_notes(reach, model) + _fixed_time_notes(model, data)
     square = spells.square * column(data, "variance_ratio")
 
     def terms(pieces: Pieces) -> Terms:

@@ -1,9 +1,10 @@
 """What a study is set against: which standards serve, which causes they are of, and when to doubt them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgrad.covariates.effects import effects, read_variables
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
 from jaxgrad.fitting.fitted import MAXIMA, Fit, observed_ages
@@ -20,6 +21,8 @@ from jaxgrad.observations.counting import counted
 
 # Not as `option` would have it, since the flag --cause names the column of statuses.
 _CAUSE = "as the cause (--decrement)"
+# A fit whose data end in this range is more likely by age than by duration.
+_OLD_AGES = (60, 130)
 
 
 def model_of(standard: Any) -> Hazard:
@@ -77,27 +80,58 @@ def _any(cause: Any) -> tuple[str, ...]:
     return tuple(map(str, cause if isinstance(cause, list | tuple | set) else [cause]))
 
 
-def extrapolation_notes(standard: Any, start: np.ndarray, end: np.ndarray, exposure: np.ndarray) -> list[str]:
-    """A caution if the exposure reaches materially beyond the times that a fit had data for."""
-    if not isinstance(standard, Fit) or (seen := observed_ages(standard)) is None or not (exposure > 0).any():
-        return []
-    (first, last), lived = seen, exposure > 0
+class Reach(NamedTuple):
+    """The times that a fit had data for and those of a study, and the share of the study that lies beyond the fit's."""
+
+    fitted: tuple[float, float]
+    studied: tuple[float, float]
+    beyond: float
+
+
+def reach_of(standard: Any, start: np.ndarray, end: np.ndarray, exposure: np.ndarray) -> Reach | None:
+    """None unless the standard is a fit that knows the range of its data."""
+    if not isinstance(standard, Fit) or (seen := observed_ages(standard)) is None or not (lived := exposure > 0).any():
+        return None
     start, end, exposure = start[lived], end[lived], exposure[lived]
-    inside = (np.minimum(end, last) - np.maximum(start, first)).clip(0) / (end - start)
-    share, margin = 1 - exposure @ inside / exposure.sum(), MATERIAL * (last - first)
-    if share <= MATERIAL and start.min() >= first - margin and end.max() <= last + margin:
+    inside = (np.minimum(end, seen[1]) - np.maximum(start, seen[0])).clip(0) / (end - start)
+    return Reach(seen, (start.min(), end.max()), 1 - exposure @ inside / exposure.sum())
+
+
+def require_same_scale(reach: Reach | None, scale: str) -> None:
+    """A fit does not say what its times measure, so refuse to guess where its range suggests the other scale."""
+    if reach is None:
+        return
+    (first, last), (low, high) = reach.fitted, reach.studied
+    if reach.beyond > 0.5 or (scale == "duration" and max(_OLD_AGES[0], 1.5 * high) < last <= _OLD_AGES[1]):
+        raise DataError(
+            f"The fit's data run from {first:.6g} to {last:.6g}, and these {scale}s from {low:.6g} to {high:.6g}, so "
+            f"the two may not measure the same time. Say whether the fit is by age or duration with {option('scale')}."
+        )
+
+
+def extrapolation_notes(reach: Reach | None, model: Hazard) -> list[str]:
+    """A caution if the exposure reaches materially beyond the times that a fit had data for."""
+    if reach is None:
         return []
-    scale = f" If the fit is by the other of age and duration, say so with {option('scale')}." * bool(share > 0.5)
+    (first, last), (low, high) = reach.fitted, reach.studied
+    if reach.beyond <= MATERIAL and max(first - low, high - last) <= MATERIAL * (last - first):
+        return []
     return [
-        f"{share:.2%} of the exposure lies outside the fit's data, which run from {first:.6g} to {last:.6g}. There "
-        f"{continuation(standard.model)}, and the limits do not allow for that being wrong.{scale}"
+        f"{reach.beyond:.2%} of the exposure lies outside the fit's data, which run from {first:.6g} to {last:.6g}. "
+        f"There {continuation(model)}, and the limits do not allow for that being wrong."
     ]
+
+
+def variables(model: Hazard) -> list[str]:
+    """The columns that a model reads."""
+    return list(dict.fromkeys(name for effect in effects(model) for name in read_variables(effect)))
 
 
 def coverage(model: Hazard) -> str:
     """What ages a standard has rates for, as the end of a sentence."""
     if (table := standard_of(model)) is None:
-        return "its hazard is negative, infinite or undefined there"
+        given = f", for those values of {', '.join(variables(model))}" * bool(variables(model))
+        return f"its hazard is negative, infinite or undefined there{given}"
     text = f"its ages run from {table.ages[0]:g} to {table.ages[-1]:g}"
     if table.select is not None:
         text += f", and its ages at selection from {table.select_ages[0]:g} to {table.select_ages[-1]:g}"

@@ -79,6 +79,12 @@ def test_a_trend_reads_the_calendar_year_that_the_records_pass_through():
     assert_counted(study, lambda policy, age, duration, year, _: 0.02 * math.exp(-0.03 * (year - 2015)), ["office"])
 
 
+def test_a_column_that_hides_a_time_scale_is_warned_of():
+    model = jg.CalendarTrend(jg.Exponential(0.02), 2015, improvement=[0.03])
+    with pytest.warns(jg.DataWarning, match="reads 'year' from the records' own column"):
+        jg.experience_study(jg.lifetimes({"year": [2015], "exit": [3.0]}, exit="exit"), model)
+
+
 def test_lives_with_ages_late_entry_counts_and_weights():
     lives = {"entry": [60.3, 61.0, 65.5], "exit": [64.2, 62.0, 66.1], "issue": [59.9, 61.0, 50.0]}
     lives |= {"event": [1, 1, 0], "count": [2, 1, 3], "weight": [1.0, 5.0, 2.0]}
@@ -164,6 +170,11 @@ def test_a_fit_is_doubted_beyond_its_data_and_for_other_causes():
     fit = jg.fit(jg.Exponential(), jg.lifetimes(lives, entry="entry", exit="exit", cause="why"))
     with pytest.warns(jg.DataWarning, match="50.00% of the exposure lies outside the fit's data"):
         jg.experience_study(jg.lifetimes(entry=[65.0], exit=[75.0]), fit)
+    with pytest.raises(jg.DataError, match="may not measure the same time"):
+        jg.experience_study(jg.lifetimes(exit=[5.0]), fit)
+    from_birth = jg.fit(jg.Exponential(), jg.lifetimes(exit=[50, 70, 90]))
+    with pytest.raises(jg.DataError, match="these durations from 0 to 5"):
+        jg.experience_study(jg.lifetimes(exit=[5.0]), from_birth, issue=0)
     with pytest.raises(jg.DataError, match="standard is of Death, but the events counted are Death, Lapse"):
         jg.experience_study(dated(), fit)
     with pytest.warns(jg.DataWarning, match="Death, Lapse are all counted"):

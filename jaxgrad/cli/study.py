@@ -25,8 +25,8 @@ _COUNTED = {
     "variance_ratio": "for duplicate policies (default: variance_ratio, or 1)",
 }
 _OF_RECORDS = (
-    "exit", "entry", "event", "event_value", "cause", "censored", "count", "weight", "amount", "start", "exposure", "id",
-    *records.TIME_FLAGS,
+    "exit", "entry", "event", "event_value", "cause", "censored", "count", "weight", "amount", "start", "exposure",
+    "id", *records.TIME_FLAGS,
 )  # fmt: skip
 
 

@@ -17,8 +17,9 @@ from jaxgrad.observations import INITIAL, Observations
 from jaxgrad.observations.rows import column, source_table
 from jaxgrad.studies.bands import Bands
 from jaxgrad.studies.cells import Terms
+from jaxgrad.studies.reach import fit_notes, reach_of
 from jaxgrad.studies.select import select_period
-from jaxgrad.studies.standards import extrapolation_notes, model_of, reach_of
+from jaxgrad.studies.standards import model_of
 
 
 def _durations(data: Observations) -> np.ndarray | None:
@@ -45,7 +46,7 @@ def _rates(found: Experience, model: Hazard, rows: np.ndarray, cause: str | None
 
 
 def grouped_terms(
-    data: Observations, standard: Any, cause: str | None, age_bands: Bands | None
+    data: Observations, standard: Any, cause: str | None, age_bands: Bands | None, scale: str
 ) -> tuple[Iterator[Terms], list[str]]:
     """The terms and any cautions. `cause` is one of the model's own, or else the data are of one decrement."""
     model, data = bind(model_of(standard), data)
@@ -69,7 +70,7 @@ def grouped_terms(
         rates, notes = _rates(found, model, row, cause), selection_notes(model, data)
         if isinstance(model, StandardTable) and select_period(model):
             notes = ["The select table's ultimate rates are used throughout, as there is no column 'duration'."]
-    notes += extrapolation_notes(reach_of(standard, cells["start"], cells["end"], cells["exposure"]), model)
+    notes += fit_notes(reach_of(standard, cells["start"], cells["end"], cells["exposure"]), model, scale)
     with np.errstate(invalid="ignore"):
         expected = cells["exposure"] * rates
         variance = expected * cells["ratio"] * (1 - rates if found.kind == INITIAL else 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgrad.crude.clocks import SCALES, Clock, clock_for, on_scale, own_scale, policy_clock
 from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
-from jaxgrad.crude.spells import read_spells, refuse
+from jaxgrad.crude.spells import Spells, read_spells, refuse
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
 from jaxgrad.graduation.testing import standard_of
@@ -23,8 +23,16 @@ from jaxgrad.observations.arguments import Column
 from jaxgrad.observations.rows import column, source_table, unlinked
 from jaxgrad.studies.cells import POLICY_PERIODS, Terms
 from jaxgrad.studies.pieces import Pieces, cut
+from jaxgrad.studies.reach import (
+    fit_notes,
+    newborn_notes,
+    reach_of,
+    require_fit_in_years,
+    require_same_scale,
+    require_years,
+)
 from jaxgrad.studies.select import YearlyHazards, select_period
-from jaxgrad.studies.standards import extrapolation_notes, model_of, reach_of, require_same_scale, variables
+from jaxgrad.studies.standards import model_of, variables
 
 # The clocks of the standard's own years and of its select period. No time scale has such a name.
 _RATE, _SELECT = "#rate", "#select"
@@ -101,6 +109,20 @@ def _fixed_time_notes(model: Hazard, data: Observations) -> list[str]:
     ]
 
 
+def _time_notes(standard: Any, spells: Spells, shift: np.ndarray, scale: str, timing: Timing, dated: bool) -> list[str]:
+    """Cautions where the records' times may not be the standard's, and a refusal where they can hardly be."""
+    model, entry, exit = model_of(standard), spells.entry - shift, spells.exit - shift
+    reach, tabled = reach_of(standard, entry, exit, spells.mass * (exit - entry)), standard_of(model) is not None
+    if tabled and scale == "age":
+        require_years(exit[spells.mass > 0], "A table by age")
+    if reach is not None and dated:
+        require_fit_in_years(reach, scale)
+    if reach is not None and timing.scale is None and not tabled:
+        require_same_scale(reach, scale)
+    guessed = tabled and not dated and timing.scale is None
+    return fit_notes(reach, model, scale) + (newborn_notes(entry, exit) if guessed else [])
+
+
 def _refuse_inexact(data: Observations) -> None:
     advice = "Use actual_expected, which allows for that"
     refuse(data, np.isfinite(column(data, "horizon")), "A study cannot allow for the right truncation", advice)
@@ -127,6 +149,8 @@ def life_terms(
     rate = rate._replace(offset=0.0 if table is None else float(table.ages[0] % 1))
     shift = np.broadcast_to(rate.shift, len(data))
 
+    if yearly := [name for name in scales if name not in ("age", "duration")] + ["initial exposure"] * initial:
+        require_years(spells.exit[spells.mass > 0], f"A study by {yearly[0]}")
     supplied = [name for name in variables(model) if name.casefold() in SCALES and name not in source_table(data)]
     clocks = {name: _clock(data, name, timing) for name in (*scales, *map(str.casefold, supplied))}
     clocks |= {_RATE: rate} if table is not None or initial else {}
@@ -141,11 +165,7 @@ def life_terms(
     else:
         moved = data.replace(entry=data.entry - shift, lower=data.lower - shift, upper=data.upper - shift)
         accrued, notes = _of_model(model, moved, causes, supplied), selection_notes(model, data)
-    lived = spells.mass * (spells.exit - spells.entry)
-    reach = reach_of(standard, spells.entry - shift, spells.exit - shift, lived)
-    if timing.scale is None and table is None:
-        require_same_scale(reach, scale)
-    notes += extrapolation_notes(reach, model) + _fixed_time_notes(model, data)
+    notes += _time_notes(standard, spells, shift, scale, timing, dated) + _fixed_time_notes(model, data)
     square = spells.square * column(data, "variance_ratio")
 
     def terms(pieces: Pieces) -> Terms:

@@ -1,28 +1,22 @@
-"""What a study is set against: which standards serve, which causes they are of, and when to doubt them."""
+"""What a study is set against: which standards serve, and which causes and ages they are of."""
 
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from jaxgrad.covariates.effects import effects, read_variables
 from jaxgrad.errors import DataError
-from jaxgrad.files.options import option
-from jaxgrad.fitting.fitted import MAXIMA, Fit, observed_ages
+from jaxgrad.fitting.fitted import MAXIMA, Fit
 from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.partial import FineGray
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.inference.causes import choose
-from jaxgrad.inference.extrapolation import MATERIAL, continuation
 from jaxgrad.models.modules import describe
 from jaxgrad.observations import Observations
 from jaxgrad.observations.counting import counted
 
 # Not as `option` would have it, since the flag --cause names the column of statuses.
 _CAUSE = "as the cause (--decrement)"
-# A fit whose data end in this range is more likely by age than by duration.
-_OLD_AGES = (60, 130)
 
 
 def model_of(standard: Any) -> Hazard:
@@ -71,55 +65,13 @@ def causes_of(standard: Any, data: Observations, cause: Any) -> tuple[tuple[str,
         return causes, []
     problem = f"The standard is of {', '.join(own)}, but the events counted are {', '.join(causes)}."
     if ours & theirs or model_of(standard).by_cause():
-        raise DataError(f"{problem} Name the standard's {_CAUSE}.")
+        raise DataError(f"{problem} Name those that the standard is of {_CAUSE}, or use another standard.")
     return causes, [problem]
 
 
 def _any(cause: Any) -> tuple[str, ...]:
     """The labels as given, for exposures, whose causes are checked as they are taken apart."""
     return tuple(map(str, cause if isinstance(cause, list | tuple | set) else [cause]))
-
-
-class Reach(NamedTuple):
-    """The times that a fit had data for and those of a study, and the share of the study that lies beyond the fit's."""
-
-    fitted: tuple[float, float]
-    studied: tuple[float, float]
-    beyond: float
-
-
-def reach_of(standard: Any, start: np.ndarray, end: np.ndarray, exposure: np.ndarray) -> Reach | None:
-    """None unless the standard is a fit that knows the range of its data."""
-    if not isinstance(standard, Fit) or (seen := observed_ages(standard)) is None or not (lived := exposure > 0).any():
-        return None
-    start, end, exposure = start[lived], end[lived], exposure[lived]
-    inside = (np.minimum(end, seen[1]) - np.maximum(start, seen[0])).clip(0) / (end - start)
-    return Reach(seen, (start.min(), end.max()), 1 - exposure @ inside / exposure.sum())
-
-
-def require_same_scale(reach: Reach | None, scale: str) -> None:
-    """A fit does not say what its times measure, so refuse to guess where its range suggests the other scale."""
-    if reach is None:
-        return
-    (first, last), (low, high) = reach.fitted, reach.studied
-    if reach.beyond > 0.5 or (scale == "duration" and max(_OLD_AGES[0], 1.5 * high) < last <= _OLD_AGES[1]):
-        raise DataError(
-            f"The fit's data run from {first:.6g} to {last:.6g}, and these {scale}s from {low:.6g} to {high:.6g}, so "
-            f"the two may not measure the same time. Say whether the fit is by age or duration with {option('scale')}."
-        )
-
-
-def extrapolation_notes(reach: Reach | None, model: Hazard) -> list[str]:
-    """A caution if the exposure reaches materially beyond the times that a fit had data for."""
-    if reach is None:
-        return []
-    (first, last), (low, high) = reach.fitted, reach.studied
-    if reach.beyond <= MATERIAL and max(first - low, high - last) <= MATERIAL * (last - first):
-        return []
-    return [
-        f"{reach.beyond:.2%} of the exposure lies outside the fit's data, which run from {first:.6g} to {last:.6g}. "
-        f"There {continuation(model)}, and the limits do not allow for that being wrong."
-    ]
 
 
 def variables(model: Hazard) -> list[str]:

@@ -107,7 +107,7 @@ def experience_study(
             refuse_for_lives(amount=amount, exposure=exposure, age_definition=definition, birth=birth, issue=issue)
             (data, own), time = compared(model, data, cause), scale or "age"
             cells, exposure = _cells(data, by, bands, ["age"]), "initial" if (kinds == INITIAL).all() else "central"
-            terms, more = grouped_terms(data, standard, own, cells.bands.get("age"))
+            terms, more = grouped_terms(data, standard, own, cells.bands.get("age"), time)
         amounts = None if amount is None else arguments_beside(data, amount=amount).amounts("amount")
         missed = _add_up(cells, terms, amounts)
     if missed:

@@ -165,6 +165,31 @@ def test_select_ages_and_closing_rates_that_give_no_hazard_are_refused():
         jg.experience_study(late, jg.StandardTable([90, 91], [0.5, 1.0]))
 
 
+def test_a_fit_in_another_unit_or_on_another_scale_is_not_used_in_silence():
+    in_months, in_quarters, in_years = (
+        jg.fit(jg.Exponential(), jg.lifetimes(exit=[1, last])) for last in (160, 40, 58)
+    )
+    with pytest.raises(jg.DataError, match="the fit is in another unit"):
+        jg.experience_study(dated(), in_months, cause="Death", scale="duration")
+    with pytest.raises(jg.DataError, match="may not measure the same time"):
+        jg.experience_study(jg.lifetimes(exit=[12.0]), in_months, issue=0)
+    with pytest.warns(jg.DataWarning, match="taken to be in the same unit"):
+        jg.experience_study(dated(), in_quarters, cause="Death", scale="duration")
+    with pytest.raises(jg.DataError, match="may not measure the same time"):
+        jg.experience_study(jg.lifetimes(entry=[20.0], exit=[70.0]), in_years)
+
+
+def test_times_that_are_hardly_years_of_age_are_not_taken_for_them():
+    days = jg.lifetimes(exit=[50.0, 900.0])
+    with pytest.raises(jg.DataError, match="A table by age needs times in years, but these reach 900"):
+        jg.experience_study(days, TABLE, outside="drop")
+    with pytest.raises(jg.DataError, match="by policy_month needs times in years"):
+        jg.experience_study(days, jg.Exponential(0.01), "policy_month", issue=0)
+    assert_allclose(jg.experience_study(days, jg.Exponential(0.01), bands={"age": 365}).expected, [4.15, 3.65, 1.7])
+    with pytest.warns(jg.DataWarning, match="every life observed from birth"):
+        jg.experience_study(jg.lifetimes(exit=[5.0]), jg.StandardTable(range(9), np.full(9, 0.1)))
+
+
 def test_a_fit_is_doubted_beyond_its_data_and_for_other_causes():
     lives = {"entry": [60, 61, 62], "exit": [65, 70, 66], "why": ["Death", "Death", "censored"]}
     fit = jg.fit(jg.Exponential(), jg.lifetimes(lives, entry="entry", exit="exit", cause="why"))

@@ -67,7 +67,7 @@ def test_cells_that_differ_by_no_more_than_chance_have_no_credibility():
 def test_a_cell_that_expects_nothing_has_no_ratio():
     data, table = jg.lifetimes(entry=0, exit=[0.5, 2.0]), jg.StandardTable([0, 1], [0.0, 0.1])
     with pytest.warns(jg.DataWarning, match="hold 1 of the actual"):
-        study = jg.experience_study(data, table, "age", credibility="limited_fluctuation")
+        study = jg.experience_study(data, table, "age", scale="age", credibility="limited_fluctuation")
     assert study.loc[0, ["ratio", "lower", "upper"]].isna().all()
     assert study.loc[0, ["actual", "credibility", "credible_ratio"]].tolist() == [1, 0, 1]
 

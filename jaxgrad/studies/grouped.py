@@ -8,7 +8,6 @@ import numpy as np
 from jaxgrad.crude.spells import arguments_beside, refuse
 from jaxgrad.errors import DataError
 from jaxgrad.graduation.experience import Experience, experience
-from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.selection import selection_notes
 from jaxgrad.hazards.graduated.standard import StandardTable
@@ -19,7 +18,7 @@ from jaxgrad.studies.bands import Bands
 from jaxgrad.studies.cells import Terms
 from jaxgrad.studies.reach import fit_notes, reach_of
 from jaxgrad.studies.select import select_period
-from jaxgrad.studies.standards import model_of
+from jaxgrad.studies.standards import model_of, table_of
 
 
 def _durations(data: Observations) -> np.ndarray | None:
@@ -38,7 +37,7 @@ def _durations(data: Observations) -> np.ndarray | None:
 def _rates(found: Experience, model: Hazard, rows: np.ndarray, cause: str | None) -> np.ndarray:
     """The model's rate for some rows: NaN for those that its table does not span."""
     start, end, rates = found.cells["start"][rows], found.cells["end"][rows], np.full(len(rows), np.nan)
-    table = standard_of(model)
+    table = table_of(model)
     low, high = (-np.inf, np.inf) if table is None else (table.ages[0] - 1e-9, table.ages[-1] + 1 + 1e-9)
     if (inside := (start >= low) & (end <= high)).any():
         rates[inside] = found.rates(model, start[inside], end[inside], rows[inside], cause).values

@@ -10,7 +10,6 @@ from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
 from jaxgrad.crude.spells import Spells, read_spells, refuse
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
-from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.selection import selection_notes
 from jaxgrad.hazards.graduated.standard import StandardTable
@@ -32,7 +31,7 @@ from jaxgrad.studies.reach import (
     require_years,
 )
 from jaxgrad.studies.select import YearlyHazards, select_period
-from jaxgrad.studies.standards import model_of, variables
+from jaxgrad.studies.standards import adds_age, model_of, table_of, variables
 
 # The clocks of the standard's own years and of its select period. No time scale has such a name.
 _RATE, _SELECT = "#rate", "#select"
@@ -54,7 +53,7 @@ def _scale(data: Observations, model: Hazard, timing: Timing) -> str:
     """What the standard's times measure. A table is never silently taken to be by duration."""
     dated = ORIGIN in (table := source_table(data))
     aged = BIRTH in table if dated else not (isinstance(timing.issue, int | float) and timing.issue == 0)
-    if timing.scale is None and not aged and standard_of(model) is not None:
+    if timing.scale is None and not aged and table_of(model) is not None:
         ages = f"{option('birth')} or {option('issue_age')}" if dated else f"the age at issue as {option('issue')}"
         raise DataError(
             f"The standard table is taken to be by age, and the records have only durations. Give {ages}. "
@@ -62,7 +61,9 @@ def _scale(data: Observations, model: Hazard, timing: Timing) -> str:
         )
     if timing.scale == "duration" and isinstance(model, StandardTable) and select_period(model):
         raise DataError("A select table is by age, and its durations are found from the issue. Leave the scale as age.")
-    return timing.scale or ("age" if standard_of(model) is not None else own_scale(data) if aged else "duration")
+    if timing.scale is None and table_of(model) is None:
+        return own_scale(data) if aged and not adds_age(model) else "duration"
+    return timing.scale or "age"
 
 
 def _clock(data: Observations, name: str, timing: Timing) -> Clock:
@@ -99,9 +100,15 @@ def _of_table(table: StandardTable) -> Accrual:
     return lambda pieces, start, end: hazards.between(pieces.years[_RATE], pieces.years.get(_SELECT), start, end)
 
 
-def _fixed_time_notes(model: Hazard, data: Observations) -> list[str]:
-    """A caution for each column that a model reads in place of the time scale of that name."""
-    return [
+def _variable_notes(model: Hazard, data: Observations, supplied: Sequence[str]) -> list[str]:
+    """A caution for each variable that could be either a column or the time scale of that name."""
+    attained = [
+        f"The records have no column {name!r}, so the model reads the age attained. If it was fitted to the age at "
+        "entry, add that column."
+        for name in supplied
+        if name.casefold() == "age"
+    ]
+    return attained + [
         f"The model reads {name!r} from the records' own column, which does not change as time passes. If it was "
         f"fitted to a table by {name.casefold()}, rename that column."
         for name in variables(model)
@@ -112,7 +119,7 @@ def _fixed_time_notes(model: Hazard, data: Observations) -> list[str]:
 def _time_notes(standard: Any, spells: Spells, shift: np.ndarray, scale: str, timing: Timing, dated: bool) -> list[str]:
     """Cautions where the records' times may not be the standard's, and a refusal where they can hardly be."""
     model, entry, exit = model_of(standard), spells.entry - shift, spells.exit - shift
-    reach, tabled = reach_of(standard, entry, exit, spells.mass * (exit - entry)), standard_of(model) is not None
+    reach, tabled = reach_of(standard, entry, exit, spells.mass * (exit - entry)), table_of(model) is not None
     if tabled and scale == "age":
         require_years(exit[spells.mass > 0], "A table by age")
     if reach is not None and dated:
@@ -138,7 +145,7 @@ def life_terms(
     model, initial, dated = model_of(standard), timing.exposure == "initial", ORIGIN in source_table(data)
     if initial and (short := [name for name in scales if POLICY_PERIODS.get(name, 12) < 12]):
         raise DataError(f"Initial exposure is for whole years, and would distort a study by {short[0]}. Use central.")
-    scale, table, notes = _scale(data, model, timing), standard_of(model), []
+    scale, table, notes = _scale(data, model, timing), table_of(model), []
     if dated:
         data = on_scale(data, scale)
     elif scale == "duration" and timing.issue is None:
@@ -152,6 +159,8 @@ def life_terms(
     if yearly := [name for name in scales if name not in ("age", "duration")] + ["initial exposure"] * initial:
         require_years(spells.exit[spells.mass > 0], f"A study by {yearly[0]}")
     supplied = [name for name in variables(model) if name.casefold() in SCALES and name not in source_table(data)]
+    if supplied and adds_age(model):
+        raise DataError(f"RelativeSurvival needs the column {supplied[0]!r}, and the records have none.")
     clocks = {name: _clock(data, name, timing) for name in (*scales, *map(str.casefold, supplied))}
     clocks |= {_RATE: rate} if table is not None or initial else {}
     if isinstance(model, StandardTable):
@@ -165,7 +174,12 @@ def life_terms(
     else:
         moved = data.replace(entry=data.entry - shift, lower=data.lower - shift, upper=data.upper - shift)
         accrued, notes = _of_model(model, moved, causes, supplied), selection_notes(model, data)
-    notes += _time_notes(standard, spells, shift, scale, timing, dated) + _fixed_time_notes(model, data)
+        if table is not None and select_period(table) and (ISSUE in source_table(data) or timing.issue is not None):
+            notes = [
+                "The model rests on a select table's ultimate rates, and uses them at every duration. For the select "
+                "rates, take the table itself as the standard."
+            ]
+    notes += _time_notes(standard, spells, shift, scale, timing, dated) + _variable_notes(model, data, supplied)
     square = spells.square * column(data, "variance_ratio")
 
     def terms(pieces: Pieces) -> Terms:

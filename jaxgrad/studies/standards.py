@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from jaxgrad.covariates.effects import effects, read_variables
+from jaxgrad.covariates.effects import Column, effects, read_variables
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import MAXIMA, Fit
 from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.partial import FineGray
+from jaxgrad.hazards.parts.given import RelativeSurvival
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.inference.causes import choose
 from jaxgrad.models.modules import describe
@@ -38,7 +39,23 @@ def model_of(standard: Any) -> Hazard:
             )
         if isinstance(node, FineGray):
             raise DataError("FineGray's hazard is not that of the lives at risk. Fit Cox or a law for each cause.")
+        if isinstance(node, RelativeSurvival) and isinstance(node.background, Column):
+            raise DataError(
+                "RelativeSurvival's column holds the background hazard only at exit, and a study needs it throughout. "
+                "Give the background as a table."
+            )
     return model
+
+
+def adds_age(model: Hazard) -> bool:
+    """Whether the model adds an age to its times, which are then durations."""
+    ages = (node.age for node in nodes(model) if isinstance(node, RelativeSurvival))
+    return any(isinstance(age, Column) or age != 0 for age in ages)
+
+
+def table_of(model: Hazard) -> StandardTable | None:
+    """The table that a model is or rests on, if its ages are the model's own times."""
+    return None if adds_age(model) else standard_of(model)
 
 
 def name_of(standard: Any) -> str:
@@ -81,7 +98,7 @@ def variables(model: Hazard) -> list[str]:
 
 def coverage(model: Hazard) -> str:
     """What ages a standard has rates for, as the end of a sentence."""
-    if (table := standard_of(model)) is None:
+    if (table := table_of(model)) is None:
         given = f", for those values of {', '.join(variables(model))}" * bool(variables(model))
         return f"its hazard is negative, infinite or undefined there{given}"
     text = f"its ages run from {table.ages[0]:g} to {table.ages[-1]:g}"

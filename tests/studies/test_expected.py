@@ -112,6 +112,27 @@ def test_a_standard_by_duration():
     assert_allclose(study.expected, [2 * 0.25**0.5, 0.5**0.5 - 0.25**0.5])
 
 
+def test_relative_survival_runs_on_duration_and_needs_its_background_throughout():
+    rows = {"born": ["1950-01-01"], "issued": ["2010-01-01"], "left": ["2011-12-31"], "at": [60.0], "rate": [0.02]}
+    data, excess = jg.crude.from_dates(rows, birth="born", issue="issued", exit="left"), jg.Exponential(0.1)
+    study = jg.experience_study(data, jg.RelativeSurvival(excess, TABLE, "at"), "policy_year")
+    assert_allclose(study.expected, [0.1 + daily.yearly(60), 0.1 + daily.yearly(61)])
+    with pytest.raises(jg.DataError, match="only at exit"):
+        jg.experience_study(data, jg.RelativeSurvival(excess, "rate"))
+    with pytest.raises(jg.DataError, match="needs the column 'age'"):
+        jg.experience_study(data, jg.RelativeSurvival(excess, TABLE, "age"))
+
+
+def test_a_model_says_when_it_reads_attained_ages_or_ultimate_rates():
+    data = jg.lifetimes(entry=[60.0], exit=[62.0])
+    with pytest.warns(jg.DataWarning, match="reads the age attained"):
+        study = jg.experience_study(data, jg.Regression(jg.Exponential(1e-28), ph=jg.Column("age")))
+    assert_allclose(study.expected, 1e-28 * np.exp([60, 61]).sum())
+    with pytest.warns(jg.DataWarning, match="uses them at every duration"):
+        study = jg.experience_study(data, jg.Scaled(SELECT_TABLE, 2.0), issue=60.0)
+    assert_allclose(study.expected, 2 * (daily.yearly(60) + daily.yearly(61)))
+
+
 def test_initial_exposure_is_that_of_the_table_of_rates():
     rates = jg.crude.exposure_table(dated(), ["age", "duration"], cause="Death")
     q = -np.expm1(-np.array(list(map(daily.yearly, rates.age, rates.duration))))

@@ -13,23 +13,24 @@ def _shown(value: float) -> str:
 
 
 class Bands(NamedTuple):
-    """Bands that hold their lower edge: of one `width` from 0, or between `edges` with an open one at either end."""
+    """Bands that hold their lower edge: of one `width` from `first`, or between `edges` with two open ends."""
 
     width: float | None
     edges: np.ndarray
+    first: int = 0
 
     def places(self, values: np.ndarray) -> np.ndarray:
         """The number of each value's band."""
         if self.width is None:
             return np.searchsorted(self.edges, values, "right")
         # Rounded first, since 0.3 / 0.1 is just under 3.
-        return np.floor(np.round(values / self.width, 9))
+        return np.floor(np.round((values - self.first) / self.width, 9))
 
     def _label(self, place: float, whole: bool) -> str:
         if self.width is None:
             low, high = np.concatenate([[-np.inf], self.edges, [np.inf]])[int(place) : int(place) + 2]
         else:
-            low, high = place * self.width, (place + 1) * self.width
+            low, high = self.first + place * self.width, self.first + (place + 1) * self.width
         if np.isinf(low) or np.isinf(high):
             return f"<{_shown(high)}" if np.isinf(low) else f"{_shown(low)}+"
         if not whole:
@@ -42,7 +43,7 @@ class Bands(NamedTuple):
         return pd.Categorical.from_codes(codes, pd.Index([self._label(place, whole) for place in distinct]), True)
 
 
-def read_bands(name: str, given: Any, whole: bool) -> Bands:
+def read_bands(name: str, given: Any, whole: bool, first: int = 0) -> Bands:
     """The bands that a width or a list of edges describes. Those of a time scale must be `whole`."""
     try:
         values = np.asarray(given, float)
@@ -53,4 +54,4 @@ def read_bands(name: str, given: Any, whole: bool) -> Bands:
         raise DataError(f"The bands of {name!r} must be a positive width, or finite edges that rise; not {given!r}.")
     if whole and (values % 1).any():
         raise DataError(f"{name!r} is counted in whole numbers, so its bands must be too; not {given!r}.")
-    return Bands(float(values), np.zeros(0)) if values.ndim == 0 else Bands(None, values)
+    return Bands(float(values), np.zeros(0), first) if values.ndim == 0 else Bands(None, values)

@@ -58,7 +58,10 @@ class Cells:
         wanted = [] if by is None else [by] if isinstance(by, str) else list(by)
         self.data, self.names = data, list(dict.fromkeys([*(_canonical(name, data) for name in wanted), *bands]))
         self.scales = [name for name in self.names if name in scales]
-        self.bands: dict[str, Bands] = {name: read_bands(name, bands[name], name in TIME_SCALES) for name in bands}
+        self.bands: dict[str, Bands] = {
+            name: read_bands(name, given, name in TIME_SCALES, first=int(name in POLICY_PERIODS))
+            for name, given in bands.items()
+        }
         self._codes = {name: self._column(name) for name in self.names if name not in scales}
         self._keys: list[np.ndarray] = [np.zeros(0) for _ in self.names]
         self._sums: dict[str, np.ndarray] = {}

@@ -81,3 +81,9 @@ def test_bands_hold_their_lower_edge_and_leave_nothing_out():
     study = jg.experience_study(data, LAW, bands={"age": [1, 2, 10]})
     assert study.age.tolist() == ["<1", "1", "2-9", "10+"]
     assert_allclose(study[["actual", "exposure"]].T, [[1, 1, 1, 1], [4, 3, 9, 2]])
+
+
+def test_bands_of_policy_periods_begin_with_the_first():
+    study = jg.experience_study(jg.lifetimes(exit=[1.5]), LAW, bands={"policy_month": 12}, issue=0)
+    assert study.policy_month.tolist() == ["1-12", "13-24"]
+    assert_allclose(study.exposure, [1, 0.5])

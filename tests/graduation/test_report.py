@@ -58,7 +58,7 @@ def test_the_report_in_a_browser(page, tmp_path, width):
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}", probe.as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    assert html.unescape(re.search("<title>(.*)</title>", dom)[1]) == f"0|4|true|55|0|{LABEL}"
+    assert html.unescape(re.search("<title>(.*)</title>", dom)[1]) == f"0|5|true|55|0|{LABEL}"
 
 
 def test_the_plots_show_the_data(graduation):

@@ -1,0 +1,107 @@
+"""What a study is set against: which standards serve, and which causes and ages they are of."""
+
+from typing import Any
+
+from jaxgrad.covariates.effects import Column, effects, read_variables
+from jaxgrad.errors import DataError
+from jaxgrad.fitting.fitted import MAXIMA, Fit
+from jaxgrad.graduation.testing import standard_of
+from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.graduated.standard import StandardTable
+from jaxgrad.hazards.partial import FineGray
+from jaxgrad.hazards.parts.given import RelativeSurvival
+from jaxgrad.hazards.parts.shared import SharedFrailty
+from jaxgrad.inference.causes import choose
+from jaxgrad.models.modules import describe
+from jaxgrad.observations import Observations
+from jaxgrad.observations.counting import counted
+
+# Not as `option` would have it, since the flag --cause names the column of statuses.
+_CAUSE = "as the cause (--decrement)"
+
+
+def model_of(standard: Any) -> Hazard:
+    """The one life's law that a table, a fit or a model gives."""
+    model = standard.model if isinstance(standard, Fit) else standard
+    if not isinstance(model, Hazard):
+        if isinstance(standard, Fit):
+            raise DataError(f"A study needs the hazard of one life, and this is a fit of {type(model).__name__}.")
+        raise TypeError(
+            f"The standard must be a table, a fit or a law, not {type(standard).__name__}. "
+            "Read a file with read_standard_table or load."
+        )
+    if isinstance(standard, Fit) and standard.status not in (*MAXIMA, "unchecked"):
+        raise DataError(f"This fit reached no maximum, so it is no standard. {standard.message}")
+    for node in nodes(model):
+        if isinstance(node, SharedFrailty):
+            raise DataError(
+                "With a shared frailty, each group's hazard is learned from its own events: fit without it."
+            )
+        if isinstance(node, FineGray):
+            raise DataError("FineGray's hazard is not that of the lives at risk. Fit Cox or a law for each cause.")
+        if isinstance(node, RelativeSurvival) and isinstance(node.background, Column):
+            raise DataError(
+                "RelativeSurvival's column holds the background hazard only at exit, and a study needs it throughout. "
+                "Give the background as a table."
+            )
+    return model
+
+
+def adds_age(model: Hazard) -> bool:
+    """Whether the model adds an age to its times, which are then durations."""
+    ages = (node.age for node in nodes(model) if isinstance(node, RelativeSurvival))
+    return any(isinstance(age, Column) or age != 0 for age in ages)
+
+
+def table_of(model: Hazard) -> StandardTable | None:
+    """The table that a model is or rests on, if its ages are the model's own times."""
+    return None if adds_age(model) else standard_of(model)
+
+
+def name_of(standard: Any) -> str:
+    if isinstance(standard, StandardTable):
+        return standard.name or "the standard table"
+    return describe(model_of(standard))
+
+
+def causes_of(standard: Any, data: Observations, cause: Any) -> tuple[tuple[str, ...], list[str]]:
+    """The causes that are counted, and any caution. A standard that names its causes must be of those."""
+    own = standard.causes if isinstance(standard, Fit) else tuple(standard.by_cause())
+    present = counted(data)
+    if cause is not None and model_of(standard).by_cause():
+        return choose(cause, own, "The model has"), []
+    causes = present if cause is None else choose(cause, (*data.causes, *present) if data.kind is None else _any(cause))
+    ours, theirs = ({name.casefold() for name in names} for names in (causes, own))
+    if not own:
+        together = f"The causes {', '.join(causes)} are all counted as deaths. To count only some, name them {_CAUSE}."
+        return causes, [together] * (cause is None and len(causes) > 1)
+    if cause is None and ours <= theirs:
+        unnamed = f"The standard is of {', '.join(own)} together, and the data's events have no cause."
+        return own if ours else (), [unnamed] * (not ours and len(own) > 1)
+    if ours == theirs:
+        return causes, []
+    problem = f"The standard is of {', '.join(own)}, but the events counted are {', '.join(causes)}."
+    if ours & theirs or model_of(standard).by_cause():
+        raise DataError(f"{problem} Name those that the standard is of {_CAUSE}, or use another standard.")
+    return causes, [problem]
+
+
+def _any(cause: Any) -> tuple[str, ...]:
+    """The labels as given, for exposures, whose causes are checked as they are taken apart."""
+    return tuple(map(str, cause if isinstance(cause, list | tuple | set) else [cause]))
+
+
+def variables(model: Hazard) -> list[str]:
+    """The columns that a model reads."""
+    return list(dict.fromkeys(name for effect in effects(model) for name in read_variables(effect)))
+
+
+def coverage(model: Hazard) -> str:
+    """What ages a standard has rates for, as the end of a sentence."""
+    if (table := table_of(model)) is None:
+        given = f", for those values of {', '.join(variables(model))}" * bool(variables(model))
+        return f"its hazard is negative, infinite or undefined there{given}"
+    text = f"its ages run from {table.ages[0]:g} to {table.ages[-1]:g}"
+    if table.select is not None:
+        text += f", and its ages at selection from {table.select_ages[0]:g} to {table.select_ages[-1]:g}"
+    return text + ", and a rate of 1 has no finite hazard" * bool((table.q == 1).any())

@@ -135,7 +135,7 @@ class Block:
         point, gradient = (self.direct, self.predictors), jax.value_and_grad(self._total, (0, 1))
         if order == 1:
             value, (direct, slopes) = gradient(*point)
-            return Local(value, direct, None, slopes, [])
+            return Local(value, direct, None, list(map(stored, slopes)), [])
 
         def along(direction: Array) -> Any:
             first, second = jax.jvp(gradient, point, self._tangents(direction))

@@ -115,7 +115,7 @@ class Recipe(abc.ABC):
         fitting = min(2 ** int(math.log2(max(_BLOCK_WORK / work, 1))), _BLOCK_ROWS)
         fewest = 8 if width < _BLOCK_WORK // 8 else 1
         rows = max(min(fitting if self.cost == 1 else fitting // 2, self.most_rows), fewest)
-        most = 64 if self.cost == 1 else max(2048 // rows, 16)
+        most = 64 if self.cost == 1 else max((512 if self.table_width else 2048) // rows, 16)
         return min(max(_CHUNK_NUMBERS // (width * rows), 1), most), width, rows
 
     def unpack(self, block: Array) -> tuple[Array, dict[str, Array], dict[str, Array]]:

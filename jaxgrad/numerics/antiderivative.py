@@ -16,6 +16,7 @@ from jax import lax
 from numpy.polynomial import chebyshev, legendre, polynomial
 
 from jaxgrad.numerics import jets, panels
+from jaxgrad.numerics.compilation import stored
 from jaxgrad.numerics.panels import Span, like, product
 from jaxgrad.numerics.precision import Array, Scalar, namespace
 
@@ -106,7 +107,7 @@ class Antiderivative(eqx.Module):
     Attributes:
         edges: The panels' ends.
         places: From `places`.
-        terms: For each cell, the coefficient of each power. A further axis may hold its jet in some parameters.
+        terms: For each cell, the coefficient of each power. A further axis may hold its jet, and padding.
         total: The sum of the panels that have no fault.
         onward: From `onward_rate`.
         weights: If it does, from `jets.weights`.
@@ -153,11 +154,13 @@ class Antiderivative(eqx.Module):
     def _weighed(self, value: Array) -> Scalar:
         if self.weights is None or not value.ndim:
             return value
+        value = value[: len(self.weights)]
         return product(value, self.weights) if self.style.finite else jets.weighed(value, self.weights)
 
     def _polynomial(self, table: Array, cell: Array, x: Scalar) -> Array:
         if not self.style.clocked:
-            return _horner(list(_at(table, cell)), x)
+            value = _horner(list(_at(table, cell)), x)
+            return stored(value) if value.ndim else value
         # To second order about this very time, so that a derivative in time need not go back through each step.
         still, powers = lax.stop_gradient(x), np.arange(table.shape[1], dtype=table.dtype)[None, :, None]
         slopes = table[:, 1:] * powers[:, 1:]

@@ -49,6 +49,8 @@ class Points(NamedTuple):
 
 def _closed_as_power(values: np.ndarray, size: int) -> np.ndarray:
     """As `panels.closed_as_power`, for the jets at one panel's nodes."""
+    if not values[0, 0] > values[-1, 0]:
+        return values
     nodes, logs = panels.gauss(ORDER)[0], jets.log(values, size)
     mean = panels.closed_as_power(values[:, 0], np.array(True), nodes)
     if mean[0] == values[0, 0]:
@@ -99,12 +101,36 @@ def _carried(
     return values[:, :ORDER], (overshoot[:, :ORDER], steps)
 
 
-def _laid(parts: np.ndarray, panel_count: int) -> np.ndarray:
+def _laid(parts: np.ndarray, panel_count: int, size: int) -> np.ndarray:
     """Polynomials by panel, place in a jet, cell and power, in the order of `Antiderivative.terms`."""
     used, length, cells, powers = parts.shape
-    terms = np.zeros((panel_count, cells, powers, length))
-    terms[:used] = np.moveaxis(parts, 1, -1)
-    return terms.reshape((-1, powers, length) if length > 1 else (-1, powers))
+    # The jets of a fit are read sooner if they fill a processor's vectors.
+    width = -(-length // 4) * 4 if length > 1 + size else length
+    terms = np.zeros((panel_count, cells, powers, width))
+    terms[:used, ..., :length] = parts.transpose(0, 2, 3, 1)
+    return terms.reshape((-1, powers, width) if length > 1 else (-1, powers))
+
+
+@functools.lru_cache(maxsize=16)
+def _sampled(edges: bytes, ends: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and their slopes. A fit asks for those of one mesh at step after step."""
+    used = np.frombuffer(edges)
+    return panels.sampled(used[:-1], used[1:], ORDER, True, ends=ends)
+
+
+@functools.lru_cache(maxsize=16)
+def _places(edges: bytes, fault: bytes, style: Style) -> np.ndarray:
+    return antiderivative.places(np.frombuffer(edges), np.frombuffer(fault, int), style)
+
+
+def unit(size: int, count: int) -> "Expansion":
+    """That of the constant 1, with room for `count` edges. Its tables have the shapes that any function's would."""
+
+    def sample(points: Points) -> np.ndarray:
+        return points.factor[..., None] * np.eye(1, jets.length(size))
+
+    edges = np.append(0.0, np.ones(count + 1))
+    return Expansion(sample, size, edges, Moving(np.zeros(0), np.zeros(0)), Span(0.0, 1.0, 1.0, 1.0))
 
 
 class Expansion:
@@ -126,7 +152,7 @@ class Expansion:
         self.low, self.high = low, high = self.used[:-1], self.used[1:]
         self.overshoot: tuple[np.ndarray, np.ndarray] | None = None
         moves = bool(jumps.speeds.any()) and low[0] < high[-1]
-        times, self.slopes = panels.sampled(low, high, ORDER, True, ends=moves)
+        times, self.slopes = _sampled(self.used.tobytes(), moves)
         if moves:
             self.values, self.overshoot = _carried(sample, self.used, jumps, times, self.slopes)
         else:
@@ -177,12 +203,12 @@ class Expansion:
             parts[..., 0] += np.cumsum(self.overshoot[1], axis=0)[..., None]
         return Antiderivative(
             self.edges,
-            antiderivative.places(self.edges, fault, style),
-            _laid(parts, count),
+            _places(self.edges.tobytes(), fault.tobytes(), style),
+            _laid(parts, count, self.size),
             mass[:, 0].sum(),
             antiderivative.onward_rate(self.used, mass[:, 0], self.span),
             style,
-            logs=_laid(antiderivative.polynomials(self._logs[0], style.cells, integrated=False), count)
+            logs=_laid(antiderivative.polynomials(self._logs[0], style.cells, integrated=False), count, self.size)
             if logs
             else None,
         )

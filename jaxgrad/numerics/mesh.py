@@ -21,6 +21,8 @@ TOLERANCE = 1e-11
 _SLACK = 100.0
 # Where a run towards 0 is first cut, in e-folds below its start.
 _RUN = np.exp(-np.array([3.0, 7.0, 13.0, 23.0, 45.0]))
+# Shares of the span so small that only a power of time differs between them.
+_TINY = np.array([1e-30, 1e-20])
 # From values at the nodes to a polynomial in a variable from -1 to 1, by way of the series, which keeps the digits.
 _POWERS = np.array(
     [np.pad(np.polynomial.legendre.leg2poly(row[: k + 1]), (0, ORDER - k - 1)) for k, row in enumerate(np.eye(ORDER))]
@@ -104,8 +106,22 @@ def halved(low: np.ndarray, high: np.ndarray, span: Span) -> np.ndarray:
     return np.concatenate([np.where((low < 0) & (high > 0), 0.0, panels.middle(low, high))[~running], *runs])
 
 
+def _for_a_power(span: Span) -> np.ndarray:
+    """About the edges that a power of time needs."""
+    steps = span.high * np.exp(-2.0 * np.arange(1, 10))
+    steps = steps[: 1 + np.count_nonzero(steps > span.early / 2)]
+    return np.append(steps, halved(np.zeros(1), steps[-1:], span))
+
+
 def find(
-    function: Function, span: Span, jumps: np.ndarray, points: np.ndarray, times: np.ndarray, tolerance: float
+    function: Function,
+    span: Span,
+    jumps: np.ndarray,
+    points: np.ndarray,
+    times: np.ndarray,
+    tolerance: float,
+    *,
+    eager: bool = False,
 ) -> Found:
     """The mesh that a function of an array of times needs, as a refinement of `points`.
 
@@ -116,14 +132,19 @@ def find(
         points: A mesh to start from. It is returned as it is, if it still serves.
         times: From `probes`.
         tolerance: The largest `excess` of a panel.
+        eager: Whether a few needless edges cost less than the rounds of cuts that they may save.
     """
     if span.low == 0 and span.reach > 1e20 * span.scale:
         # Against so long a reach, any first panel would pass for the last step of a run. So it must be one.
         points = np.union1d(points, halved(np.zeros(1), np.array([span.scale / 4]), span))
-    seen, given, breaks = function(times), points, np.zeros(0)
+    bound, pruned = tolerance * (_SLACK if len(points) else 1.0), False
+    tiny = _TINY * span.high if eager and span.low == 0 < span.high and not len(points) else _TINY[:0]
+    near, seen = np.split(function(np.append(tiny, times)), [len(tiny)])
+    if len(near) and near.min() > 0 and np.isfinite(near).all() and np.ptp(near) > 1e-9 * near.max():
+        points = _for_a_power(span)
+    given, breaks = points, np.zeros(0)
     fixed = np.concatenate([[span.low, span.reach], [span.high] * bool(span.high < span.reach), jumps])
     known: dict[tuple[float, float], list[float]] = {}
-    bound, pruned = tolerance * (_SLACK if len(points) else 1.0), False
     while True:
         edges = np.unique(np.concatenate([fixed, points]))
         edges = edges[(edges >= span.low) & (edges <= span.reach)]

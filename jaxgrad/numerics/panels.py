@@ -171,7 +171,7 @@ def survey(values: Array, low: Array, high: Array, scale: Scalar) -> Survey:
     fault = xp.where((inner >= 0).all(-1), xp.inf, xp.nan)
     inner = xp.where(good, inner, 0.0)
     series = product(inner, like(to_series(order), low))
-    at_ends = product(series, like(legendre.legvander(np.array([-1.0, 1.0]), order - 1).T, low))
+    at_ends = product(series, like(np.array([[-1.0, 1.0]]) ** np.arange(order)[:, None], low))
     error = abs(series[..., -2:]).sum(-1) + abs(at_ends - values[..., order:]).max(-1) / 4
     # A panel that is partly unusable is cut, so that it spoils only the integrals that it should.
     partly = (good.any(-1) | good_ends.any(-1)) & ~(good.all(-1) & good_ends.all(-1))

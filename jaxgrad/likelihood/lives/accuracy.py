@@ -16,7 +16,7 @@ from jaxgrad.hazards.tabulation import Plan
 from jaxgrad.likelihood.lives.recipe import LivesRecipe
 from jaxgrad.likelihood.lives.terms import Row, log_central_rate, poisson_term, row_log_likelihood
 from jaxgrad.numerics import quadrature
-from jaxgrad.numerics.compilation import map_blocks
+from jaxgrad.numerics.compilation import map_blocks, stored
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.numerics.quadrature import Rule
 from jaxgrad.numerics.traced_mesh import Search
@@ -103,7 +103,7 @@ def value_kernel(recipe: LivesRecipe, free: Array, knowns: Sequence[Array], bloc
             rate, size, value = value, row.deaths + row.exposure * jnp.exp(value), poisson_term(row, value)
             inner, outer = (value + jnp.where(check == rate, 0.0, size * (check - rate)) for check in (inner, outer))
         found = [value, inner, outer, unseen, count]
-        return jnp.stack([jnp.asarray(part, value.dtype) for part in found])
+        return jnp.stack([stored(jnp.asarray(part, value.dtype)) for part in found])
 
     return map_blocks(lambda block: recipe.over_units(one, *recipe.unpack(block)[1:]), blocks, used)
 

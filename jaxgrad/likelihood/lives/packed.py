@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
@@ -12,8 +13,9 @@ from jaxgrad.covariates.effects import resolve
 from jaxgrad.engine import clusters
 from jaxgrad.engine.blocks import Chunk, Lot
 from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.kernels import derivative_kernel
 from jaxgrad.engine.packed import Packed, Refinement
-from jaxgrad.engine.placement import CORES, Placement, compiled
+from jaxgrad.engine.placement import CORES, Kernel, Placement, compiled
 from jaxgrad.hazards import tabulation
 from jaxgrad.hazards.base import nodes
 from jaxgrad.hazards.surfaces.lexis import Lexis
@@ -265,15 +267,19 @@ class PackedLives(Packed):
         return [chunk._replace(recipe=recipes[_recipe(chunk)]) for chunk in chunks]
 
     def warm_up(self, free: np.ndarray) -> None:
-        for index, leaf in enumerate(self.plan.leaves):
-            if leaf.expands:
-                self.meshings[0].probe(index, free).compile_jets(leaf.size)
+        if self.meshings and self.meshings[0].compile_jets(free) and self.meshings[0].looks_smooth(free):
+            # The meshes are not waited for: they too need compiled code.
+            likely = (*self._knowns, *(each.likely(self.plan.shared.curved) for each in self.meshings[0].each))
+            self._compile(derivative_kernel, free, self.chunks, lambda _: likely)
         self.prepare(free)
-        checked = {chunk.recipe: chunk for chunk in self.chunks if _recipe(chunk).integrates}
-        for chunk in checked.values() if self.placement is CORES else ():
-            knowns = self.knowns(value_kernel, free, chunk.variant)
-            if (kernel := compiled(value_kernel, chunk, free, knowns)).function is None:
-                in_background(kernel.compile, free, knowns, chunk.blocks, chunk.used)
+        checked = [chunk for chunk in self.chunks if _recipe(chunk).integrates]
+        self._compile(value_kernel, free, checked, functools.partial(self.knowns, value_kernel, free))
+
+    def _compile(self, kernel: Kernel, free: np.ndarray, chunks: list[Chunk], knowns: Callable[[int], Any]) -> None:
+        for chunk in {chunk.recipe: chunk for chunk in chunks}.values() if self.placement is CORES else ():
+            own = knowns(chunk.variant)
+            if (found := compiled(kernel, chunk, free, own)).function is None:
+                in_background(found.compile, free, own, chunk.blocks, chunk.used)
 
     def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
         """Move each row up the ladders until its integrals pass their checks at these parameters."""

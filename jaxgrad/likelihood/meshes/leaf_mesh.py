@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgrad.hazards.tabulation import Leaf
 from jaxgrad.likelihood.meshes.probing import Probe, packed_mesh
-from jaxgrad.numerics import mesh, panels
+from jaxgrad.numerics import expansion, mesh, panels
 from jaxgrad.numerics.antiderivative import Antiderivative
 from jaxgrad.numerics.expansion import Expansion
 from jaxgrad.numerics.panels import Span
@@ -18,6 +18,8 @@ _TOLERANCES = (mesh.TOLERANCE, 1e-8, 1e-6)
 _LOG_ROUNDS = 8
 # An error of this share of the cumulative hazard is far below what any data can show.
 _HARMLESS = 1e-7
+# The edges that the smallest mesh can hold.
+_ROOM = 24
 
 
 def nudged(free: np.ndarray) -> np.ndarray:
@@ -32,7 +34,7 @@ def _rounded(count: int, least: int, factor: int) -> int:
 
 def _vector(span: Span, points: np.ndarray, probe: Probe) -> np.ndarray:
     points = np.setdiff1d(points, probe.known.points) if len(probe.known.points) else points
-    return np.concatenate([span, points, np.full(_rounded(len(points), 24, 4) - len(points), np.inf)])
+    return np.concatenate([span, points, np.full(_rounded(len(points), _ROOM, 4) - len(points), np.inf)])
 
 
 class LeafMesh:
@@ -58,7 +60,8 @@ class LeafMesh:
         self._asked: Span | None = None
 
     def _find(self, probe: Probe, span: Span, points: np.ndarray) -> mesh.Found:
-        return mesh.find(probe, span, probe.known.points, points, self._probes(span), _TOLERANCES[self._level])
+        jumps, tolerance = probe.known.points, _TOLERANCES[self._level]
+        return mesh.find(probe, span, jumps, points, self._probes(span), tolerance, eager=self.leaf.expands)
 
     def _joint(self, laws: Sequence[Probe], hints: Sequence[Probe], span: Span, start: np.ndarray) -> mesh.Found:
         while (found := self._find(laws[0], span, start)).crowded and self._level + 1 < len(_TOLERANCES):
@@ -121,6 +124,11 @@ class LeafMesh:
                 return described.table(curved, clocked=self.leaf.clocked, logs=True)
             self.logged = False
         return found.table(curved, clocked=self.leaf.clocked)
+
+    def likely(self, curved: bool) -> tuple[np.ndarray, Antiderivative]:
+        """A vector and a table with the shapes that a smooth law's would have in a fit."""
+        table = expansion.unit(self.leaf.size, _ROOM).table(curved, clocked=self.leaf.clocked, logs=True)
+        return np.zeros(len(Span._fields) + _ROOM), table
 
     def quick_table(self, probe: Probe, curved: bool) -> Antiderivative | None:
         """As `table` for a fit, without `update`: if the law has shown nothing narrow, and the nodes still describe it.

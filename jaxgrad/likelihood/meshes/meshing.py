@@ -80,6 +80,7 @@ class Meshing:
             self.longest = float((np.where(np.isinf(horizon), last_seen(data), horizon) - data.entry).max())
         self.breaks, self.share, self.fresh = 0, 0.0, True
         self._tables: tuple[Any, list[Antiderivative | None]] = (None, [])
+        self._probed: dict[int, tuple[bytes, Probe]] = {}
 
     @property
     def needs_rows(self) -> bool:
@@ -91,7 +92,20 @@ class Meshing:
         return max(each.error for each in self.each)
 
     def probe(self, index: int, free: np.ndarray, own: Any = None) -> Probe:
-        return self.probes(index, free, self.rows[0] if own is None else own, self.span)
+        if own is not None and own is not self.rows[0]:
+            return self.probes(index, free, own, self.span)
+        if self._probed.get(index, (None,))[0] != (key := free.tobytes()):
+            self._probed[index] = key, self.probes(index, free.copy(), self.rows[0], self.span)
+        return self._probed[index][1]
+
+    def compile_jets(self, free: np.ndarray) -> bool:
+        """Begin to compile what the tables will need. False if there is nothing to do."""
+        sizes = {index: each.leaf.size for index, each in enumerate(self.each) if each.leaf.expands}
+        return sum(self.probe(index, free).compile_jets(size) for index, size in sizes.items()) > 0
+
+    def looks_smooth(self, free: np.ndarray) -> bool:
+        """Whether every leaf's table comes from the host, and none has a known jump."""
+        return all(each.leaf.expands and self.probe(index, free).jumpless for index, each in enumerate(self.each))
 
     @np.errstate(all="ignore")
     def update(self, frees: np.ndarray, spans: np.ndarray | None, all_leaves: bool) -> bool:
@@ -108,7 +122,8 @@ class Meshing:
             if not (leaf.tabled or (leaf.foreign and all_leaves)):
                 continue
             laws = [self.probe(index, free, own) for free in frees for own in self.rows[: None if leaf.by_row else 1]]
-            hints = [self.probe(index, nudged(frees[0]))] * (leaf.foreign and (self.fresh or not frees[0].all()))
+            hinted = leaf.foreign and (self.fresh or not frees[0].all())
+            hints = [self.probes(index, nudged(frees[0]), self.rows[0], self.span)] if hinted else []
             span = laws[0].known.span if spans is None else Span(*spans[index, :-1])
             each.update(laws, hints, span)
             gained |= each.points is not before and not np.isin(each.points, before).all()

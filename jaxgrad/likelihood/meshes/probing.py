@@ -60,8 +60,25 @@ def _compiled(kernel: Any, shapes: Any, *fixed: Any) -> CompiledOnce:
     return CompiledOnce(functools.partial(kernel, *fixed))
 
 
+@kept
+def _jump_count(shapes: Any, layout: Layout) -> int:
+    """Of a leaf that has been taken out of its model."""
+
+    def jumps(knowns: Any) -> Array:
+        return all_jumps(layout.build(jnp.zeros(0), knowns), np.float64)
+
+    with quadrature.using(quadrature.TRACED):
+        return jax.eval_shape(jumps, tuple(jax.ShapeDtypeStruct(*each) for each in shapes)).size
+
+
 class Probe:
-    """One leaf's hazard for one row and one set of parameters, as a function of an array of times."""
+    """One leaf's hazard for one row and one set of parameters, as a function of an array of times.
+
+    Attributes:
+        jumpless: Whether it is known, before any run, to have no jumps.
+    """
+
+    jumpless = False
 
     def __init__(self, layout: Layout, index: int, free: np.ndarray, knowns: Any, own: Any, span: Span) -> None:
         self.key = (tuple((array.shape, array.dtype) for array in (*knowns, *own.values())), layout, index)
@@ -85,17 +102,21 @@ class Probe:
         self._run(np.zeros(0))
         return self.__dict__["known"]
 
-    def compile_jets(self, size: int) -> None:
-        """Begin to compile what `expansion` will need for derivatives, on another core."""
-        if (kernel := _compiled(_jet_kernel, *self.key, size)).function is None:
+    def compile_jets(self, size: int) -> bool:
+        """Begin to compile what `expansion` will need for derivatives, on another core. False if that is done."""
+        if new := (kernel := _compiled(_jet_kernel, *self.key, size)).function is None:
             in_background(kernel.compile, self.context, np.ones((len(Points._fields), _JETS)))
+        return new
 
     def expansion(self, mesh: Mesh, size: int, order: int) -> Expansion:
         """Its hazard on a mesh, with derivatives up to an order in its `size` parameters."""
         jumps, (low, *_, end, _) = self.known.points, mesh.span
         inner = np.concatenate([mesh.points, jumps])
-        edges = np.unique(np.append(inner[(inner > low) & (inner < end)], low))
-        edges = np.append(edges, np.full(len(inner) + 2 - len(edges), max(end, low)))
+        edges, within = (
+            np.full(len(inner) + 2, max(end, low)),
+            sorted(set(inner[(inner > low) & (inner < end)].tolist())),
+        )
+        edges[: len(within) + 1] = low, *within
         kernel, length = _compiled(_jet_kernel, *self.key, size), jets.length(size, order)
 
         def sample(points: Points) -> np.ndarray:
@@ -104,9 +125,10 @@ class Probe:
             count, blocks = points.time.size, -(-points.time.size // _JETS)
             laid = np.empty((len(points), blocks * _JETS))
             for row, part in zip(laid, points, strict=True):
-                row[:count] = np.ravel(part)
+                row[:count] = part.ravel() if isinstance(part, np.ndarray) else part
             laid[:, count:] = laid[:, :1]
-            found = [np.asarray(kernel(self.context, part))[:_JETS, :length] for part in np.split(laid, blocks, axis=1)]
+            parts = (laid[:, start : start + _JETS] for start in range(0, count, _JETS))
+            found = [np.asarray(kernel(self.context, part))[:_JETS, :length] for part in parts]
             return np.concatenate(found)[:count].reshape(*points.time.shape, length)
 
         speeds = np.zeros(len(jumps))
@@ -133,4 +155,7 @@ class Probes:
         places = tuple(i for i, value in enumerate(values) if eqx.is_array(value))
         statics = tuple(None if i in places else value for i, value in enumerate(values))
         layout = Layout(structure, statics, (), places, self.flat.layout.captured)
-        return Probe(layout, 0, free[:0], tuple(np.array(values[i]) for i in places), {}, span)
+        probe = Probe(layout, 0, free[:0], tuple(np.array(values[i]) for i in places), {}, span)
+        if not _jump_count(probe.key[0], layout):
+            probe.jumpless, probe.known = True, Mesh(np.zeros(0), Span(*np.array(span)))
+        return probe

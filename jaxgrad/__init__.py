@@ -130,6 +130,7 @@ if TYPE_CHECKING:
         Graduation,
         GraduationTests,
         adjust,
+        close_table,
         compare_experiences,
         graduate,
         graduated_table,
@@ -141,9 +142,11 @@ if TYPE_CHECKING:
         read_standard_table,
         variance_ratio,
         whittaker_henderson,
+        write_xtbml,
     )
     from jaxgrad.projection import backtest, forecast, surface_terms
     from jaxgrad.report import write_report
+    from jaxgrad.report.workbook import write_workbook
 
 __all__ = [
     "GM",
@@ -238,6 +241,7 @@ __all__ = [
     "bootstrap",
     "brier_score",
     "classical",
+    "close_table",
     "combine",
     "compare",
     "compare_experiences",
@@ -315,6 +319,8 @@ __all__ = [
     "whittaker_henderson",
     "with_parameters",
     "write_report",
+    "write_workbook",
+    "write_xtbml",
 ]
 
 
@@ -324,6 +330,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"jaxgrad.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'jaxgrad' has no attribute {name!r}")
+    if name == "write_workbook":
+        return importlib.import_module("jaxgrad.report.workbook").write_workbook
     home = "projection" if name in ("backtest", "forecast", "surface_terms") else "graduation"
     return getattr(importlib.import_module(f"jaxgrad.{'report' if name == 'write_report' else home}"), name)
 

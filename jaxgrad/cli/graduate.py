@@ -1,7 +1,6 @@
 """Graduate deaths and exposures, with tests and a report."""
 
 import argparse
-import contextlib
 import dataclasses
 import os
 import re
@@ -9,15 +8,16 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from jaxgrad.cli.closing import add_closing_arguments, closed, closes, read_tail
 from jaxgrad.cli.experiences import add_experience_arguments, age_range, read_experience, read_standard
 from jaxgrad.cli.expressions import parse_model
 from jaxgrad.cli.observing import assignments
-from jaxgrad.cli.output import print_json
+from jaxgrad.cli.output import all_or_none, print_json
 from jaxgrad.cli.reading import add_file_arguments
 from jaxgrad.errors import DataError, DataWarning
-from jaxgrad.files import write_atomically, write_table
+from jaxgrad.files import write_table
 
-_OUTPUTS = ("report", "table", "save")
+_OUTPUTS = ("report", "table", "save", "workbook", "xtbml")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,13 +31,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     add("--fixed", action="append", metavar="NAME=VALUE", help="hold a parameter, in each candidate that has it")
     add("--criterion", choices=("aic", "bic"), default="bic", help="what ranks the candidates (default: bic)")
+    add_closing_arguments(parser)
     add = parser.add_argument_group("output").add_argument
     add("--report", metavar="FILE", help="write the report, as one HTML file")
     add("--table", metavar="FILE", help="write the graduated table: CSV, TSV, xlsx or Parquet")
-    add("--table-ages", metavar="FIRST-LAST", type=age_range, help="the table's ages (default: those of the data)")
+    add("--workbook", metavar="FILE", help="write the basis, parameters, tests, data and life table, as xlsx")
+    add("--xtbml", metavar="FILE", help="write the table's rates as XTbML")
+    add(
+        "--table-ages", metavar="FIRST-LAST", type=age_range,
+        help="the table's ages (default: those of the data, and on to any limiting age)",
+    )  # fmt: skip
     add("--label", help="the experience's name, for the report's title and a column of the table")
     add("--period", metavar="TEXT", help="the period observed, for the report (default: from a column year or period)")
-    add("--save", metavar="FILE", help="save the recommended fit, for jaxgrad predict")
+    add("--save", metavar="FILE", help="save the recommended fit, closed if it is, for jaxgrad predict")
     add("--json", action="store_true", help="print the results as JSON")
 
 
@@ -50,9 +56,12 @@ def _model(text: str) -> Any:
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
-    taken = {
-        os.path.realpath(path): "an input" for path in (arguments.file, arguments.exposures, arguments.standard) if path
-    }
+    inputs = (arguments.file, arguments.exposures, arguments.standard, arguments.tail)
+    taken = {os.path.realpath(path): "an input" for path in inputs if path}
+    if arguments.workbook and not arguments.workbook.lower().endswith(".xlsx"):
+        raise DataError(f"--workbook needs a name that ends in .xlsx, not {arguments.workbook!r}.")
+    if arguments.interest is not None and not arguments.workbook:
+        raise DataError("--interest is for the annuities of --workbook. For them alone, there is jaxgrad table.")
     for flag in _OUTPUTS:
         if (path := getattr(arguments, flag)) == "-":
             raise DataError(f"--{flag} needs a file. For standard output, use --json.")
@@ -80,21 +89,38 @@ def run(arguments: argparse.Namespace) -> None:
     finally:
         for warning in caught:
             warnings.warn(warning.message, stacklevel=1)
-    options = {"standard": standard, "ages": ages, "criterion": arguments.criterion, "cause": arguments.cause}
+    tail = read_tail(arguments, standard)
+    # Until it is closed, the graduation may have no rates at the table's ages.
+    options = {"standard": standard, "criterion": arguments.criterion, "cause": arguments.cause}
+    options["ages"] = None if closes(arguments) else ages
     result = graduate(data, models, **options, fixed=fixed)
     # A workbook of national tables has a sheet for each period.
     sheet = arguments.sheet if re.fullmatch(r"\d{4}(\W\d{2,4})?", arguments.sheet or "") else ""
     result = dataclasses.replace(result, period=arguments.period or result.period or sheet)
     notes = [str(warning.message) for warning in caught if issubclass(warning.category, DataWarning)]
     result, full = (_reworded(result, more, arguments.reword) for more in ([], notes))
-    _write(full, arguments, sources | ({"Standard table": standard.name} if standard else {}))
+    final, table = None, result.table
+    if closes(arguments):
+        final = closed(full, tail, arguments)
+        table = _closed_rates(final, result.table, ages)
+    _write(full, final, table, ages, arguments, sources | ({"Standard table": standard.name} if standard else {}))
     if arguments.json:
-        print_json(as_json(full))
+        print_json(as_json(dataclasses.replace(full, table=table)) | ({"closing": final.message} if final else {}))
     else:
-        print(result)
-        if not arguments.table and not arguments.report:
-            shown = result.table[["age", "q", "q_standard_error", "q_lower", "q_upper", "hazard"]]
+        print(result, *[final.message] if final else [], sep="\n\n")
+        if not (arguments.table or arguments.report or arguments.workbook or arguments.xtbml):
+            shown = table[["age", "q", "q_standard_error", "q_lower", "q_upper", "hazard"]]
             print("\n" + shown.to_string(index=False, float_format="{:.6g}".format))
+
+
+def _closed_rates(final: Any, graduated: Any, ages: Any) -> Any:
+    """The graduated table of a closed fit, with the flags that only the data can give."""
+    from jaxgrad.graduation import graduated_table
+    from jaxgrad.graduation.life_tables import table_ages
+
+    table = graduated_table(final, table_ages(final, ages))
+    thin = table.age.isin(graduated.age[graduated.little_data])
+    return table.assign(little_data=thin, closing=table.age >= final.model.changed_from)
 
 
 def _reworded(result: Any, notes: list[str], reword: Callable[[str], str]) -> Any:
@@ -107,45 +133,44 @@ def _reworded(result: Any, notes: list[str], reword: Callable[[str], str]) -> An
     )
 
 
-def _write(result: Any, arguments: argparse.Namespace, sources: dict[str, str]) -> None:
+def _write(
+    result: Any, final: Any, table: Any, ages: Any, arguments: argparse.Namespace, sources: dict[str, str]
+) -> None:
     """Write every output or none: each replaces its old file only when all have been made."""
     chosen: dict[str, list[str]] = {}
     for name, value in arguments.where:
         chosen.setdefault(name, []).append(value)
     labels = {name: ", ".join(values) for name, values in chosen.items()}
     selection = "; ".join(f"{name} {value}" for name, value in labels.items())
-    with contextlib.ExitStack() as stack:
-        paths = {
-            flag: stack.enter_context(write_atomically(path)) for flag in _OUTPUTS if (path := getattr(arguments, flag))
-        }
+    file = sources["File"].split(" and ")[0] if arguments.exposures else sources["File"]
+    title = arguments.label or ", ".join(filter(None, [file, arguments.sheet, arguments.sex, selection]))
+    sources |= {"Rows": selection} if selection else {}
+    names = {flag: path for flag in _OUTPUTS if (path := getattr(arguments, flag))}
+    with all_or_none(names.values()) as temporary:
+        paths = {flag: temporary[path] for flag, path in names.items()}
         if "table" in paths:
             labels |= {"label": arguments.label} if arguments.label else {}
             labels |= {"decrement": ", ".join(result.causes)} if result.causes else {}
-            frame = result.table.assign(**{name: value for name, value in labels.items() if name not in result.table})
-            try:
-                write_table(frame, paths["table"])
-            except DataError as error:
-                raise DataError(str(error).replace(str(paths["table"]), arguments.table)) from None
+            frame = table.assign(**{name: value for name, value in labels.items() if name not in table})
+            write_table(frame, paths["table"])
         if "save" in paths:
             from jaxgrad.saving.document import save
 
-            save(result.fit, paths["save"])
+            save(final or result.fit, paths["save"])
+        if "xtbml" in paths:
+            from jaxgrad.graduation import write_xtbml
+
+            write_xtbml(final or result, paths["xtbml"], ages, name=title)
+        if "workbook" in paths:
+            from jaxgrad.report.workbook import write_workbook
+
+            options = {"interest": arguments.interest, "radix": arguments.radix, "label": title, "sources": sources}
+            write_workbook(final or result, paths["workbook"], ages, **options)
         if "report" in paths:
             from jaxgrad.report import write_report
 
-            title = ", ".join(
-                filter(
-                    None,
-                    [
-                        sources["File"].split(" and ")[0] if arguments.exposures else sources["File"],
-                        arguments.sheet,
-                        arguments.sex,
-                        selection,
-                    ],
-                )
-            )
-            sources |= {"Rows": selection} if selection else {}
-            write_report(result, paths["report"], label=arguments.label or title, sources=sources)
+            sources |= {"Closing": f"{final.message} This report shows the rates before that."} if final else {}
+            write_report(result, paths["report"], label=title, sources=sources)
 
 
 def _tests(tests: Any) -> dict[str, Any] | None:

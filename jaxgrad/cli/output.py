@@ -1,14 +1,17 @@
 """Giving results: as strict JSON, and to files."""
 
+import contextlib
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxgrad.errors import DataError
+from jaxgrad.files import write_atomically
 
 
 def _plain(value: Any) -> Any:
@@ -23,6 +26,20 @@ def _plain(value: Any) -> Any:
 def print_json(value: Any) -> None:
     """Print as JSON, which has no NaN or infinity: those become null."""
     print(json.dumps(_plain(value), indent=2, allow_nan=False, default=str))
+
+
+@contextlib.contextmanager
+def all_or_none(paths: Iterable[str]) -> Iterator[dict[str, Path]]:
+    """A temporary file for each path. They replace the old files only when all have been made."""
+    with contextlib.ExitStack() as stack:
+        temporary = {path: stack.enter_context(write_atomically(path)) for path in paths}
+        try:
+            yield temporary
+        except DataError as error:
+            message = str(error)
+            for path, other in temporary.items():
+                message = message.replace(str(other), path)
+            raise DataError(message) from None
 
 
 def require_output(path: str | None, flag: str, source: str) -> None:

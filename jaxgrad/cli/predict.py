@@ -59,8 +59,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--json", action="store_true", help="print a list of JSON objects")
 
 
-def _table(fit: Fit, arguments: argparse.Namespace) -> Table | None:
-    pairs = [text.partition("=") for text in arguments.set]
+def set_values(texts: list[str]) -> dict[str, Any]:
+    """The covariates that --set gives."""
+    pairs = [text.partition("=") for text in texts]
     if not all(name and equals for name, equals, _ in pairs):
         raise DataError("--set takes NAME=VALUE.")
     values: dict[str, Any] = {}
@@ -69,6 +70,11 @@ def _table(fit: Fit, arguments: argparse.Namespace) -> Table | None:
             values[name.strip()] = float(text)
         except ValueError:
             values[name.strip()] = {"true": True, "false": False}.get(text.strip().lower(), text.strip())
+    return values
+
+
+def _table(fit: Fit, arguments: argparse.Namespace) -> Table | None:
+    values = set_values(arguments.set)
     if arguments.file is not None:
         table = read(arguments)
         return table.with_columns(

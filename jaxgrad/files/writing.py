@@ -56,7 +56,8 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def _rows(frame: Any) -> Iterator[list[Any]]:
+def frame_rows(frame: Any) -> Iterator[list[Any]]:
+    """The header and then each row of a pandas frame, with None for what is missing."""
     yield [str(name) for name in frame.columns]
     for row in frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None):
         yield [
@@ -69,7 +70,7 @@ def write_csv(frame: Any, stream: Any, separator: str = ",") -> None:
     """Write a pandas frame to an open text stream, as `write_table` would to a file."""
     writer = csv.writer(stream, delimiter=separator, lineterminator="\n")
     quoting = csv.writer(stream, delimiter=separator, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    for row in _rows(frame):
+    for row in frame_rows(frame):
         cells = [guard_formula(value) if isinstance(value, str) else value for value in row]
         # The csv module leaves a carriage return unquoted when lines end in a line feed.
         (quoting if any(isinstance(cell, str) and "\r" in cell for cell in cells) else writer).writerow(cells)
@@ -80,6 +81,25 @@ class _Exact(float):
 
     def __format__(self, specification: str) -> str:
         return repr(float(self)).upper()
+
+
+def write_cell(sheet: Any, row: int, column: int, value: Any, style: Any = None) -> None:
+    """Put a value in a cell of xlsxwriter's. Floats keep every digit, and text is never taken for a formula."""
+    if isinstance(value, bool):
+        sheet.write_boolean(row, column, value, style)
+    elif isinstance(value, float) and math.isfinite(value):
+        sheet.write_number(row, column, _Exact(value), style)
+    elif isinstance(value, int) and abs(value) < 2**53:
+        sheet.write_number(row, column, value, style)
+    elif value is not None:
+        # A file's name may hold bytes that are no text.
+        if len(text := str(value).encode(errors="replace").decode()) > _SHEET_CHARACTERS:
+            raise DataError(f"The text in row {row} is too long for a sheet's cell. Write CSV.")
+        if text.startswith("<r>") and text.endswith("</r>"):
+            # xlsxwriter would copy it into the file as markup, but it escapes the pieces of formatted text.
+            sheet.write_rich_string(row, column, text[:1], text[1:2], text[2:], *[style] * (style is not None))
+        else:
+            sheet.write_string(row, column, text, style)
 
 
 def _write_workbook(frame: Any, path: Path) -> None:
@@ -93,20 +113,12 @@ def _write_workbook(frame: Any, path: Path) -> None:
         sheet.freeze_panes(1, 0)
         for column, name in enumerate(frame.columns):
             sheet.set_column(column, column, min(max(12, len(str(name)) + 2), 60))
-        for row, values in enumerate(_rows(frame)):
+        for row, values in enumerate(frame_rows(frame)):
             for column, value in enumerate(values):
-                if isinstance(value, bool):
-                    sheet.write_boolean(row, column, value)
-                elif isinstance(value, float) and math.isfinite(value):
-                    sheet.write_number(row, column, _Exact(value))
-                elif isinstance(value, int) and abs(value) < 2**53:
-                    sheet.write_number(row, column, value)
-                elif type(value) is datetime.date and value >= datetime.date(1900, 3, 1):
+                if type(value) is datetime.date and value >= datetime.date(1900, 3, 1):
                     sheet.write_datetime(row, column, value, day)
-                elif value is not None:
-                    if len(text := str(value)) > _SHEET_CHARACTERS:
-                        raise DataError(f"The text in row {row} is too long for a sheet's cell. Write CSV.")
-                    sheet.write_string(row, column, text, None if row else bold)
+                else:
+                    write_cell(sheet, row, column, value, None if row else bold)
 
 
 def write_table(frame: Any, path: str | os.PathLike[str]) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jaxgrad.engine.flat import flatten
-from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.base import Hazard, require_hazard
 from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.likelihood.kinds import kind_of
 from jaxgrad.models.constraints import Interval
@@ -211,6 +211,18 @@ class Fit:
             f"<thead>{row(head, 'th')}</thead>"
             f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table></div>"
         )
+
+
+def unfitted(model: Hazard) -> Fit:
+    """A model with given values, such as a standard table, as a fit that has no errors."""
+    require_hazard(model, "If not a Fit, this")
+    flat = flatten(model)
+    free, unknown = np.array(flat.free), np.full((len(flat.free),) * 2, np.nan)
+    estimates = dict(zip(flat.names, flat.natural(free).tolist(), strict=True))
+    errors = dict.fromkeys(estimates, math.nan)
+    return Fit(
+        model, estimates, errors, math.nan, "unchecked", "", 0, 0, 0, (), {}, (), None, "none", free, unknown, None
+    )
 
 
 def counted_causes(fit: Fit) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Graduation: from deaths and exposures to a table, with the tests that a reviewer asks for."""
 
 from jaxgrad.graduation.choice import Graduation, graduate
+from jaxgrad.graduation.closing import close_table
 from jaxgrad.graduation.comparison import compare_experiences
 from jaxgrad.graduation.experience import variance_ratio
 from jaxgrad.graduation.graphical import adjust, pool_ages
@@ -9,6 +10,7 @@ from jaxgrad.graduation.smoothing import penalized_spline, whittaker_henderson
 from jaxgrad.graduation.squares import least_squares
 from jaxgrad.graduation.tables import graduated_table, project
 from jaxgrad.graduation.testing import GraduationTests, graduation_tests
+from jaxgrad.graduation.xtbml import write_xtbml
 from jaxgrad.hazards.graduated.drawn import DrawnCurve
 from jaxgrad.hazards.graduated.formulas import GM, LGM
 from jaxgrad.hazards.graduated.relations import Relation
@@ -25,6 +27,7 @@ __all__ = [
     "Relation",
     "StandardTable",
     "adjust",
+    "close_table",
     "compare_experiences",
     "graduate",
     "graduated_table",
@@ -36,4 +39,5 @@ __all__ = [
     "read_standard_table",
     "variance_ratio",
     "whittaker_henderson",
+    "write_xtbml",
 ]

@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxgrad.crude.dated import ORIGIN
 from jaxgrad.hazards.base import Hazard, parts
+from jaxgrad.hazards.graduated.closed import Closed
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+from jaxgrad.models.modules import describe
 from jaxgrad.observations import Observations
 from jaxgrad.observations.counting import by_amounts
 from jaxgrad.observations.rows import last_seen
@@ -32,6 +34,15 @@ def formula_of(model: Hazard) -> str:
     if "Gompertz(mode, scale)" in own:
         lines.append("Gompertz(mode, scale) is the hazard exp((t - mode) / scale) / scale.")
     return "\n".join(dict.fromkeys(filter(None, lines)))
+
+
+def name_of(model: Hazard) -> str:
+    """What to call a table that was given no name."""
+    if isinstance(model, Closed):
+        return f"{name_of(model.base)}, closed at {model.limit:g}"
+    if causes := model.by_cause():
+        return "; ".join(f"{cause}: {name_of(law)}" for cause, law in causes.items())
+    return (model.name or "Standard table") if isinstance(model, StandardTable) else describe(model)
 
 
 def period_of(data: Observations) -> str:

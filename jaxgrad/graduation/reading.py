@@ -19,6 +19,8 @@ from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
 
 _RATES, _HAZARDS = ("q", "qx", "q_x", "q(x)", "rate"), ("hazard", "mu", "mx", "m_x", "m(x)")
 _XML = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*<")
+# The reference in the XTbML that we write. Its layout is known, so nothing is guessed of it.
+WRITER = "Written by jaxgrad"
 _GRID = "row\\column"
 _ATTAINED = re.compile(r"\[\s*x\s*[-\u2013\u2212]\s*\w\s*\]")
 # The Society's files with a column that stands a row off, as the CMI's own workbooks show and nothing in them does.
@@ -66,7 +68,9 @@ def read_standard_table(
             content = read_bytes(path)
             path = io.BytesIO(content)
             if _XML.match(content):
-                return _assemble(*_from_xml(parse_xml(path)), part)
+                root = parse_xml(path)
+                ours = root.findtext("{*}ContentClassification/{*}TableReference") == WRITER
+                return _assemble(*_from_xml(root), part, ours)
             if rows := _society_rows(content, options):
                 return _assemble(*_from_rows(rows, options.get("decimal")), part)
         table = read_table(path, **options)
@@ -140,7 +144,7 @@ def _from_rows(rows: list[list[str]], decimal: str | None) -> tuple[str, list[_P
     return "".join(facts.get("tablename:", [])), parts
 
 
-def _assemble(name: str, parts: list[_Part], part: int | None) -> StandardTable:
+def _assemble(name: str, parts: list[_Part], part: int | None, ours: bool = False) -> StandardTable:
     if not parts or not all(each.cells for each in parts):
         raise DataError("The file holds no table of rates, or an empty one.")
     name, choices = (
@@ -170,7 +174,9 @@ def _assemble(name: str, parts: list[_Part], part: int | None) -> StandardTable:
         select = np.vstack(cells[:-1])
         if len(parts) == 2 or not np.isnan(select).any():
             selected, durations, rates = np.nan_to_num(select).T
-            durations, (ages, _, q) = durations - durations.min(), cells[-1].T
+            durations, (ages, _, q) = durations - (1 if ours else durations.min()), cells[-1].T
+            if ours:
+                return _table(ages, q, name, (selected, durations, rates))
             if _by_attained_age(parts[0].description, selected, durations):
                 selected = selected - durations
             elif _ultimate_by_selection(selected, durations, rates, ages, q):

@@ -16,12 +16,14 @@ from jaxgrad.graduation.rates import model_rates
 from jaxgrad.graduation.testing import LEAST_EXPECTED, model_cause, require_maximum, standard_of
 from jaxgrad.hazards.base import Hazard, nodes, require_hazard
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
+from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
 from jaxgrad.hazards.graduated.trend import CalendarTrend
+from jaxgrad.hazards.surfaces.lexis import Lexis
 from jaxgrad.inference.extrapolation import continuation
 from jaxgrad.likelihood.kinds import bind
 from jaxgrad.observations import INITIAL
-from jaxgrad.quantities.rows import covariate_rows
+from jaxgrad.quantities.rows import covariate_rows, require_setting
 
 STAIRCASE = "The rates are a staircase"
 
@@ -48,7 +50,19 @@ class Curve:
 
     @property
     def has_ages(self) -> bool:
-        return self.found is not None or standard_of(self.model) is not None
+        return self.found is not None or standard_of(self.model) is not None or closing_of(self.model) is not None
+
+    @property
+    def first_age(self) -> int:
+        """The first whole age of its data, or else of the table or surface under it, or else 0."""
+        closed = closing_of(self.model)
+        law = self.model if closed is None else closed.base
+        table, start = standard_of(law), int(np.ceil(self.extent[0] - 0.5)) if self.extent else 0
+        if isinstance(law, Lexis) and not effects(law):
+            # A cohort has no rates before the first year, nor a select life before its selection.
+            inside = law.ages[law.year + law.ages * law.by_cohort >= law.years[0]]
+            start = max(start, int(np.ceil(inside[0] + (law.knots[0] - law.ages[1]) % 1 * law.by_cohort)))
+        return max(start, int(np.ceil(table.ages[0]))) if table else start
 
     def ages(self, given: Any) -> np.ndarray:
         """The ages that were given, or else the whole ages of the data or of the table."""
@@ -59,6 +73,8 @@ class Curve:
             return ages
         if self.found is not None:
             return self.found.years
+        if closed := closing_of(self.model):
+            return np.arange(self.first_age, closed.limit + 1.0)
         if table := standard_of(self.model):
             return table.ages
         raise TypeError("Give the ages, such as ages=range(50, 100): there are no exposures to take them from.")
@@ -92,12 +108,13 @@ class Curve:
         """A caution if some of these years share the one rate that was fitted to a wider band."""
         if (extent := self.extent) is None:
             return []
-        shared = np.zeros(len(ages), bool)
+        shared, closed = np.zeros(len(ages), bool), closing_of(self.model)
         for node in nodes(self.model):
             if isinstance(node, PiecewiseConstant):
                 edges = np.unique(np.clip([*extent, *np.asarray(node.jump_times())], *extent))
                 widths = np.concatenate([[0.0], np.diff(edges), [0.0]])
                 shared |= widths[np.searchsorted(edges, ages + 0.5)] > 1.5
+        shared &= ages < (np.inf if closed is None else closed.ages[-1])
         if not shared.any():
             return []
         return [
@@ -109,7 +126,9 @@ class Curve:
         for note in self.step_notes(ages):
             warnings.warn(note, DataWarning, stacklevel=3)
 
-    def _inputs(self, covariates: Any, size: int) -> dict[str, np.ndarray]:
+    def inputs(self, covariates: Any, size: int) -> dict[str, np.ndarray]:
+        """Each effect's columns, with a row for each of `size` ages."""
+        require_setting(self.model, covariates)
         if not (needed := effects(self.model)):
             return {}
         if covariates is None:
@@ -130,7 +149,7 @@ class Curve:
         """The hazard at the middle of each year or over it, and its standard error: NaN if it was not fitted."""
         if table := standard_of(self.model):
             table.rates(np.floor(ages - table.ages[0]) + table.ages[0])
-        own = self._inputs(covariates, len(ages))
+        own = self.inputs(covariates, len(ages))
         found = model_rates(self.model, ages, ages + 1, cumulative=cumulative, inputs=own, cause=self.cause)
         errors = np.full(len(ages), np.nan) if self.fit is None else found.errors(self.fit.free_covariance)
         return found.values, np.where(np.isnan(found.values), np.nan, errors)

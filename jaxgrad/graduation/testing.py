@@ -16,6 +16,7 @@ from jaxgrad.graduation import statistics
 from jaxgrad.graduation.experience import Expected, Experience, experience
 from jaxgrad.graduation.statistics import Outcome
 from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.graduated.drawn import Adjusted, DrawnCurve
 from jaxgrad.hazards.graduated.relations import Relation
 from jaxgrad.hazards.graduated.standard import StandardTable
@@ -166,7 +167,9 @@ def own_data(graduation: Any, data: Observations | None) -> Observations:
 
 
 def standard_of(model: Hazard) -> StandardTable | None:
-    """The standard table that a model is, or rests on."""
+    """The standard table that a model is, or rests on. A closed table has ages of its own, and so has none."""
+    if closing_of(model):
+        return None
     return next((node for node in nodes(model) if isinstance(node, StandardTable)), None)
 
 

@@ -10,6 +10,7 @@ from jaxgrad.errors import ExtrapolationWarning
 from jaxgrad.fitting.fitted import Fit, observed_ages
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
+from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.multistate import MultiState
 from jaxgrad.hazards.partial import baselines
 from jaxgrad.hazards.surfaces.lexis import Lexis
@@ -63,12 +64,18 @@ def _shares(
     return 1 - at_first + np.where(np.isinf(values), 1.0, np.nan_to_num(late))
 
 
+def holds_flat(model: Hazard) -> bool:
+    """Whether a model's first and last rates go on unchanged."""
+    return any(isinstance(node, PiecewiseConstant | Lexis) for node in nodes(model))
+
+
 def continuation(model: Hazard) -> str:
     """What a model does outside its data, in words."""
     if baselines(model):
         return "the curve is held flat"
-    flat = any(isinstance(node, PiecewiseConstant | Lexis) for node in nodes(model))
-    return "the first and the last rate are held flat" if flat else "the law's formula is simply continued"
+    if (closed := closing_of(model)) and closed.tail is not None:
+        return f"{continuation(closed.base)} until the table passes into its tail"
+    return "the first and the last rate are held flat" if holds_flat(model) else "the law's formula is simply continued"
 
 
 def warn_if_extrapolated(fit: Fit, spec: Quantity, evaluator: Evaluator, gradient: bool, values: np.ndarray) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxgrad import quantities
 from jaxgrad.errors import DataError
-from jaxgrad.fitting.fitted import Fit
+from jaxgrad.fitting.fitted import Fit, unfitted
+from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import increasing
 from jaxgrad.inference.prediction import predict
 from jaxgrad.inference.refitting import require_fit
@@ -16,7 +17,8 @@ from jaxgrad.quantities.history import life_rows
 class _Columns:
     """Predictions at each age of a table, for one set of covariates."""
 
-    def __init__(self, fit: Fit, ages: Any, covariates: Any, level: float) -> None:
+    def __init__(self, fit: Fit | Hazard, ages: Any, covariates: Any, level: float) -> None:
+        fit = unfitted(fit) if isinstance(fit, Hazard) else fit
         require_fit(fit, checked=False)
         self.ages = increasing(np.atleast_1d(np.asarray(ages, dtype=float)), "ages")
         if not len(self.ages) or (covariates is not None and len(life_rows(covariates)) != 1):
@@ -31,15 +33,26 @@ class _Columns:
         return {key: factor * np.ravel(values) for key, values in zip(names, found, strict=True)}
 
 
-def life_table(fit: Fit, ages: Any, *, covariates: Any = None, radix: float = 100_000, level: float = 0.95) -> Any:
+def life_table(
+    fit: Fit | Hazard,
+    ages: Any,
+    *,
+    covariates: Any = None,
+    radix: float = 100_000,
+    level: float = 0.95,
+    interest: float | None = None,
+) -> Any:
     """A pandas frame by age of `q`, `hazard`, `survivors`, `deaths` and `life_expectancy`, with intervals.
 
     Args:
-        fit: A fit. With several decrements, the table is for all of them together.
+        fit: A fit; or a standard table or a law, which has no intervals. With several decrements, the table is for
+            all of them together.
         ages: The increasing ages. Each row reaches to the next, and the last is as wide as the one before it.
         covariates: One row of covariates, if the model has any.
         radix: The survivors at the first age.
         level: The intervals' coverage.
+        interest: An effective rate, which adds the whole-life `annuity_due` and `annuity_continuous` of 1 a year, and
+            the `assurance` of 1 at the end of the year of leaving.
     """
     import pandas as pd
 
@@ -48,13 +61,17 @@ def life_table(fit: Fit, ages: Any, *, covariates: Any = None, radix: float = 10
     columns |= column("survivors", quantities.survival, radix, given=column.ages[0])
     columns["deaths"] = columns["survivors"] * columns["q"]
     columns |= column("life_expectancy", quantities.life_expectancy)
+    if interest is not None:
+        columns |= column("annuity_due", quantities.annuity, interest=interest)
+        columns |= column("annuity_continuous", quantities.annuity, interest=interest, timing="continuous")
+        columns |= column("assurance", quantities.assurance, interest=interest)
     return pd.DataFrame(columns, index=pd.Index(column.ages, name="age"))
 
 
 def decrement_table(fit: Fit, ages: Any, *, covariates: Any = None, radix: float = 100_000, level: float = 0.95) -> Any:
     """A pandas frame by age and cause of `survivors`, `exits`, and the `dependent` and `independent` rates.
 
-    The arguments are those of `life_table`.
+    The arguments are as for `life_table`.
     """
     import pandas as pd
 

@@ -11,7 +11,7 @@ from jaxgrad.hazards.partial import baselines
 from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar, namespace
 from jaxgrad.quantities.evaluation import by_row
-from jaxgrad.quantities.lifetime import duration_until
+from jaxgrad.quantities.lifetime import can_end_suddenly, duration_until
 from jaxgrad.quantities.tabulating import Need, between, lifetime
 
 
@@ -38,6 +38,11 @@ def _draw(law: Hazard, entry: Scalar, horizon: Scalar, limit: Scalar, first: Sca
     if len(causes) < 2:
         return jnp.stack([time, jnp.zeros_like(time)])
     logs = jnp.stack([cause.log_hazard(jax.lax.stop_gradient(time)) for cause in causes])
+    if can_end_suddenly(law):
+        # The time found may lie a rounding error short of the rate of 1 that ends the life.
+        past = jax.lax.stop_gradient(time) * (1 + 32 * jnp.finfo(time.dtype).eps)
+        final = jnp.stack([cause.log_hazard(past) == jnp.inf for cause in causes])
+        logs = jnp.where(final.any(), jnp.where(final, 0.0, -jnp.inf), logs)
     position = jnp.sum(jnp.cumsum(jax.nn.softmax(jax.lax.stop_gradient(logs)))[:-1] < second)
     return jnp.stack([time, position.astype(time.dtype)])
 

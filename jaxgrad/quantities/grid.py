@@ -22,7 +22,7 @@ from jaxgrad.numerics.precision import Array, namespace
 from jaxgrad.observations.couples import Couples
 from jaxgrad.quantities import tabulating
 from jaxgrad.quantities.history import History, on_path
-from jaxgrad.quantities.rows import covariate_rows
+from jaxgrad.quantities.rows import covariate_rows, require_setting
 from jaxgrad.quantities.tabulating import Need
 
 
@@ -58,6 +58,7 @@ class Grid:
         covariates: Any,
     ) -> "Grid":
         (require_fittable if need is None else need.require)(model)
+        require_setting(model, covariates)
         if isinstance(model, JointLives | Status) and covariates is not None:
             own_rows = covariates if isinstance(covariates, Couples) else covariate_rows(covariates)
             model, covariates = with_own_covariates(model, own_rows)

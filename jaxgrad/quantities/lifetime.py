@@ -6,10 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.graduated.closed import Closed
+from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.numerics.panels import SPENT
 from jaxgrad.numerics.precision import Array, Scalar, is_traced
 from jaxgrad.numerics.traced_mesh import forever
+
+
+def can_end_suddenly(model: Hazard) -> bool:
+    """Whether a model holds a table, whose rate of 1 takes all who are left at one moment."""
+    return any(isinstance(node, Closed | StandardTable) for node in nodes(model))
 
 
 def first_reaching(rising: Callable[[Scalar], Scalar], level: Scalar, longest: Scalar, steps: int = 54) -> Scalar:

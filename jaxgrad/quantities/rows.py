@@ -1,6 +1,6 @@
 """Reading what a user passes as `covariates=`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
+from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.numerics.precision import as_float
 from jaxgrad.observations import Observations, lifetimes
 from jaxgrad.observations.panels import Panel
@@ -23,6 +24,33 @@ def covariate_table(covariates: Any) -> Table:
     single = {name: isinstance(value, str) or not hasattr(value, "__len__") for name, value in covariates.items()}
     length = max((len(value) for name, value in covariates.items() if not single[name]), default=1)
     return as_table({name: [value] * length if single[name] else value for name, value in covariates.items()})
+
+
+def _texts(covariates: Any, name: str) -> list[str]:
+    """The distinct values of a column, if it is there."""
+    if eqx.is_array(covariates) or isinstance(covariates, list | tuple):
+        return []
+    rows = isinstance(covariates, Observations | Panel | Records) or type(covariates).__name__ == "History"
+    table = getattr(covariates, "table", None) if rows else covariate_table(covariates)
+    if table is None or name not in table:
+        return []
+    if table.is_numeric(name):
+        return [f"{value:.15g}" for value in np.unique(table.numbers(name))]
+    codes, levels = table.labels(name)
+    return [levels[code] for code in np.unique(codes[codes >= 0])]
+
+
+def stated(covariates: Any, names: Sequence[str]) -> tuple[tuple[str, str], ...]:
+    """The values of these columns in one row, as text."""
+    return tuple((name, text) for name in names for text in _texts(covariates, name))
+
+
+def require_setting(model: Any, covariates: Any) -> None:
+    """Refuse other covariates than those for which a table was closed, since it could only pass over them."""
+    closed = None if covariates is None else closing_of(model)
+    for name, value in closed.setting if closed else ():
+        if others := [text for text in _texts(covariates, name) if text != value]:
+            raise DataError(f"This table was closed for {name} {value}, not {others[0]}. Close the fit again for that.")
 
 
 def covariate_rows(covariates: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgrad.errors import ExtrapolationWarning, FitWarning
 from jaxgrad.hazards.base import nodes
+from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.multistate import MultiState
 from jaxgrad.hazards.surfaces.lexis import Lexis
@@ -19,6 +20,8 @@ def warn_if_undefined(name: str, model: Any, values: np.ndarray) -> None:
     subject = f"The {name.replace('_', ' ')} is NaN" + f" in {missing.sum():,} of {missing.size:,} cases" * (
         not missing.all()
     )
+    if closed := closing_of(model):
+        model = closed.base
     table = next((node for node in nodes(model) if isinstance(node, StandardTable)), None)
     if surface := next((node for node in nodes(model) if isinstance(node, Lexis)), None):
         warnings.warn(
@@ -36,11 +39,11 @@ def warn_if_undefined(name: str, model: Any, values: np.ndarray) -> None:
             reason += ", or the forward equations could not be followed so far, as with negative interest for ever"
         warnings.warn(f"{subject}: {reason}. Keep to ages at which the law holds.", FitWarning, stacklevel=5)
         return
-    unclosed = " and is not closed by a rate of 1" * bool(table.q[-1] < 1)
+    unclosed = " and is not closed by a rate of 1" * bool(table.q[-1] < 1 and not closed)
     warnings.warn(
         f"{subject}: it needs ages outside the standard table, which runs from {table.ages[0]:g} to "
         f"{table.ages[-1]:g}{unclosed}, or ages at which the rates made from it are not valid. Give a term, or use a "
-        "longer table.",
+        "longer table." + " close_table closes it." * bool(unclosed),
         ExtrapolationWarning,
         stacklevel=5,
     )

@@ -1,0 +1,128 @@
+"""The tables that are handed over: the life table with its annuities and cautions, and a select table's rates."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgrad.errors import DataError, ExtrapolationWarning
+from jaxgrad.fitting.fitted import MAXIMA, Fit
+from jaxgrad.graduation.rates import model_rates
+from jaxgrad.graduation.setting import select_part, select_period
+from jaxgrad.graduation.tables import Curve
+from jaxgrad.graduation.testing import standard_of
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.graduated.closed import Closed, closing_of
+from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+from jaxgrad.inference.extrapolation import continuation
+from jaxgrad.inference.prediction import predict
+from jaxgrad.inference.tables import life_table
+from jaxgrad.quantities import dependent_rate
+
+_LIMITS = ("_standard_error", "_lower", "_upper")
+_CLOSE = "Close it with close_table(fit) (--tail Kannisto), or only end it with limiting_age=."
+
+
+def table_ages(fit: Fit, given: Any) -> np.ndarray:
+    """Consecutive whole ages: those given, or else all that the table or its data have."""
+    curve = Curve(fit)
+    closed = closing_of(fit.model)
+    if given is None:
+        if closed is None and curve.extent is not None:
+            given = np.arange(curve.first_age, np.ceil(curve.extent[1] - 0.5))
+        elif not curve.has_ages:
+            raise DataError("This law has no data or table to take the ages from. Give ages=.")
+    ages = curve.ages(given)
+    if (ages % 1).any() or (np.diff(ages) != 1).any():
+        raise DataError("This table is by single whole ages, with none left out. For others, use life_table.")
+    if closed is not None and ages[-1] > closed.limit:
+        raise DataError(f"The table ends with a rate of 1 at {closed.limit:g}, so it has no age {ages[-1]:g}.")
+    return ages
+
+
+def yearly_rates(law: Hazard, ages: np.ndarray) -> np.ndarray:
+    """q at each of these ages, which must all have one. A standard table's own figures keep every digit."""
+    if isinstance(law, StandardTable):
+        return law.rates(ages)
+    q = model_rates(law, ages, ages + 1, cumulative=True).as_probability().values
+    if np.isnan(q).any():
+        raise DataError(
+            f"There is no rate at age {age_ranges(ages[np.isnan(q)])}: the hazard is negative there, or lies outside "
+            "the table or the years that it rests on. Give other ages=."
+        )
+    if isinstance(law, Closed) and isinstance(law.base, StandardTable):
+        untouched = (ages < law.changed_from) & np.isin(ages, law.base.ages)
+        q[untouched] = law.base.rates(ages[untouched])
+    return q
+
+
+def select_rates(model: Any, ages: np.ndarray | None = None) -> pd.DataFrame | None:
+    """A select table's q by age at selection and policy year, with NaN where it has none; None for other tables."""
+    if (table := select_part(model)) is None:
+        return None
+    selected, period = select_period(table)
+    attained = selected[:, None] + np.arange(period)
+    if isinstance(table, StandardTable):
+        q = np.array(table.select)
+    else:
+        q = np.array([yearly_rates(table.selected_at(row[0]), row) for row in attained]).reshape(attained.shape)
+    if isinstance(model, Closed):
+        q = model.blended(attained, q)
+    if (selected % 1).any():
+        raise DataError("The ages at selection must be whole ages.")
+    frame = pd.DataFrame(q, pd.Index(selected.astype(int), name="age"), np.arange(1, period + 1)).dropna(how="all")
+    if ages is not None:
+        frame = frame[(frame.index >= ages[0]) & (frame.index <= ages[-1])]
+    return frame if len(frame) else None
+
+
+def _cautions(fit: Fit, frame: pd.DataFrame, ages: np.ndarray) -> list[str]:
+    curve, table = Curve(fit), standard_of(fit.model)
+    notes = curve.step_notes(ages)
+    if frame.life_expectancy.isna().any():
+        reason = "its hazard is negative or unknown at some later age"
+        reason = f"it ends at {table.ages[-1]:g} without a rate of 1" if table and table.q[-1] < 1 else reason
+        notes.append(f"The table has no expectations of life or annuities, since {reason}. {_CLOSE}")
+    elif closing_of(fit.model) is None and not (table and (table.q == 1).any()) and curve.extent is not None:
+        notes.append(
+            f"The table is not closed. Beyond the data, which end at {curve.extent[1]:g}, {continuation(fit.model)} "
+            f"for ever, and the expectations of life and annuities rest on that. {_CLOSE}"
+        )
+    return notes
+
+
+def full_table(
+    fit: Fit, ages: Any, interest: float | None, radix: float, level: float
+) -> tuple[pd.DataFrame, list[str]]:
+    """The life table of one law by single ages, and what its reader should be told.
+
+    It has limits only if the fit has errors, a dependent rate for each of several causes, and flags for ages that lie
+    outside the data or that the closing has changed.
+    """
+    if not 0 < radix < np.inf:
+        raise DataError(f"The radix must be a positive number of lives, not {radix}.")
+    if interest is not None and not -1 < interest < 1:
+        raise DataError(f"The interest must be a fraction between -1 and 1, such as 0.04 for 4%, not {interest:g}.")
+    ages, curve = table_ages(fit, ages), Curve(fit)
+    q, causes = yearly_rates(fit.model, ages), fit.model.by_cause()
+    with warnings.catch_warnings():
+        # The flags and the cautions say this once, and not for each column.
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        warnings.filterwarnings("ignore", "The .* is NaN")
+        frame = life_table(fit, ages, radix=radix, level=level, interest=interest).assign(q=q)
+        for cause in causes if len(causes) > 1 else ():
+            frame[f"dependent_{cause}"] = predict(fit, dependent_rate, ages, cause=cause).value
+    # Those who reach a rate of 1 leave at once, which the integrals see only to a rounding error.
+    lived = [name for name in frame if name.startswith(("life_expectancy", "annuity_continuous"))]
+    frame.loc[(q == 1) & (frame.life_expectancy < 1e-12), lived] = 0.0
+    notes = _cautions(fit, frame, ages)
+    if interest is not None and frame.annuity_due.isna().any():
+        raise DataError(notes[-1])
+    if fit.status not in MAXIMA or np.isnan(fit.free_covariance).any():
+        frame = frame.drop(columns=[name for name in frame if name.endswith(_LIMITS) and "dependent_" not in name])
+    if curve.extent is not None:
+        frame["extrapolated"] = curve.outside(ages)
+    if closed := closing_of(fit.model):
+        frame["closing"] = ages >= closed.changed_from
+    return frame.set_index(pd.Index(ages.astype(int), name="age")).reset_index(), notes

@@ -17,7 +17,7 @@ def _ages(text: str) -> tuple[float, float]:
 
 def _rate(text: str) -> float:
     try:
-        return float(f"{text.strip().removesuffix('%')}e-2") if text.strip().endswith("%") else float(text)
+        return float(f"{text.strip().removesuffix('%').strip()}e-2") if text.strip().endswith("%") else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a rate such as 0.04 or 4%") from None
 

@@ -129,7 +129,8 @@ def run(arguments: argparse.Namespace) -> None:
     ages, label = _ages(fit, arguments.ages), arguments.label or ""
     kinds = {path: os.path.splitext(path)[1].lower() for path in arguments.output}
     plain = arguments.json or not kinds or set(kinds.values()) - {".xml", ".xlsx"}
-    frame, notes = None, []
+    frame: Any = None
+    notes: list[str] = []
     if plain or ".xlsx" in kinds.values():
         frame, notes = full_table(fit, ages, arguments.interest, arguments.radix, arguments.level)
         notes = [arguments.reword(note) for note in notes]

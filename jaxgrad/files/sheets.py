@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from jaxgrad.errors import DataError
 from jaxgrad.files.writing import frame_rows, write_atomically, write_cell
 
-_WIDEST, _LINE = 100, 15
+# The characters in a column of text, alone and among others; and the height of a line.
+_WIDEST, _WIDE, _LINE = 100, 50, 15
 _HEADER = {"bold": True, "font_color": "white", "bg_color": "#1F3A5F", "text_wrap": True, "valign": "vcenter"}
 
 
@@ -26,7 +27,7 @@ def _width(name: str, values: list[Any], form: str | None) -> int:
     """Room for the longest word of the heading, and for the longest value as it is shown."""
     decimals = len((form or ".00000000").partition(".")[2])
     shown = [len(f"{value:,.{decimals}f}" if isinstance(value, float) else str(value)) for value in values]
-    return min(max(6, *map(len, name.split()), *shown) + 3, _WIDEST)
+    return max(6, *map(len, name.split()), *shown) + 3
 
 
 def _fill(book: Any, content: Sheet) -> None:
@@ -36,9 +37,12 @@ def _fill(book: Any, content: Sheet) -> None:
         values, form = [row[column] for row in rows], content.formats.get(name)
         text = any(isinstance(value, str) for value in values) and form is None
         style = {"align": "left" if text else "right", "valign": "top", "text_wrap": text, "indent": int(text)}
-        plain = style | {"num_format": form or "General"}
+        # LibreOffice would show some truth values as 0 and 1.
+        usual = '"TRUE";;"FALSE"' if values and isinstance(values[0], bool) else "General"
+        plain = style | {"num_format": form or usual}
         styles = [book.add_format(plain | more) for more in ({}, {"italic": True, "bg_color": "#EEF1F5"})]
-        widths.append(_width(name, [value for value in values if value is not None], form))
+        width = _width(name, [value for value in values if value is not None], form)
+        widths.append(min(width, _WIDE if len(names) > 2 else _WIDEST))
         heading = max(heading, len(name.split()) if len(name) > widths[-1] - 2 else 1)
         sheet.set_column(column, column, widths[-1])
         write_cell(sheet, 0, column, name, book.add_format(style | _HEADER))

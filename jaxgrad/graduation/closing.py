@@ -263,9 +263,10 @@ def close_table(
         note = f"{how} {found.how}. {note}"
 
     setting = getattr(fit, "setting", ())
-    laws = (None, None) if found is None else (None, found.law) if found.covariance is None else (found.law, None)
+    estimated = None if found is None or found.covariance is None else found.law
+    given = found.law if found and estimated is None else None
     model: Hazard
-    model = closed = Closed(base, *laws, np.arange(low, high + 1.0), np.array(float(limit)), True, setting)
+    model = closed = Closed(base, estimated, given, np.arange(low, high + 1.0), np.array(float(limit)), True, setting)
     if cause is not None:
         causes = fit.model.by_cause()
         for name in causes.keys() - {cause}:

@@ -77,13 +77,17 @@ def select_rates(model: Any, ages: np.ndarray | None = None) -> pd.DataFrame | N
     return frame if len(frame) else None
 
 
+def _unfinished(model: Hazard) -> str:
+    table, reason = standard_of(model), "its hazard is negative or unknown at some later age"
+    reason = f"it ends at {table.ages[-1]:g} without a rate of 1" if table and table.q[-1] < 1 else reason
+    return f"The table has no expectations of life or annuities, since {reason}. {_CLOSE}"
+
+
 def _cautions(fit: Fit, frame: pd.DataFrame, ages: np.ndarray) -> list[str]:
     curve, table = Curve(fit), standard_of(fit.model)
     notes = curve.step_notes(ages)
     if frame.life_expectancy.isna().any():
-        reason = "its hazard is negative or unknown at some later age"
-        reason = f"it ends at {table.ages[-1]:g} without a rate of 1" if table and table.q[-1] < 1 else reason
-        notes.append(f"The table has no expectations of life or annuities, since {reason}. {_CLOSE}")
+        notes.append(_unfinished(fit.model))
     elif closing_of(fit.model) is None and not (table and (table.q == 1).any()) and curve.extent is not None:
         notes.append(
             f"The table is not closed. Beyond the data, which end at {curve.extent[1]:g}, {continuation(fit.model)} "
@@ -106,6 +110,8 @@ def full_table(
         raise DataError(f"The interest must be a fraction between -1 and 1, such as 0.04 for 4%, not {interest:g}.")
     ages, curve = table_ages(fit, ages), Curve(fit)
     q, causes = yearly_rates(fit.model, ages), fit.model.by_cause()
+    if interest is not None and isinstance(fit.model, StandardTable) and fit.model.q.max() < 1:
+        raise DataError(_unfinished(fit.model))
     with warnings.catch_warnings():
         # The flags and the cautions say this once, and not for each column.
         warnings.simplefilter("ignore", ExtrapolationWarning)
@@ -118,7 +124,7 @@ def full_table(
     frame.loc[(q == 1) & (frame.life_expectancy < 1e-12), lived] = 0.0
     notes = _cautions(fit, frame, ages)
     if interest is not None and frame.annuity_due.isna().any():
-        raise DataError(notes[-1])
+        raise DataError(_unfinished(fit.model))
     if fit.status not in MAXIMA or np.isnan(fit.free_covariance).any():
         frame = frame.drop(columns=[name for name in frame if name.endswith(_LIMITS) and "dependent_" not in name])
     if curve.extent is not None:

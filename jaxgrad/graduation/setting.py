@@ -61,7 +61,7 @@ def derived(source: Any, model: Hazard, covariance: np.ndarray, note: str, **fie
     # The constraints hold only among parameters that kept their values.
     estimates = dict(zip(flat.names, flat.natural(free).tolist(), strict=True))
     same = {name for name, value in fit.estimates.items() if np.isclose(estimates.get(name, np.nan), value, 1e-12, 0)}
-    changed = {
+    changed: dict[str, Any] = {
         "model": model,
         "estimates": estimates,
         "standard_errors": {name: np.nan if name in unknown else error for name, error in errors.items()},
@@ -75,7 +75,8 @@ def derived(source: Any, model: Hazard, covariance: np.ndarray, note: str, **fie
         "_causes": counted_causes(fit),
     }
     dropped = dict.fromkeys(("penalty", "data", "_fingerprint", "_source"))
-    return Derived(**({"origin": source} | vars(fit) | changed | dropped | fields))
+    kept: dict[str, Any] = {"origin": source} | vars(fit)
+    return Derived(**(kept | changed | dropped | fields))
 
 
 def _settled(law: Hazard) -> Hazard:
@@ -134,7 +135,7 @@ def select_part(model: Hazard) -> StandardTable | FreeRates | None:
 def select_period(table: StandardTable | FreeRates) -> tuple[np.ndarray, int]:
     """The ages at selection, and the years for which selection lasts."""
     if isinstance(table, StandardTable):
-        return table.select_ages, np.shape(table.select)[1]
+        return table.select_ages, np.asarray(table.select).shape[1]
     # The last duration's rates are the ultimate ones, and a life must reach them within the ages fitted.
     period = int(table.years[-1] - table.years[0])
     return table.ages[table.ages + period <= table.ages[-1]], period

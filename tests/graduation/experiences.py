@@ -1,6 +1,7 @@
 """Simulated experiences, whose true rates are known."""
 
 import numpy as np
+import pandas as pd
 
 import jaxgrad as jg
 
@@ -46,3 +47,17 @@ def as_csv(data, **columns):
     return (
         ",".join(["age,deaths,central", *columns]) + "".join(f"\n{x:g},{d:g},{e:g}{extra}" for x, d, e in rows) + "\n"
     )
+
+
+def gompertz_years(ages, mode, scale):
+    """The integral of Gompertz's hazard over each year of age."""
+    return np.exp((ages - mode) / scale) * np.expm1(1 / scale)
+
+
+def commutation(q, interest):
+    """A life table from the columns D, N, C and M of rates that end with 1."""
+    q = np.asarray(q)
+    lives, discount = 100_000 * np.cumprod(np.append(1, 1 - q[:-1])), (1 + interest) ** -np.arange(len(q))
+    n, m = (np.cumsum(column[::-1])[::-1] for column in (lives * discount, lives * q * discount / (1 + interest)))
+    columns = {"q": q, "survivors": lives, "deaths": lives * q}
+    return pd.DataFrame(columns | {"annuity_due": n / (lives * discount), "assurance": m / (lives * discount)})

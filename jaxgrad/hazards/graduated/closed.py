@@ -36,12 +36,12 @@ class Closed(Hazard):
     """
 
     base: Hazard = anonymous()
-    closing: Hazard | None
-    given: Hazard | None = known()
-    ages: Array = known()
-    limit: Scalar = known()
-    final: bool = eqx.field(static=True)
-    setting: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    closing: Hazard | None = None
+    given: Hazard | None = known(default=None)
+    ages: Array = known(default=None)
+    limit: Scalar = known(default=None)
+    final: bool = eqx.field(static=True, default=True)
+    setting: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
 
     def __repr__(self) -> str:
         blend = "" if self.tail is None else f", tail={self.tail!r}, blend=({self.ages[0]:g}, {self.ages[-1]:g})"

@@ -18,6 +18,7 @@ nav:
   - cox.md
   - crude.md
   - graduation.md
+  - tables.md
   - surfaces.md
   - pipelines.md
   - scale.md

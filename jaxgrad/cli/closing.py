@@ -15,7 +15,7 @@ def _ages(text: str) -> tuple[float, float]:
     return (float(text),) * 2 if text.strip().isdecimal() else age_range(text)  # type: ignore[return-value]
 
 
-def _rate(text: str) -> float:
+def rate(text: str) -> float:
     try:
         return float(f"{text.strip().removesuffix('%').strip()}e-2") if text.strip().endswith("%") else float(text)
     except ValueError:
@@ -44,7 +44,7 @@ def add_closing_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tail-where", **pairs, help="use only its rows with this value (repeatable)")
     add("--tail-option", **pairs, help="age, q, hazard, sex, part, or an option for reading text (repeatable)")
     add = parser.add_argument_group("the life table").add_argument
-    add("--interest", metavar="RATE", type=_rate, help="the effective rate for annuities, such as 0.04 or 4%%")
+    add("--interest", metavar="RATE", type=rate, help="the effective rate for annuities, such as 0.04 or 4%%")
     add(
         "--radix", metavar="LIVES", type=float, default=100_000, help="the survivors at the first age (default: 100000)"
     )

@@ -28,7 +28,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "target": {"metavar": "STATE", "help": "the state that is asked about"},
     "move": {"metavar": "A>B", "help": "the move that is counted"},
     "width": {"metavar": "YEARS", "help": "the span of a rate"},
-    "interest": {"metavar": "RATE", "help": "the effective rate of interest, such as 0.05"},
+    "interest": {"metavar": "RATE", "help": "the effective rate of interest, such as 0.05 or 5%%"},
     "term": {"metavar": "YEARS", "help": "the term of an annuity or assurance"},
     "deferred": {"metavar": "YEARS", "help": "how long until it begins"},
     "frequency": {"type": int, "metavar": "N", "help": "payments a year"},
@@ -87,6 +87,8 @@ def _table(fit: Fit, arguments: argparse.Namespace) -> Table | None:
 
 
 def _value(text: str, table: Table | None, flag: str) -> Any:
+    if flag == "--interest" and text.endswith("%"):
+        return number(text.removesuffix("%"), flag) / 100
     try:
         return Column(table.find(text)) if table is not None and text in table else number(text, flag)
     except DataError:

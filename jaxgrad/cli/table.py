@@ -1,6 +1,7 @@
 """Write a life table with annuities, from a saved fit or a standard table."""
 
 import argparse
+import dataclasses
 import os
 import sys
 import warnings
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgrad.cli.closing import add_closing_arguments, closed, closes, is_saved_fit, read_tail
+from jaxgrad.cli.closing import add_closing_arguments, closed, closes, is_saved_fit, rate, read_tail
 from jaxgrad.cli.experiences import age_range
 from jaxgrad.cli.output import all_or_none, print_json, require_output
 from jaxgrad.cli.predict import set_values
@@ -34,7 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--selected-at", metavar="AGE", type=int, help="of a select table, the life selected at this age")
     add("--year", type=int, help="of a surface or a forecast, the period table of this year")
     add("--born", metavar="YEAR", type=int, help="of a surface or a forecast, the table of this cohort")
-    add("--forecast", metavar="YEAR", type=int, help="first carry a fitted surface on to this year")
+    add("--forecast", metavar="YEAR", type=int, help="first carry a surface, or an improvement, on to this year")
+    add("--improvement", metavar="RATE|FILE", help="the yearly fall in q, such as 1.5%%, or a scale of those by age")
+    add("--base-year", metavar="YEAR", type=int, help="the year that the rates are of, from which they improve")
     add("--cause", metavar="LABEL", help="of several decrements, the one to close (default: death)")
     add_closing_arguments(parser)
     add = parser.add_argument_group("reading a standard table").add_argument
@@ -71,6 +74,41 @@ def _source(arguments: argparse.Namespace) -> Any:
     return read_standard_table(arguments.file, where=where, **options)
 
 
+def _improvement(text: str) -> Any:
+    from jaxgrad.graduation import read_standard_table
+
+    if os.path.isfile(text):
+        return read_standard_table(text)
+    try:
+        return rate(text)
+    except argparse.ArgumentTypeError:
+        raise DataError(f"--improvement takes a rate such as 1.5%, or a file that exists; not {text!r}.") from None
+
+
+def _improved(source: Any, covariates: Any, arguments: argparse.Namespace) -> Any:
+    """One life's rates in the base year, carried on by the improvement."""
+    from jaxgrad.graduation.setting import as_fit, one_law, select_part
+    from jaxgrad.hazards.surfaces.lexis import Lexis
+    from jaxgrad.projection import forecast
+
+    if None in (arguments.improvement, arguments.base_year, arguments.forecast):
+        raise DataError("An improvement needs all of --improvement, --base-year and --forecast, its last year.")
+    model = as_fit(source).model
+    by_year = isinstance(model, Lexis) and select_part(model) is None
+    fit = one_law(source, covariates, year=arguments.base_year if by_year else None, selected_at=arguments.selected_at)
+    if select_part(fit.model) is not None and arguments.selected_at is None:
+        raise DataError("A select table is improved for one life at a time. Give --selected-at.")
+    if len(fit.model.by_cause()) > 1:
+        raise DataError("An improvement is for one decrement, and this fit has several.")
+    options = {"improvement": _improvement(arguments.improvement), "base_year": arguments.base_year}
+    future = forecast(fit, arguments.forecast, **options)
+    note = (
+        f"Improved by {os.path.basename(arguments.improvement)} a year from {arguments.base_year} to "
+        f"{arguments.forecast}, which is taken as certain."
+    )
+    return dataclasses.replace(future, message=f"{fit.message} {note}".strip())
+
+
 def _law(arguments: argparse.Namespace) -> Any:
     """The one law in age that the arguments choose, closed if they ask for that."""
     from jaxgrad.covariates.effects import effects, read_variables
@@ -80,18 +118,22 @@ def _law(arguments: argparse.Namespace) -> Any:
 
     source, tail = _source(arguments), read_tail(arguments)
     values = {name: [value] for name, value in set_values(arguments.set).items()}
+    selected_at = arguments.selected_at
     try:
-        source = source if arguments.forecast is None else forecast(source, arguments.forecast)
         read = {fold(name): name for effect in effects(as_fit(source).model) for name in read_variables(effect)}
         if read and (unknown := [name for name in values if fold(name) not in read]):
             raise DataError(f"The model has no covariate {unknown[0]!r}. It has {', '.join(read.values())}.")
+        if arguments.improvement is not None or arguments.base_year is not None:
+            source, values, selected_at = _improved(source, values or None, arguments), {}, None
+        elif arguments.forecast is not None:
+            source = forecast(source, arguments.forecast)
         fit = one_law(source, values or None, year=arguments.year, born=arguments.born)
         if closes(arguments):
             fit = closed(fit, tail, arguments, cause=arguments.cause)
         elif arguments.cause is not None:
             raise DataError("--cause names the decrement to close, so it needs --tail or --limiting-age.")
         # A select life is closed with the tail of the ultimate rates, so that it agrees with the whole table.
-        return fit if arguments.selected_at is None else one_law(fit, selected_at=arguments.selected_at)
+        return fit if selected_at is None else one_law(fit, selected_at=selected_at)
     except TypeError as error:
         raise DataError(f"This file gives no such life table. {error}") from None
 
@@ -112,7 +154,7 @@ def _check_outputs(arguments: argparse.Namespace) -> list[str]:
     for path in paths:
         if path == "-":
             raise DataError("An output needs a file. For standard output, leave out --output.")
-        for source in filter(None, (arguments.file, arguments.tail)):
+        for source in filter(None, (arguments.file, arguments.tail, arguments.improvement)):
             require_output(path, "--save" if path == arguments.save else "--output", source)
     if len({os.path.realpath(path) for path in paths}) < len(paths):
         raise DataError("Two outputs have the same name. Give each its own.")

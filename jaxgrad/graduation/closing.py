@@ -11,6 +11,8 @@ from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError, DataWarning, FitError
 from jaxgrad.fitting.fit import fit as fit_law
 from jaxgrad.fitting.fitted import Fit
+from jaxgrad.graduation.choice import Graduation
+from jaxgrad.graduation.ends import held_from, last_age
 from jaxgrad.graduation.rates import model_rates
 from jaxgrad.graduation.setting import as_fit, derived, one_law
 from jaxgrad.graduation.tables import Curve
@@ -22,7 +24,6 @@ from jaxgrad.hazards.graduated.formulas import GM, LGM
 from jaxgrad.hazards.graduated.relations import RELATIONS, Relation
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
 from jaxgrad.hazards.surfaces.lexis import Lexis
-from jaxgrad.inference.extrapolation import holds_flat
 from jaxgrad.models.modules import describe
 from jaxgrad.models.parameters import parameters
 from jaxgrad.observations import exposures
@@ -55,25 +56,17 @@ def _range(ages: Any, name: str) -> tuple[int, int]:
     return int(pair[0]), int(pair[1])
 
 
-def _last_age(law: Hazard | None) -> tuple[float, bool]:
-    """The exact age at which the standard table under a law ends, if there is one, and whether by a rate of 1."""
-    if law is not None and (closed := closing_of(law)):
-        return float(closed.limit), True
-    if law is None or (table := standard_of(law)) is None:
-        return np.inf, False
-    certain = table.ages[table.q == 1]
-    return (float(certain[0]), True) if len(certain) else (float(table.ages[-1] + 1), False)
-
-
 def _yearly(law: Hazard, ages: np.ndarray, role: str, remedy: str) -> np.ndarray:
     """A law's integral over each of these years, which must all have one."""
     values = model_rates(law, ages, ages + 1.0, cumulative=True).values
-    if (bad := ~np.isfinite(values)).any():
+    end, closed = last_age(law)
+    if (bad := ~np.isfinite(values) | (closed & (ages >= end))).any():
         reason = "its hazard is negative or undefined there"
         if table := standard_of(law):
-            end, closed = _last_age(law)
             reason = f"its table runs from {table.ages[0]:g} to {end - 1:g}" + ", and then has a rate of 1" * closed
-        if surface := next((node for node in nodes(law) if isinstance(node, Lexis)), None):
+        elif closed and ages[bad][0] >= end:
+            reason = f"it has a rate of 1 at {end:g}"
+        elif surface := next((node for node in nodes(law) if isinstance(node, Lexis)), None):
             reason = f"its years run from {surface.years[0]:g} to {surface.years[-1]:g}"
             remedy = f"{remedy.removesuffix('.')}, or forecast further."
         raise DataError(f"{role} has no usable rate at age {age_ranges(ages[bad])}: {reason}. {remedy}")
@@ -126,7 +119,7 @@ def _cause(model: Hazard, cause: Any) -> str | None:
 
 
 def _limit(given: Any, last_law: Hazard, extent: tuple[float, float] | None) -> int:
-    end, closed = _last_age(last_law)
+    end, closed = last_age(last_law)
     if given is not None:
         if not _whole(given) or not given:
             raise DataError(f"The limiting age must be a whole age such as 120, and at most {_OLDEST}, not {given!r}.")
@@ -141,10 +134,11 @@ def _limit(given: Any, last_law: Hazard, extent: tuple[float, float] | None) -> 
 def _cautions(fit: Fit, closed: Closed, first: int) -> tuple[str, ...]:
     """What makes a closing unlikely to be the one that was meant."""
     limit, (low, high), notes = int(closed.limit), closed.ages[[0, -1]], []
-    extent = Curve(fit).extent
-    if extent and holds_flat(closed.base) and high > extent[1] + 1:
+    curve = Curve(fit)
+    extent, held = curve.extent, held_from(closed.base, curve)
+    if high > held + 1:
         notes.append(
-            f"The graduation's last rate is held flat from {extent[1]:g} to {high:g}, which understates mortality. "
+            f"The graduation's last rate is held flat from {held:g} to {high:g}, which understates mortality. "
             + ("Give a tail=, such as Kannisto." if closed.tail is None else "Give a blend= within the data.")
         )
     if closed.tail is not None:
@@ -164,7 +158,7 @@ def _cautions(fit: Fit, closed: Closed, first: int) -> tuple[str, ...]:
             f"{left:.1%} of the lives at {first} reach the limiting age of {limit}, and all die there. Annuities and "
             "expectations of life leave out what they would live beyond it."
         )
-    old = ages[1:] >= min(closed.changed_from, extent[1] if extent else np.inf)
+    old = ages[1:] >= min(closed.changed_from, held, extent[1] if extent else np.inf)
     if (falling := old & (yearly[1:] < yearly[:-1] * (1 - 1e-9))).any():
         notes.append(f"The closed table's rates fall at age {age_ranges(ages[1:][falling])}. Check the tail and blend.")
     return tuple(notes)
@@ -227,6 +221,7 @@ def close_table(
     base, extent = part_of(fit.model, cause), curve.extent
     if tail is None and (blend is not None or fit_ages is not None):
         raise DataError("There is nothing to blend into or to fit. Give a tail=, such as Kannisto or a standard table.")
+    tail = tail.fit if isinstance(tail, Graduation) else tail
     law = as_fit(tail).model if isinstance(tail, Fit) else tail
     if tail is not None:
         require_single(law, "The tail")
@@ -239,7 +234,7 @@ def close_table(
     found, low, high, note = None, limit, limit, f"Closed by a rate of 1 at {limit}."
     if tail is not None:
         if blend is None:
-            if np.isinf(end := min(extent[1] if extent else np.inf, _last_age(base)[0])):
+            if np.isinf(end := min(extent[1] if extent else np.inf, last_age(base)[0])):
                 raise DataError("This law has no data to show where it ends. Give the ages of the blend=.")
             blend = max(min(int(end), limit) - _SPAN, first), min(int(end), limit)
         low, high = _range(blend, "blend")
@@ -248,10 +243,8 @@ def close_table(
                 f"The blend, from {low} to {high}, must lie between the table's first age, {first}, and the limiting "
                 f"age, {limit}."
             )
-    # The whole of its range is checked, except for the young ages of a cohort, which may precede the years fitted.
-    start = max(low - 1, first) if isinstance(base, Lexis) else first
     remedy = "Give a tail=, or a lower limiting_age=." if tail is None else "Give an earlier blend=."
-    _yearly(base, np.arange(start, high, dtype=float), "The graduation", remedy)
+    _yearly(base, np.arange(first, high, dtype=float), "The graduation", remedy)
     if tail is not None:
         if fit_ages is None and not isinstance(tail, Fit) and _has_no_values(law):
             fit_ages = max(low - _SPAN, first), high - 1

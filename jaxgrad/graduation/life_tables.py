@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxgrad.errors import DataError, ExtrapolationWarning
 from jaxgrad.fitting.fitted import MAXIMA, Fit
+from jaxgrad.graduation.ends import held_from, last_age
 from jaxgrad.graduation.rates import model_rates
 from jaxgrad.graduation.setting import select_part, select_period
 from jaxgrad.graduation.tables import Curve
@@ -15,12 +16,13 @@ from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.closed import Closed, closing_of
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
-from jaxgrad.inference.extrapolation import continuation
+from jaxgrad.hazards.surfaces.lexis import Improved, Lexis
 from jaxgrad.inference.prediction import predict
 from jaxgrad.inference.tables import life_table
-from jaxgrad.quantities import dependent_rate
+from jaxgrad.quantities import dependent_rate, hazard
 
 _LIMITS = ("_standard_error", "_lower", "_upper")
+_OLDEST_IN_YEARS = 200
 _CLOSE = "Close it with close_table(fit) (--tail Kannisto), or only end it with limiting_age=."
 
 
@@ -29,7 +31,10 @@ def table_ages(fit: Fit, given: Any) -> np.ndarray:
     curve = Curve(fit)
     closed = closing_of(fit.model)
     if given is None:
-        if closed is None and curve.extent is not None:
+        end, certain = last_age(fit.model)
+        if isinstance(fit.model, Improved) and (certain or curve.extent is None):
+            given = np.arange(curve.first_age, end + certain)
+        elif closed is None and curve.extent is not None:
             given = np.arange(curve.first_age, np.ceil(curve.extent[1] - 0.5))
         elif not curve.has_ages:
             raise DataError("This law has no data or table to take the ages from. Give ages=.")
@@ -41,16 +46,22 @@ def table_ages(fit: Fit, given: Any) -> np.ndarray:
     return ages
 
 
+def _years(model: Hazard) -> str:
+    """Why a cohort's table lacks some rates, if it is one."""
+    law = model.base if isinstance(model, Closed) else model
+    if not isinstance(law, Lexis) or select_part(law) is not None or not law.by_cohort or law.year < 0:
+        return ""
+    return f"the years run from {law.years[0]:g} to {law.years[-1]:g}, and only a forecast carries them on"
+
+
 def yearly_rates(law: Hazard, ages: np.ndarray) -> np.ndarray:
     """q at each of these ages, which must all have one. A standard table's own figures keep every digit."""
     if isinstance(law, StandardTable):
         return law.rates(ages)
     q = model_rates(law, ages, ages + 1, cumulative=True).as_probability().values
     if np.isnan(q).any():
-        raise DataError(
-            f"There is no rate at age {age_ranges(ages[np.isnan(q)])}: the hazard is negative there, or lies outside "
-            "the table or the years that it rests on. Give other ages=."
-        )
+        reason = _years(law) or "the hazard is negative there, or lies outside the table that it rests on"
+        raise DataError(f"There is no rate at age {age_ranges(ages[np.isnan(q)])}: {reason}. Give other ages=.")
     if isinstance(law, Closed) and isinstance(law.base, StandardTable):
         untouched = (ages < law.changed_from) & np.isin(ages, law.base.ages)
         q[untouched] = law.base.rates(ages[untouched])
@@ -78,20 +89,27 @@ def select_rates(model: Any, ages: np.ndarray | None = None) -> pd.DataFrame | N
 
 
 def _unfinished(model: Hazard) -> str:
-    table, reason = standard_of(model), "its hazard is negative or unknown at some later age"
+    table, reason = standard_of(model), _years(model) or "its hazard is negative or unknown at some later age"
     reason = f"it ends at {table.ages[-1]:g} without a rate of 1" if table and table.q[-1] < 1 else reason
     return f"The table has no expectations of life or annuities, since {reason}. {_CLOSE}"
 
 
 def _cautions(fit: Fit, frame: pd.DataFrame, ages: np.ndarray) -> list[str]:
-    curve, table = Curve(fit), standard_of(fit.model)
-    notes = curve.step_notes(ages)
+    curve = Curve(fit)
+    notes, held = curve.step_notes(ages), held_from(fit.model, curve)
     if frame.life_expectancy.isna().any():
         notes.append(_unfinished(fit.model))
-    elif closing_of(fit.model) is None and not (table and (table.q == 1).any()) and curve.extent is not None:
+    elif not last_age(fit.model)[1] and (curve.extent is not None or np.isfinite(held)):
+        end = min(held, curve.extent[1] if curve.extent else np.inf)
+        how = "its last rate is held flat" if held == end else "its formula is simply continued"
         notes.append(
-            f"The table is not closed. Beyond the data, which end at {curve.extent[1]:g}, {continuation(fit.model)} "
-            f"for ever, and the expectations of life and annuities rest on that. {_CLOSE}"
+            f"The table is not closed. From {end:g} {how} for ever, and the expectations of life and annuities rest "
+            f"on that. {_CLOSE}"
+        )
+    if "annuity_due" in frame and ages[-1] > _OLDEST_IN_YEARS:
+        notes.append(
+            f"The ages run to {ages[-1]:g}, so they may not be years. The interest is taken to be for one unit of "
+            "age, and the annuities pay 1 in each unit."
         )
     return notes
 
@@ -117,6 +135,10 @@ def full_table(
         warnings.simplefilter("ignore", ExtrapolationWarning)
         warnings.filterwarnings("ignore", "The .* is NaN")
         frame = life_table(fit, ages, radix=radix, level=level, interest=interest).assign(q=q)
+        if np.isnan(frame.hazard.iloc[0]):
+            # A cohort or a select life has no hazard before its first age, so there it is the one just after.
+            columns = ["hazard", *(f"hazard{name}" for name in _LIMITS)]
+            frame.loc[frame.index[0], columns] = list(predict(fit, hazard, ages[0] + 1e-9, level=level))
         for cause in causes if len(causes) > 1 else ():
             frame[f"dependent_{cause}"] = predict(fit, dependent_rate, ages, cause=cause).value
     # Those who reach a rate of 1 leave at once, which the integrals see only to a rounding error.

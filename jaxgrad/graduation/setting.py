@@ -170,7 +170,8 @@ def one_law(source: Any, covariates: Any = None, *, year: Any = None, born: Any 
         raise DataError("A table is for one year, one year of birth or one age at selection. Give only one of them.")
     if any(each is not None for each in (year, born, selected_at)):
         model, note = _chosen(model, year, born, selected_at)
-        source = fit = derived(source, model, covariance, note)
+        chosen = tuple((name, f"{value:g}") for name, value in (("year", year), ("born", born)) if value is not None)
+        source = fit = derived(source, model, covariance, note, setting=getattr(fit, "setting", ()) + chosen)
     elif isinstance(model, Lexis) and effects(model) and covariates is None:
         if select_part(model) is None:
             raise DataError(

@@ -13,6 +13,10 @@ from jaxgrad.inference.prediction import predict
 from jaxgrad.inference.refitting import require_fit
 from jaxgrad.quantities.history import life_rows
 
+# Annuities are worked out on the host for so many ages, or ages times parameters, at a time. More would need a kernel
+# with searches in it, which for a closed surface takes minutes.
+_AGES, _SLOPES = 128, 4096
+
 
 class _Columns:
     """Predictions at each age of a table, for one set of covariates."""
@@ -28,9 +32,15 @@ class _Columns:
         self.fit, self.options = fit, {"covariates": covariates, "level": level}
 
     def __call__(self, name: str, quantity: Any, factor: float = 1.0, **options: Any) -> dict[str, np.ndarray]:
-        found = predict(self.fit, quantity, self.ages, **options, **self.options)
+        on_host = quantity.spec.need.on_host is not None
+        size = int(np.clip(_SLOPES // max(len(self.fit.free), 1), 1, _AGES)) if on_host else len(self.ages)
+        parts = [
+            predict(self.fit, quantity, self.ages[first : first + size], **options, **self.options)
+            for first in range(0, len(self.ages), size)
+        ]
+        found = [np.concatenate([np.ravel(part) for part in each]) for each in zip(*parts, strict=True)]
         names = (name, f"{name}_standard_error", f"{name}_lower", f"{name}_upper")
-        return {key: factor * np.ravel(values) for key, values in zip(names, found, strict=True)}
+        return {key: factor * values for key, values in zip(names, found, strict=True)}
 
 
 def life_table(

@@ -13,8 +13,9 @@ from jaxgrad.graduation.rates import model_rates
 from jaxgrad.graduation.tables import Curve, improvement_factors
 from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.surfaces.cells import cells_of
-from jaxgrad.hazards.surfaces.lexis import Improved, Lexis
+from jaxgrad.hazards.surfaces.lexis import FreeRates, Improved, Lexis
 from jaxgrad.hazards.surfaces.series import series
 from jaxgrad.hazards.surfaces.terms import Surface
 from jaxgrad.inference.refitting import data_of, require_fit
@@ -139,14 +140,19 @@ def _carried_on(fit: Fit, ahead: int, start: str, order: tuple[int, int, int]) -
 def _improved(graduation: Fit | Hazard, year: int, improvement: Any, base_year: int | None, ages: Any) -> Fit:
     curve = Curve(graduation)
     model, fit = curve.model, curve.fit
-    if isinstance(model, Lexis):
+    if isinstance(model, FreeRates) and model.by_duration and model.by_cohort:
+        # A select life's rates are by age alone.
+        ages = model.ages[model.ages >= curve.first_age] if ages is None else ages
+    elif isinstance(model, Lexis):
         base_year = int(model.years[-1]) if base_year is None else base_year
         ages, model = model.ages if ages is None else ages, model.period(base_year)
     if base_year is None or effects(model):
         raise TypeError("With an improvement, give a graduation that has no covariates, and its base_year.")
     if not base_year <= year <= base_year + _MOST_YEARS:
         raise DataError(f"The year must lie from {base_year} to {_MOST_YEARS} years later, not {year}.")
-    if ages is None and (table := standard_of(model)):
+    if ages is None and closing_of(model):
+        ages = curve.ages(None)
+    elif ages is None and (table := standard_of(model)):
         ages = table.ages
     ages = curve.ages(np.arange(np.floor((curve.extent or [0])[0]), _LAST_AGE + 1) if ages is None else ages)
     if (np.diff(ages) != 1).any():

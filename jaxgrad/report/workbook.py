@@ -195,7 +195,12 @@ def sheets_of(
     facts = [("Table", label or name_of(fit.model)), *sources.items(), *_basis(origin, fit).items(), ("Tests", outcome)]
     cautions = [*(origin.warnings if isinstance(origin, Graduation) else ()), *getattr(fit, "cautions", ()), *notes]
     facts += [("Warning", note) for note in dict.fromkeys(cautions)]
-    facts.append(("Interest", "" if interest is None else f"{100 * interest:.10g}% a year, effective."))
+    facts.append(
+        (
+            "Interest",
+            "" if interest is None else f"{100 * interest:.10g}% effective, for each year or other unit of age.",
+        )
+    )
     if "q_lower" in frame:
         facts.append(("Limits", f"{100 * level:g}%, for the error in the parameters, not for a wrong law or tail."))
     facts += [(f"Column {name.replace('_', ' ')}", meaning) for name, meaning in _MEANINGS.items() if name in frame]

@@ -177,6 +177,18 @@ def test_a_cohort_of_a_forecast(gompertz):
         jg.close_table(future, jg.Kannisto(), born=1970)
     with pytest.raises(jg.DataError, match="Choose a period table with year="):
         jg.close_table(future, jg.Kannisto())
+    with pytest.raises(jg.DataError, match="closed for born 1955, not 1960"):
+        jg.annuity(closed.model, 65, interest=0.04, covariates={"born": 1960})
+
+
+def test_a_closed_table_keeps_its_ages_when_it_is_improved():
+    limit = 125
+    closed = jg.close_table(standard_table(), TAIL, limiting_age=limit, blend=(90, 100))
+    future = jg.forecast(closed, 2030, improvement=0.01, base_year=2020).model
+    assert future.ages.tolist() == list(range(20, limit + 1))
+    assert_allclose(np.exp(future.log_rates[-2]), gompertz_years(limit - 1, 87, 9.5), rtol=1e-12)
+    with pytest.raises(jg.DataError, match=f"it has a rate of 1 at {limit}"):
+        jg.close_table(future, year=2030, limiting_age=130)
 
 
 def test_a_separate_fit_as_the_tail_brings_its_own_errors(gompertz):

@@ -67,6 +67,8 @@ def test_a_table_that_is_not_closed_says_how_to_close_it(run):
         (["--selected-at", "40"], "not a select table"),
         (["--born", "1960"], "Only a surface"),
         (["--forecast", "2060"], "Only a fitted surface"),
+        (["--improvement", "1%"], "needs all of --improvement, --base-year and --forecast"),
+        (["--improvement", "1.5", "--base-year", "2020", "--forecast", "2060"], "not a fraction such as 0.015"),
         (["--tail", "absent.csv"], "no file absent.csv"),
         (["--blend", "90-100"], "Give a --tail"),
         (["-o", "closed.csv"], "would overwrite the input"),
@@ -80,6 +82,27 @@ def test_a_refusal_changes_no_file(run, tmp_path, words, message):
     assert message in errors
     assert sorted(path.name for path in tmp_path.iterdir()) == ["closed.csv", "old.xml", "open.csv"]
     assert (tmp_path / "old.xml").read_text() == "old"
+
+
+IMPROVED = ["--base-year", 2020, "--forecast", 2090, "--born", 1955, "--interest", "4%"]
+
+
+def test_a_cohort_under_an_improvement_scale(run):
+    ages, q = standard_table().ages, standard_table().q
+    scale = 0.02 * (110 - ages) / 90
+    pd.DataFrame({"age": ages, "rate": scale}).to_csv("scale.csv", index=False)
+    code, output, errors = run("closed.csv", "--improvement", "scale.csv", *IMPROVED, "--save", "cohort.json")
+    assert (code, errors) == (0, "")
+    table, expected = pd.read_csv(io.StringIO(output)), commutation((q * (1 - scale) ** (ages - 65))[45:], 0.04)
+    assert_allclose(table[expected.columns], expected, rtol=1e-10)
+    assert_allclose(table.hazard[0], -np.log1p(-q[45]), rtol=1e-12)
+    words = ["--quantity", "annuity", "--at", 65, "--interest", "4%", "--json"]
+    (found,) = json.loads(run("cohort.json", *words, command="predict")[1])
+    assert_allclose(found["value"], expected.annuity_due[0], rtol=1e-10)
+
+    pd.DataFrame({"age": ages, "q": np.minimum(q, 0.9)}).to_csv("unclosed.csv", index=False)
+    errors = run("unclosed.csv", "--improvement", "1.5%", *IMPROVED)[2]
+    assert "not closed. From 111 its last rate is held flat" in errors
 
 
 @pytest.mark.parametrize("label", AWKWARD)
@@ -149,6 +172,10 @@ def test_a_select_graduation(run, tmp_path):
     life = jg.read_standard_table("life.xml")
     assert life.ages[0] == 85
     assert_allclose(life.q, [q[5, 0], q[6, 1], *ultimate.loc[87:]], rtol=1e-12)
+    improved = ["--improvement", "1%", "--base-year", 2020, "--forecast", 2030, "--born", 1935, "-o", "life.xml"]
+    assert "Give --selected-at" in run("fit.json", *improved)[2]
+    assert run("fit.json", *improved, "--selected-at", 85)[0] == 0
+    assert_allclose(jg.read_standard_table("life.xml").q, life.q[:7] * 0.99 ** np.arange(7), rtol=1e-12)
 
 
 @pytest.mark.parametrize("number", [17, 1152])

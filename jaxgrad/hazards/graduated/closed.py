@@ -70,13 +70,14 @@ class Closed(Hazard):
         return jnp.where(t > self.limit, jnp.inf if self.final else 0.0, value)
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
-        total = self.base.cumulative_hazard(*overlap(start, end, -jnp.inf, self.changed_from))
+        # The graduation's own span, each year of the blend, and the tail's own span. Each law is traced only once.
+        inner = self.ages[min(1, len(self.ages) - 1) :]
+        weights = self._weight(inner[:-1]) if len(inner) > 1 else jnp.zeros(0)
+        own = _cumulative(self.base, *overlap(start, end, jnp.append(-jnp.inf, inner[:-1]), inner))
+        total = jnp.sum(jnp.append(1.0, 1 - weights) * own)
         if self.tail is not None:
-            total += self.tail.cumulative_hazard(*overlap(start, end, self.ages[-1], self.limit))
-            if len(years := self.ages[1:-1]):
-                pieces, weights = overlap(start, end, years, years + 1), self._weight(years)
-                own, tail = (jax.vmap(_cumulative(law))(*pieces) for law in (self.base, self.tail))
-                total += jnp.sum((1 - weights) * own + weights * tail)
+            tail = _cumulative(self.tail, *overlap(start, end, inner, jnp.append(inner[1:], self.limit)))
+            total += jnp.sum(jnp.append(weights, 1.0) * tail)
         return total + jnp.where(self.final & (end > self.limit) & (end > start), jnp.inf, 0.0)
 
     def jump_times(self) -> Array:
@@ -110,9 +111,9 @@ class Closed(Hazard):
         return replace(self, base=self.base.selected_at(age))
 
 
-def _cumulative(law: Hazard) -> Any:
-    """A plain function, since JAX would hash a bound method's arrays."""
-    return lambda start, end: law.cumulative_hazard(start, end)
+def _cumulative(law: Hazard, starts: Array, ends: Array) -> Array:
+    # A plain function, since JAX would hash a bound method's arrays.
+    return jax.vmap(lambda start, end: law.cumulative_hazard(start, end))(starts, ends)
 
 
 def closing_of(model: Any) -> Closed | None:

@@ -8,6 +8,7 @@ from jaxgrad.crude.dated import ORIGIN
 from jaxgrad.hazards.base import Hazard, parts
 from jaxgrad.hazards.graduated.closed import Closed
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+from jaxgrad.hazards.regression import Regression
 from jaxgrad.models.modules import describe
 from jaxgrad.observations import Observations
 from jaxgrad.observations.counting import by_amounts
@@ -39,9 +40,11 @@ def formula_of(model: Hazard) -> str:
 def name_of(model: Hazard) -> str:
     """What to call a table that was given no name."""
     if isinstance(model, Closed):
-        return f"{name_of(model.base)}, closed at {model.limit:g}"
+        return name_of(model.base) + f", closed at {model.limit:g}" * model.final
     if causes := model.by_cause():
         return "; ".join(f"{cause}: {name_of(law)}" for cause, law in causes.items())
+    if isinstance(model, Regression):
+        return f"A regression on {name_of(model.family)}"
     return (model.name or "Standard table") if isinstance(model, StandardTable) else describe(model)
 
 

@@ -5,8 +5,9 @@ import numpy as np
 from jaxgrad.graduation.tables import Curve
 from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.hazards.graduated.closed import closing_of
-from jaxgrad.hazards.surfaces.lexis import Improved
+from jaxgrad.hazards.surfaces.lexis import Improved, Lexis
 from jaxgrad.inference.extrapolation import holds_flat
 
 
@@ -30,4 +31,6 @@ def held_from(law: Hazard, curve: Curve) -> float:
         # The graduation that was improved may itself have been flat at its last ages.
         changes = np.flatnonzero(np.abs(np.diff(law.log_rates, prepend=-np.inf)) > 1e-9)
         return np.inf if last_age(law)[1] else float(law.ages[changes[-1]] + 1)
+    if curve.extent is None and isinstance(law, PiecewiseConstant | Lexis):
+        return float(np.max(law.jump_times(), initial=0.0)) + 1
     return curve.extent[1] if curve.extent and holds_flat(law) else np.inf

@@ -128,13 +128,20 @@ def full_table(
         raise DataError(f"The interest must be a fraction between -1 and 1, such as 0.04 for 4%, not {interest:g}.")
     ages, curve = table_ages(fit, ages), Curve(fit)
     q, causes = yearly_rates(fit.model, ages), fit.model.by_cause()
-    if interest is not None and isinstance(fit.model, StandardTable) and fit.model.q.max() < 1:
+    unfinished = isinstance(fit.model, StandardTable) and fit.model.q.max() < 1
+    if interest is not None and unfinished:
         raise DataError(_unfinished(fit.model))
     with warnings.catch_warnings():
         # The flags and the cautions say this once, and not for each column.
         warnings.simplefilter("ignore", ExtrapolationWarning)
         warnings.filterwarnings("ignore", "The .* is NaN")
-        frame = life_table(fit, ages, radix=radix, level=level, interest=interest).assign(q=q)
+        if unfinished:
+            # It takes seconds to find by integration that there is no expectation of life.
+            lives = radix * np.cumprod(np.append(1.0, 1 - q[:-1]))
+            frame = pd.DataFrame({"q": q, "hazard": hazard(fit.model, ages), "survivors": lives, "deaths": lives * q})
+            frame["life_expectancy"] = np.nan
+        else:
+            frame = life_table(fit, ages, radix=radix, level=level, interest=interest).assign(q=q)
         if np.isnan(frame.hazard.iloc[0]):
             # A cohort or a select life has no hazard before its first age, so there it is the one just after.
             columns = ["hazard", *(f"hazard{name}" for name in _LIMITS)]

@@ -109,7 +109,7 @@ def _for_row(source: Any, covariates: Any) -> Fit:
     if effects(fit.model) and covariates is None:
         raise DataError(
             f"A table is for one set of covariates, and the model has {', '.join(names) or 'a matrix of them'}. "
-            "Give their values with covariates= (--set NAME=VALUE)."
+            + ("Give their values with covariates= (--set NAME=VALUE)." if names else "Give its row from Python.")
         )
     row = {key: matrix[0] for key, matrix in Curve(fit).inputs(covariates, 1).items()}
 

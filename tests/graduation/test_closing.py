@@ -112,6 +112,8 @@ def test_whittaker_henderson_passes_into_a_standard_table():
     assert_allclose(jg.annuity(closed.model, ages, interest=0.03), commutation(q, 0.03).annuity_due, rtol=1e-10)
     with pytest.warns(jg.DataWarning, match="held flat from 100 to 120"):
         jg.close_table(smooth)
+    with pytest.warns(jg.DataWarning, match="held flat from 100 to 120"):
+        jg.close_table(smooth.model)
 
 
 class Own(jg.Hazard):
@@ -137,6 +139,8 @@ def test_a_regression_is_closed_for_its_covariates(tmp_path):
     fit = jg.fit(jg.Regression(jg.Gompertz(), ph="sex", scale="sex"), data)
     jg.save(jg.close_table(fit, jg.Kannisto(), covariates={"sex": "m"}), tmp_path / "men.json")
     closed = jg.load(tmp_path / "men.json")
+    jg.write_xtbml(closed, tmp_path / "men.xml")
+    assert jg.read_standard_table(tmp_path / "men.xml").name == "A regression on Gompertz(), closed at 120"
 
     def annuity(mode, scale, ph, on_scale):
         own = np.exp(ph) * gompertz_years(ALL, mode, scale * np.exp(on_scale))
@@ -183,9 +187,9 @@ def test_a_cohort_of_a_forecast(gompertz):
 
 def test_a_closed_table_keeps_its_ages_when_it_is_improved():
     limit = 125
-    closed = jg.close_table(standard_table(), TAIL, limiting_age=limit, blend=(90, 100))
+    closed = jg.close_table(SHORT, TAIL, limiting_age=limit, blend=(90, 100))
     future = jg.forecast(closed, 2030, improvement=0.01, base_year=2020).model
-    assert future.ages.tolist() == list(range(20, limit + 1))
+    assert future.ages.tolist() == list(range(50, limit + 1))
     assert_allclose(np.exp(future.log_rates[-2]), gompertz_years(limit - 1, 87, 9.5), rtol=1e-12)
     with pytest.raises(jg.DataError, match=f"it has a rate of 1 at {limit}"):
         jg.close_table(future, year=2030, limiting_age=130)

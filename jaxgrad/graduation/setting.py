@@ -74,7 +74,7 @@ def derived(source: Any, model: Hazard, covariance: np.ndarray, note: str, **fie
         "_ages": Curve(fit).extent or observed_ages(fit),
         "_causes": counted_causes(fit),
     }
-    dropped = dict.fromkeys(("penalty", "data", "_fingerprint", "_source"))
+    dropped: dict[str, Any] = dict.fromkeys(("penalty", "data", "_fingerprint", "_source"))
     kept: dict[str, Any] = {"origin": source} | vars(fit)
     return Derived(**(kept | changed | dropped | fields))
 

@@ -48,7 +48,7 @@ def test_a_table_that_is_not_closed_says_how_to_close_it(run):
     code, output, errors = run("open.csv", "--json")
     assert code == 0
     assert {row["life_expectancy"] for row in json.loads(output)} == {None}
-    assert_allclose([row["deaths"] for row in json.loads(output)], commutation(standard_table().q, 0).deaths[:81])
+    assert_allclose([row["deaths"] for row in json.loads(output)], commutation(standard_table().q, 0.0).deaths[:81])
     assert "ends at 100 without a rate of 1. Close it with --tail" in errors
     code, output, errors = run("open.csv", "--interest", 0.04)
     assert (code, output) == (1, "")

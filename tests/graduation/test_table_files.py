@@ -53,10 +53,8 @@ def test_a_table_that_is_not_closed_says_how_to_close_it(run):
     code, output, errors = run("open.csv", "--interest", 0.04)
     assert (code, output) == (1, "")
     assert "Close it with --tail" in errors
-    code, output, _ = run("open.csv", "--tail", "closed.csv", "--interest", 0.04, "--save", "fit.json")
-    expected = commutation(standard_table().q, 0.04).annuity_due
-    assert_allclose(pd.read_csv(io.StringIO(output)).annuity_due, expected, rtol=1e-10)
-    assert run("fit.json", "--interest", 0.04)[1] == output
+    assert run("open.csv", "--tail", "closed.csv", "-o", "t.xml")[0] == 0
+    assert_allclose(jg.read_standard_table("t.xml").q, standard_table().q, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -134,6 +132,9 @@ def test_graduate_closes_and_writes_everything(run, tmp_path):
     assert_allclose(q[:41], -np.expm1(-gompertz_years(AGES[:41], **result["estimates"])), rtol=1e-12)
     assert_allclose(pd.read_csv("t.csv").q, q, rtol=1e-12)
     assert_allclose(table["annuity due"], commutation(q, 0.04).annuity_due, rtol=1e-10)
+    saved = pd.read_csv(io.StringIO(run("t.json", "--interest", 0.04)[1]))
+    assert_allclose(saved.annuity_due, table["annuity due"], rtol=1e-12)
+    assert_allclose(saved.annuity_due_lower, sheets["Limits"]["annuity due lower"], rtol=1e-12)
     assert table.age[table.closing].min() == 91
     assert table.age[table.extrapolated].min() == 100
     assert sheets["Parameters"].parameter.tolist() == ["mode", "scale", "closing.intercept", "closing.slope"]

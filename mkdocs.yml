@@ -19,6 +19,7 @@ nav:
   - crude.md
   - study.md
   - graduation.md
+  - tables.md
   - surfaces.md
   - pipelines.md
   - scale.md

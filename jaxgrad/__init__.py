@@ -130,6 +130,7 @@ if TYPE_CHECKING:
         Graduation,
         GraduationTests,
         adjust,
+        close_table,
         compare_experiences,
         graduate,
         graduated_table,
@@ -141,9 +142,11 @@ if TYPE_CHECKING:
         read_standard_table,
         variance_ratio,
         whittaker_henderson,
+        write_xtbml,
     )
     from jaxgrad.projection import backtest, forecast, surface_terms
     from jaxgrad.report import write_report
+    from jaxgrad.report.workbook import write_workbook
     from jaxgrad.studies import experience_study
 
 __all__ = [
@@ -239,6 +242,7 @@ __all__ = [
     "bootstrap",
     "brier_score",
     "classical",
+    "close_table",
     "combine",
     "compare",
     "compare_experiences",
@@ -317,7 +321,17 @@ __all__ = [
     "whittaker_henderson",
     "with_parameters",
     "write_report",
+    "write_workbook",
+    "write_xtbml",
 ]
+
+# Of the names that are imported when first used, those that are not in `graduation`.
+_HOMES = {
+    **dict.fromkeys(("backtest", "forecast", "surface_terms"), "projection"),
+    "experience_study": "studies",
+    "write_report": "report",
+    "write_workbook": "report.workbook",
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -326,10 +340,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"jaxgrad.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'jaxgrad' has no attribute {name!r}")
-    if name == "experience_study":
-        return importlib.import_module("jaxgrad.studies").experience_study
-    home = "projection" if name in ("backtest", "forecast", "surface_terms") else "graduation"
-    return getattr(importlib.import_module(f"jaxgrad.{'report' if name == 'write_report' else home}"), name)
+    return getattr(importlib.import_module(f"jaxgrad.{_HOMES.get(name, 'graduation')}"), name)
 
 
 def __dir__() -> list[str]:

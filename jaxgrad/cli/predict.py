@@ -28,7 +28,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "target": {"metavar": "STATE", "help": "the state that is asked about"},
     "move": {"metavar": "A>B", "help": "the move that is counted"},
     "width": {"metavar": "YEARS", "help": "the span of a rate"},
-    "interest": {"metavar": "RATE", "help": "the effective rate of interest, such as 0.05"},
+    "interest": {"metavar": "RATE", "help": "the effective rate of interest, such as 0.05 or 5%%"},
     "term": {"metavar": "YEARS", "help": "the term of an annuity or assurance"},
     "deferred": {"metavar": "YEARS", "help": "how long until it begins"},
     "frequency": {"type": int, "metavar": "N", "help": "payments a year"},
@@ -59,8 +59,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--json", action="store_true", help="print a list of JSON objects")
 
 
-def _table(fit: Fit, arguments: argparse.Namespace) -> Table | None:
-    pairs = [text.partition("=") for text in arguments.set]
+def set_values(texts: list[str]) -> dict[str, Any]:
+    """The covariates that --set gives."""
+    pairs = [text.partition("=") for text in texts]
     if not all(name and equals for name, equals, _ in pairs):
         raise DataError("--set takes NAME=VALUE.")
     values: dict[str, Any] = {}
@@ -69,6 +70,11 @@ def _table(fit: Fit, arguments: argparse.Namespace) -> Table | None:
             values[name.strip()] = float(text)
         except ValueError:
             values[name.strip()] = {"true": True, "false": False}.get(text.strip().lower(), text.strip())
+    return values
+
+
+def _table(fit: Fit, arguments: argparse.Namespace) -> Table | None:
+    values = set_values(arguments.set)
     if arguments.file is not None:
         table = read(arguments)
         return table.with_columns(
@@ -81,6 +87,8 @@ def _table(fit: Fit, arguments: argparse.Namespace) -> Table | None:
 
 
 def _value(text: str, table: Table | None, flag: str) -> Any:
+    if flag == "--interest" and text.endswith("%"):
+        return number(text.removesuffix("%"), flag) / 100
     try:
         return Column(table.find(text)) if table is not None and text in table else number(text, flag)
     except DataError:

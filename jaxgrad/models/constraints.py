@@ -135,6 +135,12 @@ class Interval(Constraint):
             return above
         return below if self.low == -math.inf else above * below / (self.high - self.low)
 
+    def bend(self, free: float) -> float:
+        """The second derivative of the natural value in the free one, over the first."""
+        if self.low > -math.inf and self.high < math.inf:
+            return -math.tanh(free / 2)
+        return (self.low > -math.inf) - (self.high < math.inf)
+
     def shift(self, natural: Array, effect: Array) -> Array:
         require_effect_shape(natural, effect)
         if not self.bounded:

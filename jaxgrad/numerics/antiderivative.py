@@ -217,7 +217,9 @@ class Antiderivative(eqx.Module):
         zero, infinite, undefined = (np.array(number, first.dtype) for number in (0.0, np.inf, np.nan))
         beyond = lax.select(end > last + slack, self.onward * lax.stop_gradient(end - last), zero)
         beyond = lax.select((faults >= _UNDEFINED) | outside, undefined, lax.select(faults > 0, infinite, beyond))
-        return self._weighed(value) + lax.select(end <= start, zero, beyond)
+        value, beyond = self._weighed(value), lax.select(end <= start, zero, beyond)
+        # Without `weights`, a jet is given as it is.
+        return value.at[0].add(beyond) if value.ndim else value + beyond
 
 
 def _horner(terms: Sequence[Array], x: Scalar) -> Array:

@@ -168,6 +168,18 @@ class Expansion:
         series[idle, 0, 0] = np.log(np.maximum(mass / (self.high - self.low), 1e-300))[idle]
         return series, idle
 
+    @property
+    def log_series(self) -> np.ndarray:
+        return self._logs[0]
+
+    @functools.cached_property
+    def closed(self) -> np.ndarray:
+        """The values, with those of the last step of a run towards 0 giving way to their mean."""
+        values = self.values.copy()
+        for closing in np.flatnonzero(panels.is_last_step(self.low, self.high, self.span.scale)):
+            values[closing] = _closed_as_power(values[closing], self.size)
+        return values
+
     def log_errors(self) -> np.ndarray | None:
         """How far each panel's polynomials may be from the logarithm; None if no mesh would let a table stand for it.
 
@@ -182,9 +194,7 @@ class Expansion:
         return None if ((steps > allowed) & ~idle[1:] & ~idle[:-1]).any() else errors
 
     def table(self, curved: bool, *, clocked: bool, logs: bool = False) -> Antiderivative:
-        values, count, (low, high) = self.values.copy(), len(self.edges) - 1, (self.low, self.high)
-        for closing in np.flatnonzero(panels.is_last_step(low, high, self.span.scale)):
-            values[closing] = _closed_as_power(values[closing], self.size)
+        values, count, (low, high) = self.closed.copy(), len(self.edges) - 1, (self.low, self.high)
         fault = np.zeros(count, int)
         fault[: len(low)] = antiderivative.faults_in(values[..., 0]) * (high > low)
         values[(fault[: len(low)] > 0) | (high <= low)] = 0.0
@@ -208,7 +218,7 @@ class Expansion:
             mass[:, 0].sum(),
             antiderivative.onward_rate(self.used, mass[:, 0], self.span),
             style,
-            logs=_laid(antiderivative.polynomials(self._logs[0], style.cells, integrated=False), count, self.size)
+            logs=_laid(antiderivative.polynomials(self.log_series, style.cells, integrated=False), count, self.size)
             if logs
             else None,
         )

@@ -110,7 +110,8 @@ def _for_a_power(span: Span) -> np.ndarray:
     """About the edges that a power of time needs."""
     steps = span.high * np.exp(-2.0 * np.arange(1, 10))
     steps = steps[: 1 + np.count_nonzero(steps > span.early / 2)]
-    return np.append(steps, halved(np.zeros(1), steps[-1:], span))
+    run = steps[-1] * np.append(_RUN, np.sqrt(_RUN[1:] * _RUN[:-1]))
+    return np.concatenate([steps, run, [panels.floor(run.dtype) * span.scale]])
 
 
 def find(

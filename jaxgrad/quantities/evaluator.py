@@ -194,6 +194,8 @@ class Evaluator:
         return best and best[0]
 
     def _laws(self, elements: np.ndarray, free: np.ndarray, gradient: bool, meshes: list[Any]) -> Laws:
+        if self.tables and self.tables.are_bare:
+            return self.tables.laws(free, meshes, len(elements), gradient)
         _, knowns, own, _, _ = self._arguments(elements, free, len(elements))
         layout, effort = self.flat.generic, self.efforts[0]
 

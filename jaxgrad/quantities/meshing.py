@@ -4,18 +4,39 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxgrad.engine.flat import Flat
 from jaxgrad.errors import FitWarning
 from jaxgrad.hazards.tabulation import Leaf
+from jaxgrad.likelihood.meshes import bare
 from jaxgrad.likelihood.meshes.leaf_mesh import LeafMesh, nudged
 from jaxgrad.likelihood.meshes.probing import Probe, Probes
 from jaxgrad.numerics import traced_mesh
+from jaxgrad.numerics.antiderivative import Antiderivative
+from jaxgrad.numerics.compilation import CompiledOnce, kept
 from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array
+from jaxgrad.quantities.discounting import Laws
 
 INEXACT = "The finest mesh leaves this less accurate than six digits. Give the family its jump_times."
+
+# The ranges that are read from a table at once.
+_POINTS = 256
+
+
+@kept
+def _reading(shapes: Any) -> CompiledOnce:
+    return CompiledOnce(jax.vmap(Antiderivative.between, (None, 0, 0)))
+
+
+def _read(table: Antiderivative, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """A row with the jet of each integral. The code is the same for every law."""
+    kernel = _reading((table.style, table.edges.shape, table.terms.shape))
+    blocks = (np.resize(each, (len(start) // _POINTS + 1, _POINTS)) for each in (start, end))
+    found = [np.asarray(kernel(table, *some)).reshape(_POINTS, -1) for some in zip(*blocks, strict=True)]
+    return np.concatenate(found)[: len(start)]
 
 
 def _finite(probe: Probe, span: Span) -> Span:
@@ -36,7 +57,7 @@ class Tables:
     """
 
     def __init__(self, flat: Flat, leaves: Sequence[Leaf], meshed: bool) -> None:
-        self.probes, self.meshed = Probes(flat), meshed
+        self.flat, self.probes, self.meshed, self.are_bare = flat, Probes(flat), meshed, bare.is_bare(flat, leaves)
         self.each = [LeafMesh(leaf, Span(0.0, 0.0, 0.0, 0.0), np.zeros(0)) for leaf in leaves]
 
     @np.errstate(all="ignore")
@@ -57,3 +78,15 @@ class Tables:
                 warnings.warn(INEXACT, FitWarning, stacklevel=2)
             found.append((each.vector, each.table(probe, order, True) if leaf.expands else None))
         return found
+
+    def laws(self, free: np.ndarray, found: list[tuple[Array, Any]], lives: int, gradient: bool) -> Laws:
+        """Those of a bare model, from the result of `at`."""
+        tables, slopes = [table for _, table in found], bare.change_slopes(self.flat, free)
+
+        def accrued(_: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+            each = [_read(table, start, end) for table in tables]
+            value = sum(jet[:, :1] for jet in each)
+            value = np.where(value < -1e-9, np.nan, value)
+            return np.hstack([value, np.hstack([jet[:, 1:] for jet in each]) @ slopes]) if gradient else value
+
+        return Laws(accrued, lambda: np.tile(np.concatenate([table.edges[1:-1] for table in tables]), (lives, 1)))

@@ -15,6 +15,7 @@ from jaxgrad.engine.units import CLUSTER, Kind, Totals
 from jaxgrad.hazards.tabulation import leaves
 from jaxgrad.likelihood.lives.columns import enters_late, membership, multiplicity, squares
 from jaxgrad.likelihood.lives.packed import PackedLives
+from jaxgrad.likelihood.lives.pooled import PooledLives
 from jaxgrad.likelihood.lives.traced import traced_values
 from jaxgrad.numerics.distinct import fingerprints
 from jaxgrad.numerics.precision import Array
@@ -26,6 +27,8 @@ from jaxgrad.observations.sketch import ages_seen
 
 # The rows that show whether many are alike.
 _TRIED = 2048
+# So many rows repay a kernel, whatever the law.
+_MANY = 200_000
 
 
 def _informative(data: Observations, units: np.ndarray) -> float:
@@ -134,7 +137,10 @@ class Lives(Kind):
         placement: Placement,
         whole: Totals | None,
     ) -> Packed:
-        return PackedLives(flat, data, centers, placement, None if whole is None else bool(whole.details["late"]))
+        if whole is None:
+            return PackedLives(flat, data, centers, placement)
+        kind = PooledLives if whole.rows < _MANY else PackedLives
+        return kind(flat, data, centers, placement, bool(whole.details["late"]))
 
     def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
         return traced_values(model, data, panels, verified=verified)

@@ -59,6 +59,17 @@ class LeafMesh:
         self._probes = functools.lru_cache(1)(lambda span: mesh.probes(span, evidence))
         self._asked: Span | None = None
 
+    @property
+    def span(self) -> Span:
+        return packed_mesh(self.vector).span
+
+    @property
+    def has_narrow_panels(self) -> bool:
+        """Whether the law has shown a feature that the nodes of the other panels could miss, if it moved."""
+        span = self.span
+        edges = np.concatenate([[span.low], self.points, [span.reach]])
+        return bool(((np.diff(edges) < (span.high - span.low) / 64) & (edges[1:] < 1.2 * edges[:-1])).any())
+
     def _find(self, probe: Probe, span: Span, points: np.ndarray) -> mesh.Found:
         jumps, tolerance = probe.known.points, _TOLERANCES[self._level]
         return mesh.find(probe, span, jumps, points, self._probes(span), tolerance, eager=self.leaf.expands)
@@ -95,7 +106,7 @@ class LeafMesh:
 
     def breaks(self, laws: Sequence[Probe], length: float) -> int:
         """The most edges that lie within a row of this length."""
-        span, most = packed_mesh(self.vector).span, 0
+        span, most = self.span, 0
         for probe in laws:
             edges = np.union1d(self.points, probe.known.points)
             edges = edges[(edges > span.low) & (edges < span.reach)]
@@ -113,12 +124,12 @@ class LeafMesh:
                 return found
             failed = errors > tolerance / 10
             points = np.union1d(points, mesh.halved(found.low[failed], found.high[failed], span))
-            found = probe.expansion(packed_mesh(_vector(span, points, probe)), self.leaf.size, 2)
+            found = probe.expansion(*packed_mesh(_vector(span, points, probe))[:2], self.leaf.size, 2)
         return None
 
     def table(self, probe: Probe, order: int, curved: bool) -> Antiderivative:
         """The table of a law that the mesh serves. For a fit, which needs order 2, it has the log hazard if it can."""
-        found = probe.expansion(packed_mesh(self.vector), self.leaf.size, order)
+        found = probe.expansion(*packed_mesh(self.vector)[:2], self.leaf.size, order)
         if order == 2 and self.logged:
             if (described := self._described(probe, found)) is not None:
                 return described.table(curved, clocked=self.leaf.clocked, logs=True)
@@ -137,10 +148,10 @@ class LeafMesh:
         """
         if not self.logged or self._asked is None or self._asked[:-1] != probe.known.span[:-1]:
             return None
-        found = probe.expansion(packed_mesh(self.vector), self.leaf.size, 2)
-        span, low, high = found.span, found.low, found.high
-        if ((high - low < (span.high - span.low) / 64) & (high < 1.2 * low)).any():
+        if self.has_narrow_panels:
             return None
+        found = probe.expansion(*packed_mesh(self.vector)[:2], self.leaf.size, 2)
+        span, high = found.span, found.high
         seen = found.values[..., 0] @ panels.to_series(panels.ORDER)
         mass, tolerance = seen[:, 0], 100 * _TOLERANCES[self._level]
         if not (abs(seen[:, -2:]).sum(-1) <= tolerance * np.maximum(mass, 1e-2 * mass[high <= span.early].sum())).all():

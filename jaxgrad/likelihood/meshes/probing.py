@@ -108,10 +108,10 @@ class Probe:
             in_background(kernel.compile, self.context, np.ones((len(Points._fields), _JETS)))
         return new
 
-    def expansion(self, mesh: Mesh, size: int, order: int) -> Expansion:
+    def expansion(self, points: np.ndarray, span: Span, size: int, order: int) -> Expansion:
         """Its hazard on a mesh, with derivatives up to an order in its `size` parameters."""
-        jumps, (low, *_, end, _) = self.known.points, mesh.span
-        inner = np.concatenate([mesh.points, jumps])
+        jumps, (low, *_, end, _) = self.known.points, span
+        inner = np.concatenate([points, jumps])
         edges, within = (
             np.full(len(inner) + 2, max(end, low)),
             sorted(set(inner[(inner > low) & (inner < end)].tolist())),
@@ -134,7 +134,7 @@ class Probe:
         speeds = np.zeros(len(jumps))
         if length > 1 and len(jumps):
             speeds = np.abs(kernel(self.context, np.zeros((len(Points._fields), _JETS))))[_JETS:].sum(axis=1)
-        return Expansion(sample, size, edges, Moving(jumps, speeds), mesh.span)
+        return Expansion(sample, size, edges, Moving(jumps, speeds), span)
 
 
 class Probes:

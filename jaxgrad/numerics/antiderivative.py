@@ -154,7 +154,6 @@ class Antiderivative(eqx.Module):
     def _weighed(self, value: Array) -> Scalar:
         if self.weights is None or not value.ndim:
             return value
-        value = value[: len(self.weights)]
         return product(value, self.weights) if self.style.finite else jets.weighed(value, self.weights)
 
     def _polynomial(self, table: Array, cell: Array, x: Scalar) -> Array:

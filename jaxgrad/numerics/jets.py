@@ -51,14 +51,17 @@ def log(jet: np.ndarray, size: int) -> np.ndarray:
 
 
 def weights(change: Array, count: int) -> Array:
-    """What the `count` numbers of a jet are multiplied by, to give its value after a small change."""
+    """What the `count` numbers of a jet are multiplied by, to give its value after a small change.
+
+    Any numbers after its second derivatives are padding.
+    """
     (i, j), parts = pairs(len(change)), [jnp.ones(1, change.dtype), change]
     if count > 1 + len(change):
         # Products rather than indexing, whose derivative would be a slow scatter.
         first, second = (np.eye(len(change), dtype=change.dtype)[index] for index in (i, j))
         halves = np.where(i == j, 0.5, 1.0).astype(change.dtype)[:, None]
         parts.append(product(first * halves, change) * product(second, change))
-    return jnp.concatenate(parts)
+    return jnp.concatenate([*parts, jnp.zeros(count - sum(map(len, parts)), change.dtype)])
 
 
 @jax.custom_jvp

@@ -1,38 +1,60 @@
 """What some times and ranges ask of the Legendre series on a mesh, whatever function those describe."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from jaxgrad.numerics import panels
+from jaxgrad.numerics.compilation import in_parallel
 from jaxgrad.numerics.panels import ORDER
 
-# From the polynomials up to one degree more, to the integral of each from -1, in a fraction of the panel.
-INTEGRALS = np.polynomial.legendre.legint(np.eye(ORDER), lbnd=-1) / 2
+# From the powers of a variable between -1 and 1 to each Legendre polynomial, and to its integral in a panel's fraction.
+_POWERS = np.array(
+    [np.pad(legendre.leg2poly(row[: k + 1]), (0, ORDER - k)) for k, row in enumerate(np.eye(ORDER + 1))]
+).T
+POLYNOMIALS, INTEGRALS = _POWERS[:, :ORDER], _POWERS @ legendre.legint(np.eye(ORDER), lbnd=-1) / 2
+# The times that are worked on together, and of those the most whose powers fit the processor's cache.
+_BATCH, _BLOCK = 2**16, 2**12
 
 
-def _polynomials(edges: np.ndarray, panel: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Each Legendre polynomial up to the degree `ORDER`, at these times in these panels."""
+def _variable(edges: np.ndarray, panel: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Where some times lie in their panels, from -1 to 1."""
     low, high = edges[:-1], edges[1:]
-    wide = panels.is_wide(low, high)
-    origin, width = np.where(wide, np.log(low), low), np.where(wide, np.log(high / low), high - low)
-    x = (np.where(wide[panel], np.log(times), times) - origin[panel]) * (2 / width)[panel] - 1
+    origin, width = low, high - low
+    if (wide := panels.is_wide(low, high)).any():
+        with np.errstate(all="ignore"):
+            origin, width = np.where(wide, np.log(low), low), np.where(wide, np.log(high / low), width)
+            times = np.where(wide[panel], np.log(times), times)
+    return (times - origin[panel]) * (2 / width)[panel] - 1
+
+
+def powers(x: np.ndarray) -> np.ndarray:
     found = np.empty((ORDER + 1, len(x)))
     found[0], found[1] = 1.0, x
-    for k in range(1, ORDER):
-        found[k + 1] = (2 * k + 1) / (k + 1) * x * found[k] - k / (k + 1) * found[k - 1]
+    for known in (1, 2, 4, 8):
+        np.multiply(found[1 : known + 1], found[known], out=found[known + 1 : 2 * known + 1])
     return found
 
 
 def at_times(edges: np.ndarray, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each row of weights on some times in order, and each panel: the weighted sum of each polynomial."""
-    ends = np.concatenate([[0], np.searchsorted(times, edges[1:-1], "right"), [len(times)]])
-    values = _polynomials(edges, np.repeat(np.arange(len(edges) - 1), np.diff(ends)), times)
-    found = np.zeros((len(weights), len(edges) - 1, ORDER + 1))
-    for panel in np.flatnonzero(np.diff(ends)).tolist():
-        own = slice(ends[panel], ends[panel + 1])
-        found[:, panel] = weights[:, own] @ values[:, own].T
-    return found
+    """For each row of weights on some times, and each panel: the weighted sum of each of the `powers`."""
+
+    def batch(start: int) -> np.ndarray:
+        own, found = times[start : start + _BATCH], np.zeros((len(weights), len(edges) - 1, ORDER + 1))
+        panel = np.searchsorted(edges[1:-1], own)
+        order = np.argsort(panel.astype(np.uint16), kind="stable")
+        x, sizes = _variable(edges, panel, own)[order], weights[:, start : start + _BATCH].take(order, axis=1)
+        panel = panel[order]
+        for first in range(0, len(x), _BLOCK):
+            values, within = powers(x[first : first + _BLOCK]), panel[first : first + _BLOCK]
+            ends = [0, *(np.flatnonzero(within[1:] != within[:-1]) + 1).tolist(), len(within)]
+            for a, b in itertools.pairwise(ends):
+                found[:, within[a]] += sizes[:, first + a : first + b] @ values[:, a:b].T
+        return found
+
+    return sum(in_parallel(batch, range(0, len(times), _BATCH)), np.zeros((len(weights), len(edges) - 1, ORDER + 1)))
 
 
 def up_to(sums: np.ndarray) -> np.ndarray:
@@ -85,6 +107,6 @@ def pieces(edges: np.ndarray, low: np.ndarray, high: np.ndarray, kinds: np.ndarr
     order = np.argsort(cell, kind="stable")
     owners, panel, cell = owners[order], panel[order], cell[order]
     start, end = np.maximum(low[owners], edges[panel]), np.minimum(high[owners], edges[panel + 1])
-    weights = INTEGRALS.T @ (_polynomials(edges, panel, end) - _polynomials(edges, panel, start))
+    weights = INTEGRALS.T @ (powers(_variable(edges, panel, end)) - powers(_variable(edges, panel, start)))
     starts = np.flatnonzero(np.diff(cell, prepend=-1))
     return Pieces(owners, weights, cell[starts], starts, len(low))

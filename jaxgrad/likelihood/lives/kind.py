@@ -27,8 +27,6 @@ from jaxgrad.observations.sketch import ages_seen
 
 # The rows that show whether many are alike.
 _TRIED = 2048
-# So many rows repay a kernel, whatever the law.
-_MANY = 200_000
 
 
 def _informative(data: Observations, units: np.ndarray) -> float:
@@ -139,8 +137,7 @@ class Lives(Kind):
     ) -> Packed:
         if whole is None:
             return PackedLives(flat, data, centers, placement)
-        kind = PooledLives if whole.rows < _MANY else PackedLives
-        return kind(flat, data, centers, placement, bool(whole.details["late"]))
+        return PooledLives(flat, data, centers, placement, bool(whole.details["late"]))
 
     def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
         return traced_values(model, data, panels, verified=verified)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgrad.engine.blocks import Chunk
 from jaxgrad.engine.flat import Layout
-from jaxgrad.engine.kernels import derivative_kernel
+from jaxgrad.engine.kernels import derivative_kernel, gradient_kernel
 from jaxgrad.engine.packed import Refinement
 from jaxgrad.engine.placement import CORES, Kernel
 from jaxgrad.likelihood.lives.packed import PackedLives
@@ -58,13 +58,17 @@ class PooledLives(PackedLives):
         points = np.unique(np.concatenate([self._cuts, *(each.points for each in meshing.each)]))
         for _ in range(_MOST_ROUNDS * (not meshing.error and span.reach > span.low)):
             laws = [meshing.probe(i, free).expansion(points, span, leaf.size, 2) for i, leaf in enumerate(leaves)]
-            if (found := pool.at(laws, bare.spans(leaves))) is None or not np.isfinite(found.errors).all():
+            # The logarithms come first, since the rows need not be laid on a mesh that fails them.
+            if (errors := pool.log_errors(laws)) is not None and errors.max() <= _TOLERANCE:
+                found = pool.at(laws, bare.spans(leaves))
+                if found and found.errors.max() <= _TOLERANCE:
+                    gradient, hessian = bare.in_free(self.flat, free, found.gradient, found.hessian)
+                    result = np.concatenate([[found.value], gradient, hessian.ravel()])
+                    return result if np.isfinite(result).all() else None
+                errors = found.errors if found else None
+            if errors is None or not np.isfinite(errors).all():
                 break
-            if found.errors.max() <= _TOLERANCE:
-                gradient, hessian = bare.in_free(self.flat, free, found.gradient, found.hessian)
-                result = np.concatenate([[found.value], gradient, hessian.ravel()])
-                return result if np.isfinite(result).all() else None
-            failed = found.errors > _NEAR * _TOLERANCE
+            failed = errors > _NEAR * _TOLERANCE
             cuts = mesh.halved(laws[0].low[failed], laws[0].high[failed], span)
             if len(points := np.union1d(points, cuts)) > _MOST_EDGES:
                 break
@@ -73,11 +77,11 @@ class PooledLives(PackedLives):
         return None
 
     def total(self, kernel: Kernel, free: np.ndarray, wanted: Callable[[Chunk], Any] | None = None) -> Array:
-        if kernel is not derivative_kernel:
+        if kernel not in (derivative_kernel, gradient_kernel):
             self._check_rows(free)
         elif (found := self._from_pool(free)) is not None:
             self.pooled = True
-            return found
+            return found if kernel is derivative_kernel else found[: 1 + len(free)]
         self.pooled = False
         return super().total(kernel, free, wanted)
 

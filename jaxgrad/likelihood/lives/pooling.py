@@ -20,7 +20,7 @@ _MOST_PIECES = 10**6
 _DEEPEST, _IN_LAST_STEP = 500.0, 1e-6
 _TO_SERIES = panels.to_series(ORDER)
 # From a series to its integral up to each node.
-_TO_NODES = (np.polynomial.legendre.legvander(2 * panels.gauss(ORDER)[0] - 1, ORDER) @ moments.INTEGRALS).T
+_TO_NODES = (moments.powers(2 * panels.gauss(ORDER)[0] - 1).T @ moments.INTEGRALS).T
 
 
 class Pooled(NamedTuple):
@@ -49,13 +49,11 @@ class Pool:
         exact = data.upper == data.lower
         coarse = ~exact & (data.upper < np.inf) & (times != 0)
         # The integral of a density runs from the first edge, so it holds the survival to its own start.
-        timed, late = np.flatnonzero(~coarse), np.flatnonzero(data.entry > data.entry.min())
-        ends = np.concatenate([data.lower[timed], data.entry[late]])
-        weights = np.zeros((1 + members.shape[1], len(ends)))
-        weights[0] = np.concatenate([-times[timed], times[late]])
-        weights[1:, : len(timed)] = members[data.cause[timed]].T * (times * exact)[timed]
-        order = np.argsort(ends)
-        self.ends, self.weights, self.size = ends[order], weights[:, order], float(abs(times).sum())
+        timed, late = ~coarse if coarse.any() else slice(None), data.entry > data.entry.min()
+        causes = members.T[:, data.cause[timed]] if members.shape[1] > 1 else np.ones((1, 1))
+        self.exits = data.lower[timed], np.vstack([times[timed], causes * (times * exact)[timed]])
+        self.entries, self.size = (data.entry[late], times[late][None]), float(abs(times).sum())
+        self.has_events = self.exits[1][1:].any(axis=1)
         labels, kinds = np.unique(data.cause[coarse], return_inverse=True)
         self.members, self.times = members[labels].astype(float), times[coarse]
         self.ranges = data.lower[coarse], data.upper[coarse], kinds
@@ -63,9 +61,14 @@ class Pool:
 
     def _laid(self, key: bytes) -> tuple[np.ndarray, np.ndarray, moments.Pieces | None]:
         edges = np.frombuffer(key)
-        sums = moments.at_times(edges, self.ends, self.weights)
+        exits, (entries,) = (moments.at_times(edges, *each) for each in (self.exits, self.entries))
         pieces = moments.pieces(edges, *self.ranges, _MOST_PIECES) if len(self.times) else None
-        return moments.up_to(sums[0]), sums[1:, :, :ORDER], pieces
+        return moments.up_to(entries - exits[0]), exits[1:] @ moments.POLYNOMIALS, pieces
+
+    def log_errors(self, laws: Sequence[Expansion]) -> np.ndarray | None:
+        """Each panel's error in the log hazards that `at` needs; None if no mesh would let it have them."""
+        found = [law.log_errors() for law, needed in zip(laws, self.has_events, strict=True) if needed]
+        return None if any(each is None for each in found) else sum(found, np.zeros(len(laws[0].low)))
 
     def at(self, laws: Sequence[Expansion], spans: Sequence[slice]) -> Pooled | None:
         """From each cause's jets on the same edges. None where those cannot stand for the laws."""
@@ -78,10 +81,7 @@ class Pool:
         for law, own, found, total in zip(laws, events, series, linear, strict=True):
             errors += _tails(found[:, 0]) * abs(survival).max(axis=1) / self.size
             if own.any():
-                if (gaps := law.log_errors()) is None:
-                    return None
                 total += np.einsum("pjn,pn->j", law.log_series, own)
-                errors += gaps * (own[:, 0] != 0)
         value, hessian = sum(each[0] for each in linear), np.zeros((size, size))
         if len(self.times):
             if pieces is None or (coarse := self._intervals(laws, series, spans, pieces, linear)) is None:

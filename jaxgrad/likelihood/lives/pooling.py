@@ -53,7 +53,7 @@ class Pool:
         causes = members.T[:, data.cause[timed]] if members.shape[1] > 1 else np.ones((1, 1))
         self.exits = data.lower[timed], np.vstack([times[timed], causes * (times * exact)[timed]])
         self.entries, self.size = (data.entry[late], times[late][None]), float(abs(times).sum())
-        self.has_events = self.exits[1][1:].any(axis=1)
+        self.first_events = [self.exits[0].min(initial=np.inf, where=own != 0) for own in self.exits[1][1:]]
         labels, kinds = np.unique(data.cause[coarse], return_inverse=True)
         self.members, self.times = members[labels].astype(float), times[coarse]
         self.ranges = data.lower[coarse], data.upper[coarse], kinds
@@ -67,8 +67,12 @@ class Pool:
 
     def log_errors(self, laws: Sequence[Expansion]) -> np.ndarray | None:
         """Each panel's error in the log hazards that `at` needs; None if no mesh would let it have them."""
-        found = [law.log_errors() for law, needed in zip(laws, self.has_events, strict=True) if needed]
-        return None if any(each is None for each in found) else sum(found, np.zeros(len(laws[0].low)))
+        total = np.zeros(len(laws[0].low))
+        for law, first in zip(laws, self.first_events, strict=True):
+            if (errors := law.log_errors() if first < np.inf else 0.0) is None:
+                return None
+            total += errors * (law.high >= first)
+        return total
 
     def at(self, laws: Sequence[Expansion], spans: Sequence[slice]) -> Pooled | None:
         """From each cause's jets on the same edges. None where those cannot stand for the laws."""
@@ -106,7 +110,7 @@ class Pool:
 
         Their other derivatives are linear in the laws' jets, and are added to `linear`.
         """
-        mass, (first, *_) = sum(each[:, 0, 0] for each in series), laws
+        mass, (first, *_) = np.sum([each[:, 0, 0] for each in series], axis=0), laws
         if (
             mass.sum() > _DEEPEST
             or (mass[panels.is_last_step(first.low, first.high, first.span.scale)] > _IN_LAST_STEP).any()

@@ -16,6 +16,8 @@ _GROUPED = {
 }
 _SURE = re.compile(r"-?[0-9]+([.,])(?:[0-9]{1,2}|[0-9]{4,})")  # decimals that cannot be a group of three
 _NO_NUMBER = re.compile(r"[0-9][-/:]|[A-DG-HJ-MO-SU-XZa-dg-hj-mo-su-xz]")  # a quick way out for dates and words
+# Without a mark, or in brackets with a comma alone, it may as well be a grade or a range.
+_ACCOUNTING = re.compile(r"\(([0-9][0-9, ']*\.[0-9.,]+)\)|([0-9][0-9 ']*[.,][0-9.,]+)-")
 _INFINITY = re.compile(r"([+-]?)(?:inf|infinity|infinite|\N{INFINITY}|1\.#inf)", re.IGNORECASE)
 _CURRENCY = re.compile(r"^([+-]?)[$£€¥₹] ?| ?[$£€¥₹]$")
 _TYPOGRAPHY = str.maketrans(
@@ -36,6 +38,9 @@ def parse_number(text: str, mark: str) -> float | None:
     """The value of stripped `text` where `mark` is the decimal mark, or None if it is no number."""
     if PLAIN[mark].fullmatch(text):
         return float(text.replace(",", "."))
+    if negative := _ACCOUNTING.fullmatch(text):
+        size = parse_number(negative[1] or negative[2], mark)
+        return None if size is None else -size
     if len(text) > 60 or _NO_NUMBER.search(text):
         return None
     text = _CURRENCY.sub(r"\1", text.translate(_TYPOGRAPHY).removeprefix("'"), count=1)

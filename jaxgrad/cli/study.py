@@ -48,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="raise",
         help="drop: leave out ages with no rate, and count them",
     )
+    add("--forecast", metavar="YEAR", type=int, help="first carry a saved surface on to this year")
     add("--id", metavar="COLUMN", help="whose spell it is, for a fit that was made with --id")
     add("--covariates", nargs="+", metavar="COLUMN", help="the matrix for a fit's Linear effects")
 
@@ -129,10 +130,16 @@ def _observed(arguments: argparse.Namespace, table: Table) -> tuple[Observations
 
 
 def _study(arguments: argparse.Namespace) -> tuple[Any, str]:
+    from jaxgrad.projection import forecast
     from jaxgrad.studies import experience_study
     from jaxgrad.studies.cells import TIME_SCALES
 
     bands, standard, table = _bands(arguments.band), _standard(arguments), read(arguments)
+    if arguments.forecast is not None:
+        try:
+            standard = forecast(standard, arguments.forecast)
+        except TypeError:
+            raise DataError("--forecast is for a saved fit of a surface, such as LeeCarter.") from None
     by = records.by_names(arguments, table, (*TIME_SCALES, *map(str.lower, bands)))
     data, options, said = _observed(arguments, table)
     if arguments.covariates:

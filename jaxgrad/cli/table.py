@@ -33,10 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a covariate's value (repeatable)")
     add("--selected-at", metavar="AGE", type=int, help="of a select table, the life selected at this age")
-    add("--year", type=int, help="of a surface or a forecast, the period table of this year")
-    add("--born", metavar="YEAR", type=int, help="of a surface or a forecast, the table of this cohort")
+    add("--year", type=int, help="of a surface, forecast or trend, the period table of this year")
+    add("--born", metavar="YEAR", type=int, help="of a surface, forecast or trend, the table of this cohort")
     add("--forecast", metavar="YEAR", type=int, help="first carry a surface, or an improvement, on to this year")
-    add("--improvement", metavar="RATE|FILE", help="the yearly fall in q, such as 1.5%%, or a scale of those by age")
+    add(
+        "--improvement",
+        metavar="RATE|FILE",
+        help="the yearly fall in q, such as 1.5%%, or a scale by age, or age and year",
+    )
     add("--base-year", metavar="YEAR", type=int, help="the year that the rates are of, from which they improve")
     add("--cause", metavar="LABEL", help="of several decrements, the one to close (default: death)")
     add_closing_arguments(parser)
@@ -75,10 +79,10 @@ def _source(arguments: argparse.Namespace) -> Any:
 
 
 def _improvement(text: str) -> Any:
-    from jaxgrad.graduation import read_standard_table
+    from jaxgrad.graduation import read_improvement_scale
 
     if os.path.isfile(text):
-        return read_standard_table(text)
+        return read_improvement_scale(text)
     try:
         return rate(text)
     except argparse.ArgumentTypeError:
@@ -87,16 +91,16 @@ def _improvement(text: str) -> Any:
 
 def _improved(source: Any, covariates: Any, arguments: argparse.Namespace) -> Any:
     """One life's rates in the base year, carried on by the improvement."""
-    from jaxgrad.graduation.setting import as_fit, one_law, select_part
-    from jaxgrad.hazards.surfaces.lexis import Lexis
+    from jaxgrad.graduation.setting import as_fit, one_law
+    from jaxgrad.hazards.graduated.select import selection_of
+    from jaxgrad.hazards.surfaces.lexis import by_calendar
     from jaxgrad.projection import forecast
 
     if None in (arguments.improvement, arguments.base_year, arguments.forecast):
         raise DataError("An improvement needs all of --improvement, --base-year and --forecast, its last year.")
-    model = as_fit(source).model
-    by_year = isinstance(model, Lexis) and select_part(model) is None
+    by_year = by_calendar(as_fit(source).model)
     fit = one_law(source, covariates, year=arguments.base_year if by_year else None, selected_at=arguments.selected_at)
-    if select_part(fit.model) is not None and arguments.selected_at is None:
+    if selection_of(fit.model) is not None and arguments.selected_at is None:
         raise DataError("A select table is improved for one life at a time. Give --selected-at.")
     if len(fit.model.by_cause()) > 1:
         raise DataError("An improvement is for one decrement, and this fit has several.")
@@ -113,7 +117,7 @@ def _law(arguments: argparse.Namespace) -> Any:
     """The one law in age that the arguments choose, closed if they ask for that."""
     from jaxgrad.covariates.effects import effects, read_variables
     from jaxgrad.files.options import fold
-    from jaxgrad.graduation.setting import as_fit, one_law
+    from jaxgrad.graduation.setting import as_fit, one_law, trends
     from jaxgrad.projection import forecast
 
     source, tail = _source(arguments), read_tail(arguments)
@@ -125,7 +129,7 @@ def _law(arguments: argparse.Namespace) -> Any:
             raise DataError(f"The model has no covariate {unknown[0]!r}. It has {', '.join(read.values())}.")
         if arguments.improvement is not None or arguments.base_year is not None:
             source, values, selected_at = _improved(source, values or None, arguments), {}, None
-        elif arguments.forecast is not None:
+        elif arguments.forecast is not None and not trends(as_fit(source).model):
             source = forecast(source, arguments.forecast)
         fit = one_law(source, values or None, year=arguments.year, born=arguments.born)
         if closes(arguments):
@@ -164,7 +168,7 @@ def _check_outputs(arguments: argparse.Namespace) -> list[str]:
 def run(arguments: argparse.Namespace) -> None:
     from jaxgrad.graduation import write_xtbml
     from jaxgrad.graduation.life_tables import full_table
-    from jaxgrad.graduation.setting import select_part
+    from jaxgrad.hazards.graduated.select import selection_of
     from jaxgrad.saving.document import save
 
     paths, fit = _check_outputs(arguments), _law(arguments)
@@ -179,7 +183,7 @@ def run(arguments: argparse.Namespace) -> None:
     ultimate = (
         "This is a select table, and the life table is of its ultimate rates. For a select life, give --selected-at."
     )
-    for note in notes + [ultimate] * bool(plain and select_part(fit.model) is not None):
+    for note in notes + [ultimate] * bool(plain and selection_of(fit.model) is not None):
         warnings.warn(note, DataWarning, stacklevel=1)
     with all_or_none(paths) as temporary:
         for path, kind in kinds.items():

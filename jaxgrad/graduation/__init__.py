@@ -5,6 +5,7 @@ from jaxgrad.graduation.closing import close_table
 from jaxgrad.graduation.comparison import compare_experiences
 from jaxgrad.graduation.experience import variance_ratio
 from jaxgrad.graduation.graphical import adjust, pool_ages
+from jaxgrad.graduation.improvement import read_improvement_scale
 from jaxgrad.graduation.reading import read_standard_table
 from jaxgrad.graduation.smoothing import penalized_spline, whittaker_henderson
 from jaxgrad.graduation.squares import least_squares
@@ -36,6 +37,7 @@ __all__ = [
     "penalized_spline",
     "pool_ages",
     "project",
+    "read_improvement_scale",
     "read_standard_table",
     "variance_ratio",
     "whittaker_henderson",

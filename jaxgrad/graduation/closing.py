@@ -206,7 +206,7 @@ def close_table(
             By default, those of the blend and the ten before it.
         cause: Of several decrements, the one to close, unless it is called "death". The others go on as they are.
         covariates: The one row that the table is for, if the model has any.
-        year: For a surface or a forecast, the year of a period table.
+        year: For a surface, a forecast or a `CalendarTrend`, the year of a period table.
         born: Or the year of birth of a cohort's table.
 
     Returns:

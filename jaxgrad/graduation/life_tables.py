@@ -10,13 +10,13 @@ from jaxgrad.errors import DataError, ExtrapolationWarning
 from jaxgrad.fitting.fitted import MAXIMA, Fit
 from jaxgrad.graduation.ends import held_from, last_age
 from jaxgrad.graduation.rates import model_rates
-from jaxgrad.graduation.setting import select_part, select_period
 from jaxgrad.graduation.tables import Curve
 from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.closed import Closed, closing_of
+from jaxgrad.hazards.graduated.select import selection_of
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
-from jaxgrad.hazards.surfaces.lexis import Improved, Lexis
+from jaxgrad.hazards.surfaces.lexis import Improved, by_calendar
 from jaxgrad.inference.prediction import predict
 from jaxgrad.inference.tables import life_table
 from jaxgrad.quantities import dependent_rate, hazard
@@ -49,7 +49,7 @@ def table_ages(fit: Fit, given: Any) -> np.ndarray:
 def _years(model: Hazard) -> str:
     """Why a cohort's table lacks some rates, if it is one."""
     law = model.base if isinstance(model, Closed) else model
-    if not isinstance(law, Lexis) or select_part(law) is not None or not law.by_cohort or law.year < 0:
+    if not by_calendar(law) or not law.by_cohort:
         return ""
     return f"the years run from {law.years[0]:g} to {law.years[-1]:g}, and only a forecast carries them on"
 
@@ -70,14 +70,15 @@ def yearly_rates(law: Hazard, ages: np.ndarray) -> np.ndarray:
 
 def select_rates(model: Any, ages: np.ndarray | None = None) -> pd.DataFrame | None:
     """A select table's q by age at selection and policy year, with NaN where it has none; None for other tables."""
-    if (table := select_part(model)) is None:
+    if (selection := selection_of(model)) is None:
         return None
-    selected, period = select_period(table)
+    table, selected, period = selection.table, selection.ages, selection.period
     attained = selected[:, None] + np.arange(period)
     if isinstance(table, StandardTable):
         q = np.array(table.select)
     else:
-        q = np.array([yearly_rates(table.selected_at(row[0]), row) for row in attained]).reshape(attained.shape)
+        rows = (model_rates(table.selected_at(row[0]), row, row + 1, cumulative=True) for row in attained)
+        q = np.array([row.as_probability().values for row in rows]).reshape(attained.shape)
     if isinstance(model, Closed):
         q = model.blended(attained, q)
     if (selected % 1).any():
@@ -96,7 +97,7 @@ def _unfinished(model: Hazard) -> str:
 
 def _cautions(fit: Fit, frame: pd.DataFrame, ages: np.ndarray) -> list[str]:
     curve = Curve(fit)
-    notes, held = curve.step_notes(ages), held_from(fit.model, curve)
+    notes, held = curve.step_notes(ages) + curve.young_notes(ages), held_from(fit.model, curve)
     if frame.life_expectancy.isna().any():
         notes.append(_unfinished(fit.model))
     elif not last_age(fit.model)[1] and (curve.extent is not None or np.isfinite(held)):
@@ -142,10 +143,6 @@ def full_table(
             frame["life_expectancy"] = np.nan
         else:
             frame = life_table(fit, ages, radix=radix, level=level, interest=interest).assign(q=q)
-        if np.isnan(frame.hazard.iloc[0]):
-            # A cohort or a select life has no hazard before its first age, so there it is the one just after.
-            columns = ["hazard", *(f"hazard{name}" for name in _LIMITS)]
-            frame.loc[frame.index[0], columns] = list(predict(fit, hazard, ages[0] + 1e-9, level=level))
         for cause in causes if len(causes) > 1 else ():
             frame[f"dependent_{cause}"] = predict(fit, dependent_rate, ages, cause=cause).value
     # Those who reach a rate of 1 leave at once, which the integrals see only to a rounding error.

@@ -17,7 +17,7 @@ from jaxgrad.files.formats.unpacking import read_bytes
 from jaxgrad.files.options import fold
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
 
-_RATES, _HAZARDS = ("q", "qx", "q_x", "q(x)", "rate"), ("hazard", "mu", "mx", "m_x", "m(x)")
+RATES, _HAZARDS = ("q", "qx", "q_x", "q(x)", "rate"), ("hazard", "mu", "mx", "m_x", "m(x)")
 _XML = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*<")
 # The reference in the XTbML that we write. Its layout is known, so nothing is guessed of it.
 WRITER = "Written by jaxgrad"
@@ -35,6 +35,31 @@ class _Part(NamedTuple):
     axes: list[str]
     scaling: str
     cells: list[tuple[float, float, float]]
+
+    def require_fractions(self) -> None:
+        if self.scaling.strip() not in ("", "0", "0.0"):
+            raise DataError(f"The rates have the scaling factor {self.scaling}. Save them as plain fractions.")
+
+
+class Published(NamedTuple):
+    """A file in one of the Society's formats, and whether we wrote it."""
+
+    name: str
+    parts: list[_Part]
+    ours: bool = False
+
+
+def read_source(path: Any, options: Mapping[str, Any]) -> Published | Table:
+    """The tables in a file of the Society's, or else the file as a plain table."""
+    if isinstance(path, str | os.PathLike) or hasattr(type(path), "read"):
+        content = read_bytes(path)
+        path = io.BytesIO(content)
+        if _XML.match(content):
+            root = parse_xml(path)
+            return Published(*_from_xml(root), root.findtext("{*}ContentClassification/{*}TableReference") == WRITER)
+        if rows := _society_rows(content, options):
+            return Published(*_from_rows(rows, options.get("decimal")))
+    return read_table(path, **options)
 
 
 def read_standard_table(
@@ -64,16 +89,8 @@ def read_standard_table(
     """
     name = Path(path).name if isinstance(path, str | os.PathLike) else ""
     try:
-        if name or hasattr(type(path), "read"):
-            content = read_bytes(path)
-            path = io.BytesIO(content)
-            if _XML.match(content):
-                root = parse_xml(path)
-                ours = root.findtext("{*}ContentClassification/{*}TableReference") == WRITER
-                return _assemble(*_from_xml(root), part, ours)
-            if rows := _society_rows(content, options):
-                return _assemble(*_from_rows(rows, options.get("decimal")), part)
-        table = read_table(path, **options)
+        if isinstance(table := read_source(path, options), Published):
+            return _assemble(*table, part)
         label = ", ".join(map(str, filter(None, [name, options.get("sheet"), options.get("sex")])))
         label += "".join(f", {key} {value}" for key, value in (where or {}).items())
         return _plain(table.where(where or {}), age, q, hazard, label.lstrip(", "))
@@ -144,7 +161,7 @@ def _from_rows(rows: list[list[str]], decimal: str | None) -> tuple[str, list[_P
     return "".join(facts.get("tablename:", [])), parts
 
 
-def _assemble(name: str, parts: list[_Part], part: int | None, ours: bool = False) -> StandardTable:
+def _assemble(name: str, parts: list[_Part], ours: bool, part: int | None) -> StandardTable:
     if not parts or not all(each.cells for each in parts):
         raise DataError("The file holds no table of rates, or an empty one.")
     name, choices = (
@@ -156,8 +173,7 @@ def _assemble(name: str, parts: list[_Part], part: int | None, ours: bool = Fals
             raise DataError(f"There is no part {part}. The parts are {choices}")
         parts = [parts[part - 1]]
     for each in parts:
-        if each.scaling.strip() not in ("", "0", "0.0"):
-            raise DataError(f"The rates have the scaling factor {each.scaling}. Save them as plain fractions.")
+        each.require_fractions()
     axes = [[fold(axis).removeprefix("attained") for axis in each.axes] for each in parts]
     cells = [np.array(each.cells) for each in parts]
     single = [np.isnan(each[:, 1]).all() for each in cells]
@@ -190,7 +206,8 @@ def _assemble(name: str, parts: list[_Part], part: int | None, ours: bool = Fals
             return _table(ages, q, name, _put_right(name, selected, durations, rates))
     if len(parts) > 1:
         raise DataError(f"The file holds {len(parts)} tables. Choose one with part=. They are {choices}")
-    raise DataError(f"The table is by {' and '.join(parts[0].axes)}, not by age alone or select and ultimate.")
+    scale = " If it is a scale of improvement, use read_improvement_scale." * ("year" in axes[0])
+    raise DataError(f"The table is by {' and '.join(parts[0].axes)}, not by age alone or select and ultimate.{scale}")
 
 
 def _by_attained_age(description: str, rows: np.ndarray, durations: np.ndarray) -> bool:
@@ -251,7 +268,7 @@ def _plain(table: Table, age: str | None, q: str | None, hazard: str | None, nam
     if q is not None and hazard is not None:
         raise DataError("Name the column of q or that of the hazard, not both.")
     if q is None and hazard is None:
-        q, hazard = (next((name for name in names if name in table), None) for names in (_RATES, _HAZARDS))
+        q, hazard = (next((name for name in names if name in table), None) for names in (RATES, _HAZARDS))
     if (rate := q or hazard) is None:
         raise DataError(f"Name the column of rates with q= or hazard= (--standard-option q=NAME). It is {table!r}.")
     age = age or ("x" if "x" in table and "age" not in table else "age")

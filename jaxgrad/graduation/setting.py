@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgrad.covariates.effects import effects, read_variables, resolve
+from jaxgrad.covariates.effects import Column, effects, read_variables, resolve
 from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit, counted_causes, observed_ages, unfitted
@@ -15,10 +15,12 @@ from jaxgrad.graduation.choice import Graduation
 from jaxgrad.graduation.tables import Curve
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import Decrements
-from jaxgrad.hazards.graduated.closed import Closed, closing_of
-from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+from jaxgrad.hazards.graduated.closed import closing_of
+from jaxgrad.hazards.graduated.select import selection_of
+from jaxgrad.hazards.graduated.standard import age_ranges
+from jaxgrad.hazards.graduated.trend import CalendarTrend
 from jaxgrad.hazards.partial import baselines
-from jaxgrad.hazards.surfaces.lexis import FreeRates, Lexis
+from jaxgrad.hazards.surfaces.lexis import Lexis, UltimateRates, by_calendar
 from jaxgrad.hazards.tabulation import is_part
 from jaxgrad.inference.refitting import require_fit
 from jaxgrad.numerics.precision import float64
@@ -121,42 +123,46 @@ def _for_row(source: Any, covariates: Any) -> Fit:
         model, covariance = _carried(fit, change)
     setting = stated(covariates, names)
     note = f"For {', '.join(f'{name} {value}' for name, value in setting)}." * bool(setting)
-    return derived(source, model, covariance, note, setting=setting)
+    return derived(source, model, covariance, note, setting=getattr(fit, "setting", ()) + setting)
 
 
-def select_part(model: Hazard) -> StandardTable | FreeRates | None:
-    """The select table that a model is, or was closed from."""
-    base = model.base if isinstance(model, Closed) else model
-    if isinstance(base, StandardTable):
-        return None if base.select is None else base
-    return base if isinstance(base, FreeRates) and base.by_duration and not base.by_cohort else None
+def _is_trend(node: Any) -> bool:
+    return isinstance(node, CalendarTrend) and isinstance(node.column, Column)
 
 
-def select_period(table: StandardTable | FreeRates) -> tuple[np.ndarray, int]:
-    """The ages at selection, and the years for which selection lasts."""
-    if isinstance(table, StandardTable):
-        return table.select_ages, np.asarray(table.select).shape[1]
-    # The last duration's rates are the ultimate ones, and a life must reach them within the ages fitted.
-    period = int(table.years[-1] - table.years[0])
-    return table.ages[table.ages + period <= table.ages[-1]], period
+def trends(model: Hazard) -> list[CalendarTrend]:
+    """The model's trends whose year has yet to be chosen."""
+    return [node for node in jax.tree.leaves(model, is_leaf=_is_trend) if _is_trend(node)]
 
 
 def _chosen(model: Any, year: Any, born: Any, selected_at: Any) -> tuple[Hazard, str]:
-    select = select_part(model)
     if selected_at is not None:
-        if select is None:
+        if (selection := selection_of(model)) is None:
             raise DataError("This is not a select table, so it has no ages at selection.")
-        if selected_at not in (ages := select_period(select)[0]):
+        if selected_at not in (ages := selection.ages):
             raise DataError(f"The ages at selection are {age_ranges(ages)}, and {selected_at:g} is not among them.")
         return model.selected_at(selected_at), f"For a life selected at {selected_at:g}."
-    if not isinstance(model, Lexis) or select is not None:
+
+    def choose(law: Any) -> Hazard:
+        return law.period(year) if born is None else law.cohort(born)
+
+    note = f"The period table of {year:g}." if born is None else f"The table of those born in {born:g}."
+    if by_calendar(model):
+        return choose(model), note
+    if not trends(model):
         raise DataError(
-            "Only a surface or a forecast that is not yet closed has tables by year or by year of birth. "
-            + "For a trend, give the year with covariates= (--set year=YEAR)." * bool(effects(model))
+            "Only a surface, a forecast or a CalendarTrend that is not yet closed has tables by year or by year of "
+            "birth." + " Give the values of covariates with covariates= (--set NAME=VALUE)." * bool(effects(model))
         )
-    if born is None:
-        return model.period(year), f"The period table of {year:g}."
-    return model.cohort(born), f"The table of those born in {born:g}."
+    return jax.tree.map(lambda node: choose(node) if _is_trend(node) else node, model, is_leaf=_is_trend), note
+
+
+def _refuse_second_year(before: Hazard, after: Hazard, covariates: Any) -> None:
+    """Refuse a value for a trend's column, which the choice of a year or a cohort has replaced."""
+    read = {name for effect in effects(after) for name in read_variables(effect)}
+    names = [trend.column.source for trend in trends(before) if trend.column.source not in read]
+    if covariates is not None and (given := stated(covariates, names)):
+        raise DataError(f"The year or the cohort is already chosen, so leave out the covariate {given[0][0]!r}.")
 
 
 def one_law(source: Any, covariates: Any = None, *, year: Any = None, born: Any = None, selected_at: Any = None) -> Fit:
@@ -170,15 +176,18 @@ def one_law(source: Any, covariates: Any = None, *, year: Any = None, born: Any 
         raise DataError("A table is for one year, one year of birth or one age at selection. Give only one of them.")
     if any(each is not None for each in (year, born, selected_at)):
         model, note = _chosen(model, year, born, selected_at)
+        _refuse_second_year(fit.model, model, covariates)
         chosen = tuple((name, f"{value:g}") for name, value in (("year", year), ("born", born)) if value is not None)
         source = fit = derived(source, model, covariance, note, setting=getattr(fit, "setting", ()) + chosen)
     elif isinstance(model, Lexis) and effects(model) and covariates is None:
-        if select_part(model) is None:
+        if (selection := selection_of(model)) is None:
             raise DataError(
                 f"These rates are by age and year, from {model.years[0]:g} to {model.years[-1]:g}. "
                 "Choose a period table with year=, or a cohort's with born=."
             )
-        source = fit = derived(source, model.period(model.years[-1]), covariance, "")
+        grid = model.ages, model.knots, model.years
+        ultimate = UltimateRates(np.array(model.years[-1]), *grid, False, fit.model.log_rates, True, selection.column)
+        source = fit = derived(source, ultimate, covariance, "")
     if covariates is not None and not effects(fit.model):
         closed = closing_of(fit.model)
         if closed is None or not closed.setting:

@@ -12,17 +12,19 @@ from jaxgrad.covariates.effects import effects, inputs
 from jaxgrad.errors import DataError, DataWarning, ExtrapolationWarning
 from jaxgrad.fitting.fitted import Fit, normal_quantile, observed_ages
 from jaxgrad.graduation.experience import Experience, experience
+from jaxgrad.graduation.improvement import improvement_factors
 from jaxgrad.graduation.rates import model_rates
 from jaxgrad.graduation.testing import LEAST_EXPECTED, model_cause, require_maximum, standard_of
 from jaxgrad.hazards.base import Hazard, nodes, require_hazard
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.hazards.graduated.closed import closing_of
-from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+from jaxgrad.hazards.graduated.standard import age_ranges
 from jaxgrad.hazards.graduated.trend import CalendarTrend
-from jaxgrad.hazards.surfaces.lexis import Lexis
-from jaxgrad.inference.extrapolation import continuation
+from jaxgrad.hazards.surfaces.lexis import Improved, ImprovedSelect, Lexis
+from jaxgrad.inference.extrapolation import continuation, holds_flat
 from jaxgrad.likelihood.kinds import bind
 from jaxgrad.observations import INITIAL
+from jaxgrad.quantities.durations import with_durations
 from jaxgrad.quantities.rows import covariate_rows, require_setting
 
 STAIRCASE = "The rates are a staircase"
@@ -61,6 +63,8 @@ class Curve:
         if isinstance(law, Lexis) and not effects(law):
             # A cohort has no rates before the first year, nor a select life before its selection.
             inside = law.ages[law.year + law.ages * law.by_cohort >= law.years[0]]
+            if isinstance(law, ImprovedSelect) and law.by_life:
+                inside = inside[inside + law.duration >= law.durations[0]]
             start = max(start, int(np.ceil(inside[0] + (law.knots[0] - law.ages[1]) % 1 * law.by_cohort)))
         return max(start, int(np.ceil(table.ages[0]))) if table else start
 
@@ -103,6 +107,19 @@ class Curve:
                 ExtrapolationWarning,
                 stacklevel=3,
             )
+
+    def young_notes(self, ages: np.ndarray) -> list[str]:
+        """A caution if some of these years come before the data, or before the table that was improved."""
+        closed = closing_of(self.model)
+        law = self.model if closed is None else closed.base
+        start = max(self.extent[0] if self.extent else -np.inf, law.ages[0] if isinstance(law, Improved) else -np.inf)
+        if not (young := ages + 0.5 < start).any():
+            return []
+        how = "the first rate is held flat" if holds_flat(law) else "the law's formula is simply continued"
+        return [
+            f"The rates at age {age_ranges(ages[young])} lie below the data, which begin at {start:g}. There {how}, "
+            "and every figure at those ages rests on that. Give later ages=."
+        ]
 
     def step_notes(self, ages: np.ndarray) -> list[str]:
         """A caution if some of these years share the one rate that was fitted to a wider band."""
@@ -149,8 +166,9 @@ class Curve:
         """The hazard at the middle of each year or over it, and its standard error: NaN if it was not fitted."""
         if table := standard_of(self.model):
             table.rates(np.floor(ages - table.ages[0]) + table.ages[0])
-        own = self.inputs(covariates, len(ages))
-        found = model_rates(self.model, ages, ages + 1, cumulative=cumulative, inputs=own, cause=self.cause)
+        model, covariates = with_durations(self.model, covariates)
+        own = Curve(model).inputs(covariates, len(ages))
+        found = model_rates(model, ages, ages + 1, cumulative=cumulative, inputs=own, cause=self.cause)
         errors = np.full(len(ages), np.nan) if self.fit is None else found.errors(self.fit.free_covariance)
         return found.values, np.where(np.isnan(found.values), np.nan, errors)
 
@@ -217,9 +235,9 @@ def project(
         graduation: A fit or a model.
         years: The calendar years.
         ages: As for `graduated_table`. Any beyond the data raise an `ExtrapolationWarning`.
-        improvement: The yearly fall in q, as a fraction: a number; an array with one for each age; a scale by age
-            from `read_standard_table`; a function of age and year; or a frame with ages as its index and years
-            as its columns, whose last year goes on.
+        improvement: The yearly fall in q, as a fraction: a number; an array with one for each age; a function of age
+            and year; or a scale, as from `read_improvement_scale`: a series by age, or a frame of ages by years. Its
+            last year goes on, and beyond its ages so do the nearest age's rates, with a warning unless they are 0.
         base_year: The year that the graduation is of. The default is that of its trend.
         covariates: The values of any other covariates.
         level: The confidence level of the limits.
@@ -259,20 +277,6 @@ def project(
     return frame
 
 
-def improvement_factors(improvement: Any, ages: np.ndarray, first: int, last: int) -> np.ndarray:
-    """A row for each age, of q in each year from the first to the last over q in the first."""
-    factors = [np.ones(len(ages))]
-    for step in range(first + 1, last + 1):
-        rates = _improvement(improvement, ages, step)
-        if (bad := ~(np.abs(rates) < 0.5)).any():
-            raise DataError(
-                f"The improvement is missing, or not a fraction such as 0.015, at age {age_ranges(ages[bad])} "
-                f"in {step}."
-            )
-        factors.append(factors[-1] * (1 - rates))
-    return np.transpose(factors)
-
-
 def _improved(table: pd.DataFrame, improvement: Any, base: int, year: int) -> pd.DataFrame:
     factor = improvement_factors(improvement, table.age.to_numpy(), *sorted((base, year)))[:, -1] ** np.sign(
         year - base
@@ -280,17 +284,3 @@ def _improved(table: pd.DataFrame, improvement: Any, base: int, year: int) -> pd
     rates = table.drop(columns="age")
     # The rate of 1 that closes a table does not improve.
     return table.assign(**rates.mul(np.where(table.q < 1, factor, 1.0), axis=0).clip(upper=1.0))
-
-
-def _improvement(given: Any, ages: np.ndarray, year: int) -> np.ndarray:
-    if isinstance(given, StandardTable):
-        return given.rates(ages)
-    if isinstance(given, pd.DataFrame):
-        given = given.rename(columns=int)
-        given = given.reindex(columns=[min(year, given.columns.max())]).iloc[:, 0]
-    if isinstance(given, pd.Series | Mapping):
-        return pd.Series(given, dtype=float).reindex(ages).to_numpy()
-    rates = np.asarray([given(age, year) for age in ages] if callable(given) else given, float)
-    if rates.shape not in ((), ages.shape):
-        raise DataError(f"improvement must be one number, or one for each of the {len(ages)} ages.")
-    return np.broadcast_to(rates, ages.shape)

@@ -67,7 +67,8 @@ def write_xtbml(
     given, ages = ages is not None, table_ages(fit, ages)
     ultimate = pd.Series(yearly_rates(fit.model, ages), ages.astype(int))
     select, curve = select_rates(fit.model, ages if given else None), Curve(fit)
-    curve.warn_of_steps(ages)
+    for note in curve.step_notes(ages) + curve.young_notes(ages):
+        warnings.warn(note, DataWarning, stacklevel=2)
     if ultimate.iloc[-1] < 1:
         message = f"The table written ends at {ages[-1]:g} without a rate of 1, so it gives no whole-life annuities."
         warnings.warn(message, DataWarning, stacklevel=2)

@@ -26,6 +26,7 @@ from jaxgrad.numerics.precision import Array, precise
 from jaxgrad.observations.couples import Couples
 from jaxgrad.observations.panels import Panel
 from jaxgrad.observations.rows import Observations
+from jaxgrad.quantities.durations import with_durations
 from jaxgrad.quantities.eager import MOST_ROWS, Stepwise
 from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
@@ -66,6 +67,7 @@ def _grid(fit: Fit, quantity: Callable[..., Array], args: tuple[Any, ...], optio
             "A Column serves as an argument only of jaxgrad's own quantities. For a book of couples, give the ages to "
             "the law, and the covariates to the quantity: annuity(model.joint_life(Column('x'), Column('y')), 0, ...)."
         )
+    model, covariates = with_durations(model, covariates)
     if isinstance(model, Lexis) and covariates is None:
         # The function is to choose a year or a cohort.
         model = replace(model, year=np.array(np.nan))

@@ -11,11 +11,8 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import increasing
 from jaxgrad.inference.prediction import predict
 from jaxgrad.inference.refitting import require_fit
+from jaxgrad.quantities.evaluator import HOST_ELEMENTS, HOST_SLOPES
 from jaxgrad.quantities.history import life_rows
-
-# Annuities are worked out on the host for so many ages, or ages times parameters, at a time. More would need a kernel
-# with searches in it, which for a closed surface takes minutes.
-_AGES, _SLOPES = 128, 4096
 
 
 class _Columns:
@@ -33,7 +30,8 @@ class _Columns:
 
     def __call__(self, name: str, quantity: Any, factor: float = 1.0, **options: Any) -> dict[str, np.ndarray]:
         on_host = quantity.spec.need.on_host is not None
-        size = int(np.clip(_SLOPES // max(len(self.fit.free), 1), 1, _AGES)) if on_host else len(self.ages)
+        # More at a time would need a kernel with searches in it, which for a closed surface takes minutes.
+        size = int(np.clip(HOST_SLOPES // max(len(self.fit.free), 1), 1, HOST_ELEMENTS)) if on_host else len(self.ages)
         parts = [
             predict(self.fit, quantity, self.ages[first : first + size], **options, **self.options)
             for first in range(0, len(self.ages), size)

@@ -9,13 +9,16 @@ from jaxgrad.covariates.effects import Column, effects
 from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit, counted_causes, observed_ages
-from jaxgrad.graduation.rates import model_rates
-from jaxgrad.graduation.tables import Curve, improvement_factors
+from jaxgrad.graduation.improvement import improvement_factors
+from jaxgrad.graduation.rates import Sloped, model_rates
+from jaxgrad.graduation.tables import Curve
 from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.closed import closing_of
+from jaxgrad.hazards.graduated.select import Selection, at_duration, selection_of
+from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.surfaces.cells import cells_of
-from jaxgrad.hazards.surfaces.lexis import FreeRates, Improved, Lexis
+from jaxgrad.hazards.surfaces.lexis import FreeRates, Improved, ImprovedSelect, by_calendar
 from jaxgrad.hazards.surfaces.series import series
 from jaxgrad.hazards.surfaces.terms import Surface
 from jaxgrad.inference.refitting import data_of, require_fit
@@ -27,6 +30,8 @@ from jaxgrad.quantities import hazard
 _MOST_YEARS = 200
 # Where a graduation's table ends, unless it has ages of its own.
 _LAST_AGE = 120
+# A year's cumulative hazard from which its rate is 1.
+_CERTAIN = 30
 
 
 def _require_surface(fit: Fit) -> Surface:
@@ -137,16 +142,34 @@ def _carried_on(fit: Fit, ahead: int, start: str, order: tuple[int, int, int]) -
     return _as_fit(fit, replace(model, series=whole, years=years, shifts=shifts), covariance, message)
 
 
+def _logs(rates: Sloped) -> Sloped:
+    """The logs of cumulative hazards, with a finite one for the rate of 1 that closes a table."""
+    closed = rates.values > _CERTAIN
+    values = np.where(closed, 40.0, np.maximum(rates.values, np.finfo(float).tiny))
+    return Sloped(np.log(values), np.where(closed[:, None], 0.0, rates.slopes / values[:, None]))
+
+
+def _select_logs(model: Hazard, selection: Selection, ages: np.ndarray) -> Sloped:
+    """Those of a select table, by age and select duration, with a row of slopes for each in that order."""
+    age, duration = (each.ravel() for each in np.meshgrid(ages, selection.durations[:-1], indexing="ij"))
+    column = Column(selection.column)
+    law, inputs = at_duration(model, column), {column.key: duration[:, None]}
+    logs, slopes = _logs(model_rates(law, age, age + 1, cumulative=True, inputs=inputs))
+    return Sloped(logs.reshape(len(ages), -1), slopes)
+
+
 def _improved(graduation: Fit | Hazard, year: int, improvement: Any, base_year: int | None, ages: Any) -> Fit:
     curve = Curve(graduation)
     model, fit = curve.model, curve.fit
-    if isinstance(model, FreeRates) and model.by_duration and model.by_cohort:
-        # A select life's rates are by age alone.
-        ages = model.ages[model.ages >= curve.first_age] if ages is None else ages
-    elif isinstance(model, Lexis):
+    if by_calendar(model):
         base_year = int(model.years[-1]) if base_year is None else base_year
         ages, model = model.ages if ages is None else ages, model.period(base_year)
-    if base_year is None or effects(model):
+    elif isinstance(model, FreeRates) and ages is None:
+        # A select life's rates begin at its selection.
+        ages = model.ages[model.ages >= curve.first_age] if model.by_cohort else model.ages
+    selection = selection_of(model)
+    law = at_duration(model, selection.durations[-1]) if selection and selection.reads_durations else model
+    if base_year is None or effects(law):
         raise TypeError("With an improvement, give a graduation that has no covariates, and its base_year.")
     if not base_year <= year <= base_year + _MOST_YEARS:
         raise DataError(f"The year must lie from {base_year} to {_MOST_YEARS} years later, not {year}.")
@@ -157,23 +180,30 @@ def _improved(graduation: Fit | Hazard, year: int, improvement: Any, base_year: 
     ages = curve.ages(np.arange(np.floor((curve.extent or [0])[0]), _LAST_AGE + 1) if ages is None else ages)
     if (np.diff(ages) != 1).any():
         raise DataError("ages must be single years, with none left out.")
-    rates, years = model_rates(model, ages, ages + 1, cumulative=True), np.arange(base_year, year + 1.0)
+    rates, years = model_rates(law, ages, ages + 1, cumulative=True), np.arange(base_year, year + 1.0)
     if not (rates.values > 0).all():
         raise DataError(
             f"The graduation has no positive rate at age {ages[~(rates.values > 0)][0]:g}. Give other ages."
         )
-    closed = rates.values > 30
+    closed = rates.values > _CERTAIN
     factors = np.where(closed[:, None], 1.0, improvement_factors(improvement, ages, base_year, year))
-    logs = np.log(np.where(closed, 40.0, rates.values))
-    found = Improved(Column("year"), ages, ages[1:], years, False, logs, factors)
-    slopes = np.where(closed[:, None], 0.0, rates.slopes / rates.values[:, None])
+    logs, slopes = _logs(rates)
+    fields = Column("year"), ages, ages[1:], years, False, logs, factors
+    found = Improved(*fields)
+    if selection is not None:
+        select, more = _select_logs(model, selection, ages)
+        # A standard table's select rates are known, and have gaps.
+        estimated = more.any() and np.isfinite(select).all() and not isinstance(selection.table, StandardTable)
+        parts = (select, select[:, :0]) if estimated else (select[:, :0], select)
+        found = ImprovedSelect(*fields, *parts, selection.durations, None, False, selection.column)
+        slopes = np.vstack([slopes, more]) if estimated else slopes
     message = f"Improved from {base_year} to {year}. The limits do not allow for the improvement's being wrong."
     if fit is None:
         nothing = np.zeros((0, 0))
         fit = Fit(
             model, {}, {}, np.nan, "unchecked", "", 0, 0, 0, (), {}, (), None, "hessian", np.zeros(0), nothing, None
         )
-        return _as_fit(fit, found, np.full((len(ages),) * 2, np.nan), f"Improved from {base_year} to {year}.")
+        return _as_fit(fit, found, np.full((len(slopes),) * 2, np.nan), f"Improved from {base_year} to {year}.")
     return _as_fit(fit, found, slopes @ fit.free_covariance @ slopes.T, message)
 
 
@@ -194,7 +224,7 @@ def forecast(
     gives limits for any function of it.
 
     Args:
-        fit: A fit of a surface. With an `improvement`, any graduation or table.
+        fit: A fit of a surface. With an `improvement`, any graduation or table. A select table stays one.
         year: The last year that is needed.
         start: Whether the rates go on from the last year's "fitted" or "observed" ones.
         cohort_order: That ARIMA's order. It has a constant.

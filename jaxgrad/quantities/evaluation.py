@@ -14,6 +14,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.partial import baselines
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced, precise, tracing
 from jaxgrad.quantities import stepped
+from jaxgrad.quantities.durations import with_durations
 from jaxgrad.quantities.eager import STEPWISE, with_host_gradient
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
@@ -61,6 +62,7 @@ class Quantity:
     def grid(self, model: Any, args: tuple[Any, ...], options: Mapping[str, Any], covariates: Any) -> Grid:
         numbers, others = self.arguments(args, options)
         function, need = self.scalar, self.need
+        model, covariates = with_durations(model, covariates, lasting=need.cumulative and "width" not in numbers)
         if isinstance(model, Hazard) and baselines(model) and self.need.tabled:
             function, need = stepped.version(function, need, model, numbers)
         grid = Grid.make(function, need, model, numbers, others, covariates)

@@ -32,7 +32,7 @@ _MANY = 1024
 # A law that differs by row gets a table from the host for each distinct row, if those are this few or often repeated.
 _FEW_ROWS, _REPEATS = 256, 4
 # The most elements that are worked out on the host, the most times their parameters, and the times in a block there.
-_FEW, _FEW_SLOPES, _POINTS = 128, 4096, 256
+HOST_ELEMENTS, HOST_SLOPES, _POINTS = 128, 4096, 256
 
 _LONG = 2**14
 
@@ -120,7 +120,7 @@ class Evaluator:
         )
         self.tables = Tables(self.flat, self.efforts[0].seen(found), grid.need.meshed) if found and grid.need else None
         self.block = block or (grid.need and grid.need.block) or self._block()
-        few = grid.size <= _FEW and grid.size * len(self.free) <= max(_FEW_SLOPES, len(self.free))
+        few = grid.size <= HOST_ELEMENTS and grid.size * len(self.free) <= max(HOST_SLOPES, len(self.free))
         self.on_host = few and grid.need is not None and grid.need.on_host is not None
         if block is None and host().platform != "cpu":
             # Each launch on an accelerator waits for an upload and a download.
@@ -222,7 +222,7 @@ class Evaluator:
             return found
 
         def edges() -> np.ndarray:
-            arguments = (free, knowns, rows(np.arange(_FEW) % len(elements)), np.zeros(_FEW), meshes)
+            arguments = (free, knowns, rows(np.arange(HOST_ELEMENTS) % len(elements)), np.zeros(HOST_ELEMENTS), meshes)
             return np.asarray(_edge_kernel(layout, effort, _shapes(arguments))(*arguments))[: len(elements)]
 
         return Laws(accrued, edges)

@@ -26,12 +26,17 @@ def covariate_table(covariates: Any) -> Table:
     return as_table({name: [value] * length if single[name] else value for name, value in covariates.items()})
 
 
+def columns_of(covariates: Any) -> Table | None:
+    """The named columns of any kind of covariates, if they have some."""
+    if eqx.is_array(covariates) or isinstance(covariates, list | tuple):
+        return None
+    rows = isinstance(covariates, Observations | Panel | Records) or type(covariates).__name__ == "History"
+    return getattr(covariates, "table", None) if rows else covariate_table(covariates)
+
+
 def _texts(covariates: Any, name: str) -> list[str]:
     """The distinct values of a column, if it is there."""
-    if eqx.is_array(covariates) or isinstance(covariates, list | tuple):
-        return []
-    rows = isinstance(covariates, Observations | Panel | Records) or type(covariates).__name__ == "History"
-    table = getattr(covariates, "table", None) if rows else covariate_table(covariates)
+    table = columns_of(covariates)
     if table is None or name not in table:
         return []
     if table.is_numeric(name):

@@ -16,9 +16,10 @@ from jaxgrad.fitting.fitted import MAXIMA, Fit
 from jaxgrad.graduation import Graduation, GraduationTests, graduation_tests
 from jaxgrad.graduation.description import formula_of, name_of
 from jaxgrad.graduation.life_tables import full_table, select_rates
-from jaxgrad.graduation.setting import as_fit, one_law, select_part
+from jaxgrad.graduation.setting import as_fit, one_law
 from jaxgrad.graduation.tables import Curve
 from jaxgrad.hazards.graduated.closed import closing_of
+from jaxgrad.hazards.graduated.select import selection_of
 from jaxgrad.models.modules import describe
 from jaxgrad.observations import INITIAL
 
@@ -136,7 +137,7 @@ def _basis(origin: Any, fit: Fit) -> dict[str, Any]:
             f"{original.status}; log-likelihood {original.log_likelihood:.3f}, with "
             f"{original.degrees_of_freedom:.4g} parameters."
         )
-    if select_part(fit.model) is not None:
+    if selection_of(fit.model) is not None:
         facts["Selection"] = "The life table is of the ultimate rates. The sheet Select has the select rates."
     return facts
 

@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxgrad.crude.clocks import SCALES
+from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
 from jaxgrad.crude.spells import arguments_beside, check_size
 from jaxgrad.crude.tables import group_codes, group_values
 from jaxgrad.crude.time_lived import classes
 from jaxgrad.errors import DataError
+from jaxgrad.files import Table, as_table
 from jaxgrad.observations import Observations
+from jaxgrad.observations.rows import source_table
 from jaxgrad.studies.bands import Bands, read_bands
 
 # The periods that count from 1 at issue, with the months in each.
@@ -27,6 +30,7 @@ class Terms(NamedTuple):
         row: The row of the data that each is part of.
         times: Its value on each time scale that the study is by.
         age: Its year on the standard's time scale.
+        year: The calendar year whose rates it needs, if the standard has them by year.
     """
 
     row: np.ndarray
@@ -36,6 +40,13 @@ class Terms(NamedTuple):
     expected: np.ndarray
     exposure: np.ndarray
     variance: np.ndarray
+    year: np.ndarray
+
+
+def own_columns(data: Observations) -> Table:
+    """An empty table in which to look up the data's columns, less those that `from_dates` keeps for itself."""
+    table = source_table(data)
+    return as_table({name: () for name in table.names if name not in (BIRTH, ISSUE, ORIGIN)})
 
 
 def _canonical(name: Any, data: Observations) -> str:
@@ -45,7 +56,7 @@ def _canonical(name: Any, data: Observations) -> str:
         return name.strip().lower()
     if data.table is None:
         raise DataError(f"{name!r} is none of {', '.join(TIME_SCALES)}, and the data have no table of columns.")
-    return data.table.find(name)
+    return own_columns(data).find(name)
 
 
 class Cells:

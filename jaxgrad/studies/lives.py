@@ -1,17 +1,19 @@
 """The terms of a study of lives: the standard's hazard over each piece of the time lived."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgrad.crude.clocks import SCALES, Clock, clock_for, on_scale, own_scale, policy_clock
+from jaxgrad.covariates import effects
+from jaxgrad.crude.clocks import Clock, clock_for, on_scale, own_scale, policy_clock
 from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
 from jaxgrad.crude.spells import Spells, read_spells, refuse
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.graduated.selection import selection_notes
+from jaxgrad.hazards.graduated.select import at_duration, selection_of
+from jaxgrad.hazards.graduated.selection import selection_notes, ultimate_part
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.inference.expectation import actual_and_expected
 from jaxgrad.likelihood.kinds import bind
@@ -20,7 +22,7 @@ from jaxgrad.observations import Observations
 from jaxgrad.observations.aggregates import AGE_OFFSETS
 from jaxgrad.observations.arguments import Column
 from jaxgrad.observations.rows import column, source_table, unlinked
-from jaxgrad.studies.cells import POLICY_PERIODS, Terms
+from jaxgrad.studies.cells import POLICY_PERIODS, TIME_SCALES, Terms, own_columns
 from jaxgrad.studies.pieces import Pieces, cut
 from jaxgrad.studies.reach import (
     fit_notes,
@@ -30,13 +32,15 @@ from jaxgrad.studies.reach import (
     require_same_scale,
     require_years,
 )
-from jaxgrad.studies.select import YearlyHazards, select_period
-from jaxgrad.studies.standards import adds_age, model_of, table_of, variables
+from jaxgrad.studies.select import YearlyHazards
+from jaxgrad.studies.standards import adds_age, by_age, model_of, table_of, variables, years_needed
 
-# The clocks of the standard's own years and of its select period. No time scale has such a name.
+# The clock of the standard's own years, and the column of its durations. No time scale or column has such a name.
 _RATE, _SELECT = "#rate", "#select"
 # The standard's hazard for some pieces, integrated between two times on its own scale.
 Accrual = Callable[[Pieces, np.ndarray, np.ndarray], np.ndarray]
+# For each variable that a time scale supplies, that scale and the variable's value in its first year.
+Supplied = Mapping[str, tuple[str, float]]
 
 
 class Timing(NamedTuple):
@@ -53,15 +57,15 @@ def _scale(data: Observations, model: Hazard, timing: Timing) -> str:
     """What the standard's times measure. A table is never silently taken to be by duration."""
     dated = ORIGIN in (table := source_table(data))
     aged = BIRTH in table if dated else not (isinstance(timing.issue, int | float) and timing.issue == 0)
-    if timing.scale is None and not aged and table_of(model) is not None:
+    if timing.scale is None and not aged and by_age(model):
         ages = f"{option('birth')} or {option('issue_age')}" if dated else f"the age at issue as {option('issue')}"
         raise DataError(
             f"The standard table is taken to be by age, and the records have only durations. Give {ages}. "
             f"If the table is by duration, counted from 0, pass {option('scale', 'duration')}."
         )
-    if timing.scale == "duration" and isinstance(model, StandardTable) and select_period(model):
+    if timing.scale == "duration" and selection_of(model):
         raise DataError("A select table is by age, and its durations are found from the issue. Leave the scale as age.")
-    if timing.scale is None and table_of(model) is None:
+    if timing.scale is None and not by_age(model):
         return own_scale(data) if aged and not adds_age(model) else "duration"
     return timing.scale or "age"
 
@@ -73,11 +77,48 @@ def _clock(data: Observations, name: str, timing: Timing) -> Clock:
     return clock_for(data, name, offset, timing.birth, timing.issue)
 
 
-def _of_model(model: Hazard, data: Observations, causes: Sequence[str], supplied: Sequence[str]) -> Accrual:
+def _read(pieces: Pieces, supplied: Supplied) -> dict[str, np.ndarray]:
+    return {name: pieces.years[scale] + first for name, (scale, first) in supplied.items()}
+
+
+def _selecting(model: Hazard, data: Observations, timing: Timing) -> tuple[Hazard, Supplied, list[str]]:
+    """The model with any select rates by the time since issue, what that needs supplied, and any cautions."""
+    selection, issued = selection_of(model), ISSUE in source_table(data) or timing.issue is not None
+    if selection and issued and selection.first is not None:
+        law = model if isinstance(model, StandardTable) else at_duration(model, effects.Column(_SELECT))
+        return law, {_SELECT: ("duration", selection.first)}, []
+    if selection and not selection.reads_durations:
+        advice = f" For its select rates, give {option('issue')}." * (not issued)
+        return model, {}, [f"The select table's ultimate rates are used throughout.{advice}"]
+    if issued and ultimate_part(model) and not adds_age(model):
+        note = (
+            "The model rests on a select table's ultimate rates, and uses them at every duration. For the select "
+            "rates, take the table itself as the standard."
+        )
+        return model, {}, [note]
+    return model, {}, selection_notes(model, data)
+
+
+def _time_variables(model: Hazard, data: Observations) -> Supplied:
+    """The model's variables that the records lack, all of which must be time scales."""
+    found = {}
+    for name in variables(model):
+        if name != _SELECT and name not in source_table(data):
+            if (scale := name.casefold()) in TIME_SCALES:
+                found[name] = scale, float(scale in POLICY_PERIODS)
+            elif data.table is not None:
+                own_columns(data).find(name)
+    if found and adds_age(model):
+        raise DataError(f"RelativeSurvival needs the column {next(iter(found))!r}, and the records have none.")
+    return found
+
+
+def _of_model(model: Hazard, data: Observations, causes: Sequence[str], supplied: Supplied) -> Accrual:
     """The hazard of a law, whose covariates are the records' columns and the time scales that are `supplied`."""
     if data.histories and supplied:
-        raise DataError(f"The model needs a column {supplied[0]!r}. Split the lives' histories, and add it.")
-    if data.histories:
+        if lacking := [name for name in supplied if name != _SELECT]:
+            raise DataError(f"The model needs a column {lacking[0]!r}. Split the lives' histories, and add it.")
+    elif data.histories:
         model, data = row_laws(*bind(model, data))
     none = np.full(len(data), -1, np.int32)
     data = unlinked(data).replace(upper=np.full(len(data), np.inf), cause=none, causes=(), cause_sets=())
@@ -88,19 +129,23 @@ def _of_model(model: Hazard, data: Observations, causes: Sequence[str], supplied
     def accrued(pieces: Pieces, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         law, rows = model, data[pieces.row].replace(entry=start, lower=end)
         if supplied:
-            table = source_table(rows).with_columns({name: pieces.years[name.casefold()] for name in supplied})
+            table = source_table(rows).with_columns(_read(pieces, supplied))
             law, rows = bind(model, rows.replace(table=table))
         return np.sum([actual_and_expected(law, rows, name)[1] for name in ([None] if whole else causes)], axis=0)
 
     return accrued
 
 
-def _of_table(table: StandardTable) -> Accrual:
+def _of_table(table: StandardTable, select: bool) -> Accrual:
     hazards = YearlyHazards(table)
-    return lambda pieces, start, end: hazards.between(pieces.years[_RATE], pieces.years.get(_SELECT), start, end)
+
+    def accrued(pieces: Pieces, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return hazards.between(pieces.years[_RATE], pieces.years["duration"] if select else None, start, end)
+
+    return accrued
 
 
-def _variable_notes(model: Hazard, data: Observations, supplied: Sequence[str]) -> list[str]:
+def _variable_notes(model: Hazard, data: Observations, supplied: Supplied) -> list[str]:
     """A caution for each variable that could be either a column or the time scale of that name."""
     attained = [
         f"The records have no column {name!r}, so the model reads the age attained. If it was fitted to the age at "
@@ -112,7 +157,7 @@ def _variable_notes(model: Hazard, data: Observations, supplied: Sequence[str]) 
         f"The model reads {name!r} from the records' own column, which does not change as time passes. If it was "
         f"fitted to a table by {name.casefold()}, rename that column."
         for name in variables(model)
-        if name.casefold() in ("duration", "year") and name in source_table(data)
+        if name.casefold() in TIME_SCALES and name.casefold() != "age" and name in source_table(data)
     ]
 
 
@@ -124,7 +169,7 @@ def _time_notes(standard: Any, spells: Spells, shift: np.ndarray, scale: str, ti
         require_years(exit[spells.mass > 0], "A table by age")
     if reach is not None and dated:
         require_fit_in_years(reach, scale)
-    if reach is not None and timing.scale is None and not tabled:
+    if reach is not None and timing.scale is None and not by_age(model):
         require_same_scale(reach, scale)
     guessed = tabled and not dated and timing.scale is None
     return fit_notes(reach, model, scale) + (newborn_notes(entry, exit) if guessed else [])
@@ -145,7 +190,7 @@ def life_terms(
     model, initial, dated = model_of(standard), timing.exposure == "initial", ORIGIN in source_table(data)
     if initial and (short := [name for name in scales if POLICY_PERIODS.get(name, 12) < 12]):
         raise DataError(f"Initial exposure is for whole years, and would distort a study by {short[0]}. Use central.")
-    scale, table, notes = _scale(data, model, timing), table_of(model), []
+    scale, table = _scale(data, model, timing), table_of(model)
     if dated:
         data = on_scale(data, scale)
     elif scale == "duration" and timing.issue is None:
@@ -158,29 +203,17 @@ def life_terms(
 
     if yearly := [name for name in scales if name not in ("age", "duration")] + ["initial exposure"] * initial:
         require_years(spells.exit[spells.mass > 0], f"A study by {yearly[0]}")
-    supplied = [name for name in variables(model) if name.casefold() in SCALES and name not in source_table(data)]
-    if supplied and adds_age(model):
-        raise DataError(f"RelativeSurvival needs the column {supplied[0]!r}, and the records have none.")
-    clocks = {name: _clock(data, name, timing) for name in (*scales, *map(str.casefold, supplied))}
+    model, supplied, notes = _selecting(model, data, timing)
+    supplied = {**supplied, **_time_variables(model, data)}
+    clocks = {name: _clock(data, name, timing) for name in (*scales, *(each for each, _ in supplied.values()))}
     clocks |= {_RATE: rate} if table is not None or initial else {}
     if isinstance(model, StandardTable):
-        accrued = _of_table(model)
-        if select_period(model) and (ISSUE in source_table(data) or timing.issue is not None):
-            clocks[_SELECT] = _clock(data, "duration", timing)
-        elif select_period(model):
-            notes.append(
-                f"The select table's ultimate rates are used throughout. For its select rates, give {option('issue')}."
-            )
+        accrued = _of_table(model, _SELECT in supplied)
     else:
         moved = data.replace(entry=data.entry - shift, lower=data.lower - shift, upper=data.upper - shift)
-        accrued, notes = _of_model(model, moved, causes, supplied), selection_notes(model, data)
-        if table is not None and select_period(table) and (ISSUE in source_table(data) or timing.issue is not None):
-            notes = [
-                "The model rests on a select table's ultimate rates, and uses them at every duration. For the select "
-                "rates, take the table itself as the standard."
-            ]
+        accrued = _of_model(model, moved, causes, supplied)
     notes += _time_notes(standard, spells, shift, scale, timing, dated) + _variable_notes(model, data, supplied)
-    square = spells.square * column(data, "variance_ratio")
+    square, own = spells.square * column(data, "variance_ratio"), source_table(data)
 
     def terms(pieces: Pieces) -> Terms:
         row, event = pieces.row, spells.event[pieces.row] & pieces.final
@@ -194,7 +227,8 @@ def life_terms(
             exposure = end - start
             expected = variance = accrued(pieces, start, end)
         times = {name: pieces.years[name] + (name in POLICY_PERIODS) for name in scales}
-        mass = spells.mass[row]
-        return Terms(row, times, age, mass * event, mass * expected, mass * exposure, square[row] * variance)
+        mass, read = spells.mass[row], _read(pieces, supplied)
+        years = years_needed(model, start, lambda name: read[name] if name in read else own.numbers(name)[row])
+        return Terms(row, times, age, mass * event, mass * expected, mass * exposure, square[row] * variance, years)
 
     return map(terms, cut(spells, clocks)), scale, notes

@@ -9,6 +9,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
 from jaxgrad.fitting.fitted import Fit, observed_ages
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.surfaces.lexis import Improved
 from jaxgrad.inference.extrapolation import MATERIAL, continuation
 
 # Times that pass this are more likely ages than durations, and those from 0 that do not are more likely durations.
@@ -30,8 +31,12 @@ class Reach(NamedTuple):
 
 
 def reach_of(standard: Any, start: np.ndarray, end: np.ndarray, exposure: np.ndarray) -> Reach | None:
-    """None unless the standard is a fit that knows the range of its data."""
-    if not isinstance(standard, Fit) or (seen := observed_ages(standard)) is None or not (lived := exposure > 0).any():
+    """None unless the standard is a fit that knows the range of its data, or of the table that it improves."""
+    if not isinstance(standard, Fit):
+        return None
+    if (seen := observed_ages(standard)) is None and isinstance(model := standard.model, Improved):
+        seen = model.ages[0], model.ages[-1] + 1
+    if seen is None or not (lived := exposure > 0).any():
         return None
     start, end, exposure = start[lived], end[lived], exposure[lived]
     inside = (np.minimum(end, seen[1]) - np.maximum(start, seen[0])).clip(0) / (end - start)

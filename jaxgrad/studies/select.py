@@ -1,37 +1,21 @@
 """A standard table's hazard over parts of years: select at first, and then ultimate."""
 
-import contextlib
-
 import numpy as np
 
-from jaxgrad.errors import DataError
+from jaxgrad.hazards.graduated.select import select_grid
 from jaxgrad.hazards.graduated.standard import StandardTable, yearly_hazards
-
-
-def select_period(table: StandardTable) -> int:
-    return 0 if table.select is None else table.select.shape[1]
 
 
 class YearlyHazards:
     """Each year of age's hazard and slope, in a row for each select duration and a last for the ultimate rates."""
 
     def __init__(self, table: StandardTable) -> None:
-        self.period, self.offset = select_period(table), float(table.ages[0] % 1)
-        starts = table.select_ages if self.period else ()
+        ages, q, tilts = select_grid(table)
+        self.period, self.offset, self.low = len(q) - 1, float(table.ages[0] % 1), int(np.floor(ages[0])) - 1
         # With a column at either end that stands for all the ages outside the table.
-        self.low = int(np.floor(np.min([table.ages[0], *starts]))) - 1
-        self.hazards, self.tilts = np.full((2, self.period + 1, int(np.floor(table.ages[-1])) - self.low + 2), np.nan)
-        self._fill(table, np.full(len(table.ages), self.period), np.ones(len(table.ages), bool))
-        for age in starts:
-            # A row with no rates leaves its cells without any, and they are refused if a life reaches them.
-            with contextlib.suppress(DataError):
-                own = table.selected_at(age)
-                durations = np.rint(own.ages - age).astype(int)
-                self._fill(own, durations, durations < self.period)
-
-    def _fill(self, table: StandardTable, rows: np.ndarray, used: np.ndarray) -> None:
-        cells = rows[used], np.floor(table.ages[used]).astype(int) - self.low
-        self.hazards[cells], self.tilts[cells] = yearly_hazards(table.q[used]), table.tilts[used]
+        self.hazards, self.tilts = (
+            np.pad(each, ((0, 0), (1, 1)), constant_values=np.nan) for each in (yearly_hazards(q), tilts)
+        )
 
     def between(self, age: np.ndarray, duration: np.ndarray | None, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The integral over exact ages that lie within a year of `age`; NaN or infinite where there is none."""

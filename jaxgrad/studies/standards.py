@@ -1,18 +1,26 @@
 """What a study is set against: which standards serve, and which causes and ages they are of."""
 
+from collections.abc import Callable
 from typing import Any
+
+import jax
+import numpy as np
 
 from jaxgrad.covariates.effects import Column, effects, read_variables
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import MAXIMA, Fit
 from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard, nodes
-from jaxgrad.hazards.graduated.standard import StandardTable
+from jaxgrad.hazards.graduated.closed import Closed, closing_of
+from jaxgrad.hazards.graduated.select import selection_of
+from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
 from jaxgrad.hazards.partial import FineGray
 from jaxgrad.hazards.parts.given import RelativeSurvival
 from jaxgrad.hazards.parts.shared import SharedFrailty
+from jaxgrad.hazards.surfaces.lexis import Lexis, by_calendar
+from jaxgrad.hazards.surfaces.terms import Surface
 from jaxgrad.inference.causes import choose
-from jaxgrad.models.modules import describe
+from jaxgrad.models.modules import describe, replace
 from jaxgrad.observations import Observations
 from jaxgrad.observations.counting import counted
 
@@ -44,7 +52,35 @@ def model_of(standard: Any) -> Hazard:
                 "RelativeSurvival's column holds the background hazard only at exit, and a study needs it throughout. "
                 "Give the background as a table."
             )
-    return model
+    if closing_of(model) is None:
+        return model
+    return jax.tree.map(_for_any_year, model, is_leaf=lambda node: isinstance(node, Closed))
+
+
+def _for_any_year(node: Any) -> Any:
+    """A period's or a cohort's table is a standard for other years and cohorts too, as any published one is."""
+    if not isinstance(node, Closed):
+        return node
+    return replace(node, setting=tuple(pair for pair in node.setting if pair[0] not in ("year", "born")))
+
+
+def by_age(model: Hazard) -> bool:
+    """Whether a model is a table by age, or rests on one, even if that was closed."""
+    closed = closing_of(model)
+    return selection_of(model) is not None or table_of(model if closed is None else closed.base) is not None
+
+
+def surface_of(model: Hazard) -> Lexis | None:
+    """The part of a model that has rates only for certain calendar years."""
+    return next(filter(by_calendar, nodes(model)), None)
+
+
+def years_needed(model: Hazard, ages: np.ndarray, read: Callable[[str], np.ndarray]) -> np.ndarray:
+    """The year in which each of these ages meets the model's surface, or NaN. `read` gives a column for them."""
+    if (surface := surface_of(model)) is None:
+        return np.full(len(ages), np.nan)
+    year = read(str(surface.year.source)) if isinstance(surface.year, Column) else surface.year
+    return year + surface.ages[np.searchsorted(surface.knots, ages, "right")] * surface.by_cohort
 
 
 def adds_age(model: Hazard) -> bool:
@@ -96,11 +132,31 @@ def variables(model: Hazard) -> list[str]:
     return list(dict.fromkeys(name for effect in effects(model) for name in read_variables(effect)))
 
 
-def coverage(model: Hazard) -> str:
+def shortfall(model: Hazard, scale: str, ages: np.ndarray, years: np.ndarray) -> tuple[str, str]:
+    """What a standard has no rates for, given the ages and the years of those terms, and what would supply them."""
+    surface, problems, remedy = surface_of(model), [], "Use another standard"
+    if surface is not None and (absent := ~np.isin(years, surface.years)).any():
+        first, last = surface.years[[0, -1]]
+        problems.append(
+            f"The standard has no rates for the year {age_ranges(years[absent])}: its years are "
+            f"{age_ranges(surface.years)}."
+        )
+        if (latest := years.max()) > last and years.min() >= first:
+            remedy = f"Use forecast(fit, {latest:g}) (--forecast {latest:g})"
+            if not isinstance(model, Surface):
+                remedy = f"Make the standard again from a forecast that reaches {latest:g}"
+        ages = ages[~absent]
+    if len(ages):
+        problems.append(f"The standard has no rate at {scale} {age_ranges(ages)}: {_coverage(model)}.")
+    return " ".join(problems), remedy
+
+
+def _coverage(model: Hazard) -> str:
     """What ages a standard has rates for, as the end of a sentence."""
     if (table := table_of(model)) is None:
         given = f", for those values of {', '.join(variables(model))}" * bool(variables(model))
-        return f"its hazard is negative, infinite or undefined there{given}"
+        select = ", or it has no select rate at those durations" * (selection_of(model) is not None)
+        return f"its hazard is negative, infinite or undefined there{given}{select}"
     text = f"its ages run from {table.ages[0]:g} to {table.ages[-1]:g}"
     if table.select is not None:
         text += f", and its ages at selection from {table.select_ages[0]:g} to {table.select_ages[-1]:g}"

@@ -13,7 +13,7 @@ from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files.options import option
 from jaxgrad.graduation.description import basis_of
 from jaxgrad.graduation.testing import compared
-from jaxgrad.hazards.graduated.standard import age_ranges
+from jaxgrad.hazards.base import Hazard
 from jaxgrad.numerics.precision import float64
 from jaxgrad.observations import INITIAL, LIVES, Observations
 from jaxgrad.observations.aggregates import AGE_OFFSETS
@@ -23,7 +23,7 @@ from jaxgrad.studies.cells import SUMS, TIME_SCALES, Cells, Terms
 from jaxgrad.studies.grouped import grouped_terms, refuse_for_lives
 from jaxgrad.studies.lives import Timing, life_terms
 from jaxgrad.studies.ratios import AMOUNTS, FIGURES, METHODS, Settings, with_figures
-from jaxgrad.studies.standards import causes_of, coverage, model_of, name_of
+from jaxgrad.studies.standards import causes_of, model_of, name_of, shortfall
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "credibility": (None, *METHODS),
@@ -111,7 +111,7 @@ def experience_study(
         amounts = None if amount is None else arguments_beside(data, amount=amount).amounts("amount")
         missed = _add_up(cells, terms, amounts)
     if missed:
-        more.append(_left_out(data, missed, time, coverage(model), outside))
+        more.append(_left_out(data, missed, time, model, outside))
     settings = Settings(level, credibility, tolerance)
     frame = with_figures(cells.frame(), cells.names, settings)
     if unexpected := frame.actual[frame.expected == 0].sum():
@@ -140,12 +140,12 @@ def _cells(data: Observations, by: Any, bands: Mapping[str, Any] | None, scales:
 
 
 def _add_up(cells: Cells, blocks: Iterable[Terms], amounts: np.ndarray | None) -> list[np.ndarray]:
-    """Add the terms to their cells, and return the rows, ages, events and exposure of those that have no rate."""
+    """Add the terms to their cells, and return the rows, ages, years, events and exposure of those with no rate."""
     missed = []
     for terms in blocks:
         used, rated = (terms.exposure > 0) | (terms.actual > 0), np.isfinite(terms.expected) & (terms.expected >= 0)
         if (lacking := used & ~rated).any():
-            missed.append(np.stack([terms.row, terms.age, terms.actual, terms.exposure])[:, lacking])
+            missed.append(np.stack([terms.row, terms.age, terms.year, terms.actual, terms.exposure])[:, lacking])
         sums = {name: np.where(rated, getattr(terms, name), 0.0) for name in SUMS}
         if amounts is not None:
             sums |= {AMOUNTS + name: sums[name] * amounts[terms.row] ** (1 + (name == "variance")) for name in SUMS}
@@ -153,15 +153,15 @@ def _add_up(cells: Cells, blocks: Iterable[Terms], amounts: np.ndarray | None) -
     return missed
 
 
-def _left_out(data: Observations, missed: list[np.ndarray], scale: str, covered: str, outside: str) -> str:
+def _left_out(data: Observations, missed: list[np.ndarray], scale: str, model: Hazard, outside: str) -> str:
     """The words that count what the standard has no rate for, unless that is to be refused."""
-    rows, ages, events, exposure = np.concatenate(missed, axis=1)
-    problem = f"The standard has no rate at {scale} {age_ranges(ages)}: {covered}."
+    rows, ages, years, events, exposure = np.concatenate(missed, axis=1)
+    problem, remedy = shortfall(model, scale, ages, years)
     size = f"{exposure.sum():,.6g} of exposure and {events.sum():,.10g} events"
     if outside == "drop":
         return f"{problem} Left out there: {size}."
     found = describe_rows(data, np.isin(np.arange(len(data)), rows))
     raise DataError(
-        f"{problem} There are {size} there, in {found}. Use another standard, or pass {option('outside', 'drop')} to "
+        f"{problem} There are {size} there, in {found}. {remedy}, or pass {option('outside', 'drop')} to "
         "leave them out."
     )

@@ -17,7 +17,7 @@ MAKEHAM, AGES = build(CASE["model"]), np.array([float(age) for age in CASE["ages
 def either_way(request, monkeypatch):
     """Expectations are worked out on the host for few lives, and in a kernel for many."""
     if request.param == "many lives":
-        monkeypatch.setattr(evaluator, "_FEW", 0)
+        monkeypatch.setattr(evaluator, "HOST_ELEMENTS", 0)
 
 
 @pytest.mark.parametrize(

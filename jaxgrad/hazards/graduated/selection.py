@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgrad.errors import DataWarning
 from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.graduated.select import Selection, selection_of
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.observations.rows import LIVES, Observations, column
 
@@ -35,18 +36,23 @@ def _evidence(data: Observations, period: int) -> str | None:
     return None
 
 
+def ultimate_part(model: Hazard) -> Selection | None:
+    """That of a select table in the model which reads no durations, and so gives its ultimate rates."""
+    found = filter(None, map(selection_of, nodes(model)))
+    return next((each for each in found if not each.reads_durations), None)
+
+
 def selection_notes(model: Hazard, data: Observations) -> list[str]:
     """A caution if the model rests on a select table and the data have durations."""
-    for node in nodes(model):
-        if isinstance(node, StandardTable) and node.select is not None:
-            period = node.select.shape[1]
-            if name := _evidence(data, period):
-                return [
-                    f"{ULTIMATE} are used at every duration, although the data have durations ({name!r}) and its "
-                    f"select period is {period} years. Select lives are then expected to die too often. Take each "
-                    "duration's rows apart; for their rates use at_duration(d) (--standard-option duration=D)."
-                ]
-    return []
+    if (selection := ultimate_part(model)) is None or not (name := _evidence(data, selection.period)):
+        return []
+    advice = "For the select rates, give the table itself to experience_study."
+    if isinstance(selection.table, StandardTable):
+        advice = "Take each duration's rows apart; for their rates use at_duration(d) (--standard-option duration=D)."
+    return [
+        f"{ULTIMATE} are used at every duration, although the data have durations ({name!r}) and its select period is "
+        f"{selection.period} years. Select lives are then expected to die too often. {advice}"
+    ]
 
 
 def warn_of_selection(model: Hazard, data: Observations) -> None:

@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.covariates.effects import Column, resolved
-from jaxgrad.hazards.base import Hazard, require_hazard
+from jaxgrad.hazards.base import Hazard, joint_jump_times, require_hazard
 from jaxgrad.hazards.graduated.formulas import chebyshev, scaling
 from jaxgrad.models.modules import replace, show
 from jaxgrad.models.parameters import anonymous, known, parameter
 from jaxgrad.numerics.precision import Array, Scalar, as_float
 from jaxgrad.observations.sketch import Sketch
+
+# The age from which a cohort, which nobody is left in, stays in the same year.
+_OLDEST = 150
 
 
 class CalendarTrend(Hazard):
@@ -31,7 +35,7 @@ class CalendarTrend(Hazard):
         improvement: Their coefficients.
     """
 
-    column: Any
+    column: Any = known()
     from_birth: bool = eqx.field(static=True)
     base: Hazard = anonymous()
     improvement: Array = parameter()
@@ -56,13 +60,31 @@ class CalendarTrend(Hazard):
         self.base, self.base_year = model, as_float(base_year)
         self.column, self.from_birth = Column(birth or year), birth is not None
 
+    @property
+    def _role(self) -> str:
+        return "birth" if self.from_birth else "year"
+
     def __repr__(self) -> str:
-        source = f"{'birth' if self.from_birth else 'year'}={self.column.source!r}"
+        source = f"{self._role}={repr(self.column.source) if isinstance(self.column, Column) else show(self.column)}"
         values = "" if self.improvement is None else f", improvement={show(self.improvement)}"
         return f"CalendarTrend({self.base!r}, {show(self.base_year)}, {source}{values})"
 
+    def period(self, year: float) -> "CalendarTrend":
+        """The law in age that has one year's rates."""
+        return replace(self, column=as_float(year), from_birth=False)
+
+    def cohort(self, born: float) -> "CalendarTrend":
+        """The law of those who have each age x in the year `born + x`."""
+        if self.from_birth:
+            return replace(self, column=as_float(born))
+        law = CohortTrend(self.base, 0.0)
+        return replace(law, column=as_float(born), improvement=self.improvement, base_year=self.base_year)
+
+    def _year(self, t: Scalar) -> Scalar:
+        return resolved(self.column) + (t - 0.5 if self.from_birth else 0.0)
+
     def log_hazard(self, t: Scalar) -> Scalar:
-        year = resolved(self.column) + (t - 0.5 if self.from_birth else 0.0)
+        year = self._year(t)
         center, scale = scaling(None, None)
         return self.base.log_hazard(t) - (year - self.base_year) * chebyshev(self.improvement, (t - center) / scale)
 
@@ -74,3 +96,17 @@ class CalendarTrend(Hazard):
 
     def explain_failure(self, sketch: Sketch) -> str | None:
         return self.base.explain_failure(sketch)
+
+
+class CohortTrend(CalendarTrend):
+    """A trend by calendar year along one cohort, whose year of birth is `column`. The year changes at each birthday."""
+
+    @property
+    def _role(self) -> str:
+        return "born"
+
+    def _year(self, t: Scalar) -> Scalar:
+        return self.column + jnp.clip(jnp.ceil(t) - 1, 0, _OLDEST)
+
+    def jump_times(self) -> Array:
+        return joint_jump_times(self.base.jump_times(), np.arange(1.0, _OLDEST + 1))

@@ -1,6 +1,6 @@
 """What all hazards by age and year share: a rate in each cell, and the laws along a year and along a cohort."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
@@ -14,6 +14,13 @@ from jaxgrad.hazards.families.piecewise import overlap
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import known, parameter
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
+
+
+def _position(points: Array, value: Scalar) -> tuple[Array, Array]:
+    """Where a value is among increasing points, and whether it is one of them."""
+    points = jnp.asarray(points)
+    place = jnp.minimum(jnp.searchsorted(points, value, method="compare_all"), len(points) - 1)
+    return place, points[place] == value
 
 
 class Lexis(Hazard):
@@ -40,16 +47,22 @@ class Lexis(Hazard):
     def _year_of(self, cell: Array) -> Scalar:
         return resolved(self.year) + jnp.asarray(self.ages)[cell] * self.by_cohort
 
-    def _cell(self, cell: Array) -> tuple[Scalar, Array]:
-        """An age's log rate, and whether its year has any."""
+    def _place(self, cell: Array) -> tuple[Array, Array]:
+        """The position of an age's year, and whether there is a rate there."""
         if self.ages is None:
             raise DataError(f"{type(self).__name__} has no rates until it is fitted.")
-        year, years = self._year_of(cell), jnp.asarray(self.years)
-        place = jnp.minimum(jnp.searchsorted(years, year, method="compare_all"), len(years) - 1)
-        return self._log_rate(cell, place, years[place]), years[place] == year
+        return _position(self.years, self._year_of(cell))
+
+    def _cell(self, cell: Array) -> tuple[Scalar, Array]:
+        """An age's log rate, and whether it has any."""
+        place, has = self._place(cell)
+        return self._log_rate(cell, place, jnp.asarray(self.years)[place]), has
 
     def log_hazard(self, t: Scalar) -> Scalar:
-        log, has = self._cell(jnp.searchsorted(jnp.asarray(self.jump_times()), t, method="compare_all"))
+        knots = jnp.asarray(self.jump_times())
+        before, after = (jnp.searchsorted(knots, t, side, method="compare_all") for side in ("left", "right"))
+        # A cohort or a select life has no hazard before its first age, so there it is the one just after.
+        log, has = self._cell(jnp.where(self._place(before)[1], before, after))
         return log + jnp.where(has, 0.0, jnp.nan)
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
@@ -116,6 +129,17 @@ class FreeRates(Lexis):
         return replace(self, year=self.years[0] - as_float(age), by_cohort=True)
 
 
+def by_calendar(model: Any) -> TypeGuard[Lexis]:
+    """Whether a model has its rates by age and calendar year."""
+    return isinstance(model, Lexis) and not (isinstance(model, FreeRates) and model.by_duration)
+
+
+class UltimateRates(FreeRates):
+    """Rates by duration as one law, that of the last duration. It is still a select table, by the `column` named."""
+
+    column: str = eqx.field(static=True, default="duration")
+
+
 class Improved(Lexis):
     """A graduation's q at each age times a known factor for each year. `forecast` makes it.
 
@@ -130,7 +154,54 @@ class Improved(Lexis):
     def __repr__(self) -> str:
         return f"Improved({len(self.ages)} ages by {len(self.years)} years)"
 
+    def _base(self, cell: Array) -> Scalar:
+        return jnp.asarray(self.log_rates)[cell]
+
     def _log_rate(self, cell: Array, place: Array, year: Scalar) -> Scalar:
-        q = -jnp.expm1(-jnp.exp(jnp.asarray(self.log_rates)[cell])) * jnp.asarray(self.factors)[cell, place]
+        q = -jnp.expm1(-jnp.exp(self._base(cell))) * jnp.asarray(self.factors)[cell, place]
         # A rate of 1 closes the table, with a hazard that leaves none of a double's digits.
         return jnp.where(q < 1, jnp.log(-jnp.log1p(-jnp.where(q < 1, q, 0.5))), np.log(40.0))
+
+
+class ImprovedSelect(Improved):
+    """A select table whose select rates improve as the ultimate ones of the same attained age do.
+
+    Attributes:
+        select: As `log_rates`, with a column for each select duration, if those rates were estimated.
+        given: The same, if they are known. It is NaN where the table has no rate.
+        durations: Those of the select rates, and last that from which they are ultimate.
+        duration: The one chosen, or a column of them. With none, the law is the ultimate one.
+        by_life: Whether `duration` is that at age 0 of one life, and so grows with age.
+        column: The name of the durations.
+    """
+
+    select: Array = parameter(np.zeros((1, 0)))
+    given: Array = known(default=None)
+    durations: Array = known(default=None)
+    duration: Any = known(default=None)
+    by_life: bool = eqx.field(static=True, default=False)
+    column: str = eqx.field(static=True, default="duration")
+
+    def __repr__(self) -> str:
+        return f"Improved({len(self.ages)} ages by {len(self.years)} years, select)"
+
+    def _at_duration(self, cell: Array) -> tuple[Scalar, Array]:
+        """An age's log rate in the base year, and whether the table has one."""
+        durations = jnp.asarray(self.durations)
+        own = durations[-1] if self.duration is None else resolved(self.duration)
+        own += jnp.asarray(self.ages)[cell] * self.by_life
+        place, has = _position(durations, jnp.minimum(own, durations[-1]))
+        parts = (jnp.asarray(part)[cell].reshape(-1) for part in (self.select, self.given, self.log_rates))
+        log = jnp.concatenate(list(parts))[place]
+        return jnp.where(jnp.isnan(log), 0.0, log), has & ~jnp.isnan(log)
+
+    def _base(self, cell: Array) -> Scalar:
+        return self._at_duration(cell)[0]
+
+    def _place(self, cell: Array) -> tuple[Array, Array]:
+        place, has = super()._place(cell)
+        return place, has & self._at_duration(cell)[1]
+
+    def selected_at(self, age: Any) -> "ImprovedSelect":
+        """The rates of a life selected at this age, of which `cohort` or `period` gives one law."""
+        return replace(self, duration=self.durations[0] - as_float(age), by_life=True)

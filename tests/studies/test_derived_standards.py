@@ -18,7 +18,7 @@ RATES = 0.01 * np.exp(0.1 * (AGES[:, None] - 60) + 0.3 * np.arange(3))
 CELLS = pd.DataFrame({"age": AGES.repeat(3), "duration": np.tile(range(3), 12), "deaths": 1000 * RATES.ravel()})
 Q = -np.expm1(-RATES)
 SELECT = jg.StandardTable(AGES, Q[:, 2], select_ages=AGES[:-1], select=np.column_stack([Q[:-1, 0], Q[1:, 1]]))
-TAIL = jg.Gompertz(mode=84.0, scale=10.0)
+TAIL = jg.Gompertz(mode=79.0, scale=10.0)
 # One life, from its 61st birthday and issue for four years.
 LIFE = {"born": ["1959-01-01"], "issued": ["2020-01-01"], "left": ["2030-01-01"]}
 LIVED = RATES[[1, 2, 3, 4], [0, 1, 2, 2]]
@@ -116,7 +116,11 @@ def test_a_surface_says_which_ages_and_years_it_lacks(surface, tmp_path, capsys)
     assert cli.main(["study", f"{tmp_path}/later.csv", "--standard", f"{tmp_path}/fit.json", "--forecast", "2023"]) == 0
     assert_allclose(pd.read_csv(io.StringIO(capsys.readouterr().out)).expected, np.exp(-0.18), 1e-6)
     with pytest.warns(jg.DataWarning, match="age 58 to 59 lie below the data, which begin at 60"):
-        jg.write_xtbml(jg.close_table(fit, TAIL, blend=(68, 71), year=2014), tmp_path / "t.xml", range(58, 121))
+        jg.write_xtbml(
+            jg.close_table(fit, jg.Gompertz(mode=84.0, scale=10.0), blend=(68, 71), year=2014),
+            tmp_path / "t.xml",
+            range(58, 121),
+        )
 
 
 def test_a_backtest_of_initial_exposures_expects_lives_times_q(surface):

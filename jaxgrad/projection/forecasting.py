@@ -1,13 +1,14 @@
 """Carrying a fit on to later years, as another fit whose parameters include the future."""
 
 import dataclasses
+import warnings
 from typing import Any, Literal
 
 import numpy as np
 
 from jaxgrad.covariates.effects import Column, effects
 from jaxgrad.engine.flat import flatten
-from jaxgrad.errors import DataError
+from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.fitting.fitted import Fit, counted_causes, observed_ages
 from jaxgrad.graduation.improvement import improvement_factors
 from jaxgrad.graduation.rates import Sloped, model_rates
@@ -16,6 +17,7 @@ from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.graduated.select import Selection, at_duration, selection_of
+from jaxgrad.hazards.graduated.selection import ultimate_part
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.surfaces.cells import cells_of
 from jaxgrad.hazards.surfaces.lexis import FreeRates, Improved, ImprovedSelect, by_calendar
@@ -197,6 +199,9 @@ def _improved(graduation: Fit | Hazard, year: int, improvement: Any, base_year: 
         parts = (select, select[:, :0]) if estimated else (select[:, :0], select)
         found = ImprovedSelect(*fields, *parts, selection.durations, None, False, selection.column)
         slopes = np.vstack([slopes, more]) if estimated else slopes
+    elif ultimate_part(model):
+        note = "The model rests on a select table's ultimate rates, so its forecast has no select rates."
+        warnings.warn(f"{note} For those, forecast the table itself.", DataWarning, stacklevel=3)
     message = f"Improved from {base_year} to {year}. The limits do not allow for the improvement's being wrong."
     if fit is None:
         nothing = np.zeros((0, 0))

@@ -63,6 +63,13 @@ def test_a_select_table_stays_one_when_closed_or_improved(kind, smoothed, tmp_pa
         jg.experience_study(exposed(CELLS.drop(columns="duration")), closed)
 
 
+def test_what_cannot_follow_durations_says_so():
+    with pytest.warns(jg.DataWarning, match="ultimate rates whatever 'duration' is"):
+        jg.hazard(SELECT, 61.5, covariates={"duration": 0})
+    with pytest.warns(jg.DataWarning, match="its forecast has no select rates"):
+        jg.forecast(jg.Scaled(SELECT, 2.0), 2021, improvement=0.02, base_year=2020)
+
+
 def test_improved_select_rates_keep_their_errors(smoothed):
     future, row = jg.forecast(smoothed, 2021, improvement=0.02, base_year=2020), {"policy_year": 1, "year": 2020}
     assert_allclose(*(jg.predict(fit, jg.hazard, 63.5, covariates=row) for fit in (future, smoothed)), rtol=1e-8)

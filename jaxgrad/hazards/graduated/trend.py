@@ -35,8 +35,8 @@ class CalendarTrend(Hazard):
         improvement: Their coefficients.
     """
 
-    column: Any = known()
     from_birth: bool = eqx.field(static=True)
+    column: Any = known()
     base: Hazard = anonymous()
     improvement: Array = parameter()
     base_year: Scalar = known()
@@ -75,10 +75,7 @@ class CalendarTrend(Hazard):
 
     def cohort(self, born: float) -> "CalendarTrend":
         """The law of those who have each age x in the year `born + x`."""
-        if self.from_birth:
-            return replace(self, column=as_float(born))
-        law = CohortTrend(self.base, 0.0)
-        return replace(law, column=as_float(born), improvement=self.improvement, base_year=self.base_year)
+        return replace(self, column=as_float(born)) if self.from_birth else CohortTrend(self, born)
 
     def _year(self, t: Scalar) -> Scalar:
         return resolved(self.column) + (t - 0.5 if self.from_birth else 0.0)
@@ -100,6 +97,10 @@ class CalendarTrend(Hazard):
 
 class CohortTrend(CalendarTrend):
     """A trend by calendar year along one cohort, whose year of birth is `column`. The year changes at each birthday."""
+
+    def __init__(self, trend: CalendarTrend, born: float) -> None:
+        self.base, self.improvement, self.base_year = trend.base, trend.improvement, trend.base_year
+        self.column, self.from_birth = as_float(born), False
 
     @property
     def _role(self) -> str:

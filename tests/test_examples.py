@@ -23,6 +23,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, capsys):
     runpy.run_path(str(path), run_name="example")["main"]()
@@ -31,7 +32,9 @@ def test_example(path, capsys):
     assert "nan" not in output.split()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.parent != ROOT)) for page in PAGES]
+)
 def test_page(page, capsys):
     """Blocks share a namespace. A text block straight after one is what it must print."""
     namespace = {"__name__": "page"}

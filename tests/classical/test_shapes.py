@@ -67,6 +67,7 @@ def test_one_interval_has_a_logarithm_for_its_answer():
     assert level.upper_bound == np.inf
 
 
+@pytest.mark.slow
 def test_causes_of_one_shape_split_the_level():
     data = lives("constant", 1, causes=["a", "a", "b", None])
     level, fit = classical.known_shape(data), jg.fit(jg.Decrements(a=jg.Exponential(), b=jg.Exponential()), data)

@@ -29,6 +29,7 @@ def test_a_folder_that_others_can_change_is_not_used(inner, run, tmp_path):
     assert not any(path.is_file() for path in folder.rglob("*"))
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_replaced_without_a_word(run, tmp_path):
     run(tmp_path / "own")
     entries = list((tmp_path / "own").iterdir())

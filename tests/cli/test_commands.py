@@ -45,6 +45,7 @@ def test_oldmort_agrees_with_eha(run, shared):
     assert "log-likelihood -7267.963 " in run("fit", shared / "data/oldmort.csv", *flags)
 
 
+@pytest.mark.slow
 def test_several_decrements_as_json(run):
     columns = [word for name in ("entry", "lower", "upper", "cause", "count") for word in (f"--{name}", name)]
     models = ["--model", "accident=Exponential", "--model", "ageing=gompertz"]
@@ -65,6 +66,7 @@ def test_effects_and_fixed_values_also_from_a_stream(run):
         assert json.loads(run("fit", *source, *flags))["estimates"] == pytest.approx(expected.estimates)
 
 
+@pytest.mark.slow
 def test_grouped_counts_and_exposures_and_a_boundary_in_strict_json(run, tmp_path):
     (tmp_path / "counts.csv").write_text("age,dead,lived\n0,10,95\n1,0,90\n2,,\n")
     flags = [
@@ -120,6 +122,7 @@ def test_bad_input_gets_one_line(run, words, message):
     assert message in line
 
 
+@pytest.mark.slow
 def test_a_failed_fit_in_a_real_process_has_its_own_exit_code_and_no_traceback(tmp_path):
     command = [sys.executable, "-m", "jaxgrad", "fit", "-", "--model", "Weibull", *LIVES]
     done = subprocess.run(command, input="time,event\n1,0\n2,0\n", capture_output=True, text=True)
@@ -127,6 +130,7 @@ def test_a_failed_fit_in_a_real_process_has_its_own_exit_code_and_no_traceback(t
     assert "no event in the data" in done.stderr
 
 
+@pytest.mark.slow
 def test_save_plot_and_predict(run, tmp_path):
     run(
         "fit", "lives.csv", "--model", "Weibull", *LIVES, "--ph", "x + group", "--save", "fit.json", "--plot", "fit.png"
@@ -147,6 +151,7 @@ def test_save_plot_and_predict(run, tmp_path):
     assert "needs --interest" in run("predict", "fit.json", "lives.csv", "--at", 1, "--quantity", "annuity", code=1)
 
 
+@pytest.mark.slow
 def test_the_demo_gives_back_the_truth(run):
     rows = [[float(word) for word in line.split()[1:]] for line in run("demo").splitlines()[4:]]
     assert len(rows) == 4

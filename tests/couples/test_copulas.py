@@ -22,6 +22,7 @@ def log_mass(name, numbers, opens):
     return replace(COPULAS[name](), dependence=d).log_mass(Side(a, da, opens[0]), Side(b, db, opens[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEPENDENCES)
 def test_rectangles_keep_their_digits(name):
     cases = list(itertools.product(DEPENDENCES[name], itertools.combinations_with_replacement(SIDES, 2)))

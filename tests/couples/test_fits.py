@@ -37,6 +37,7 @@ def fit():
     return jg.fit(MODEL, DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["independent", "frank"])
 def test_canadian_annuitants(shared, copula):
     case = json.loads((shared / "cases" / "models.json").read_text())["cases"][f"joint_{copula}"]
@@ -56,6 +57,7 @@ def test_canadian_annuitants(shared, copula):
             assert jg.annuity(law, 0, interest=0.05) == pytest.approx(each[status], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_each_life_reads_its_own_covariates(fit):
     names = [f"{role}.{name}" for role in ("first", "second") for name in ("mode", "scale", "ph.x")]
     assert list(fit.estimates) == [*names, "dependence"]
@@ -95,6 +97,7 @@ def test_another_unit_of_time(fit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("copula", "limit"), [("clayton", 0), ("gumbel", 1)])
 def test_independence_is_a_boundary(copula, limit):
     model, apart = jg.JointLives(LAW, LAW, copula), jg.JointLives(LAW, LAW, "independent")
@@ -109,6 +112,7 @@ def test_independence_is_a_boundary(copula, limit):
     assert jg.log_likelihood(found.model, opposed) == pytest.approx(found.log_likelihood, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_groups(fit):
     assert_same_fit(jg.fit_each(MODEL, DATA, by="town")[1], jg.fit(MODEL, DATA[1::2]), 1e-5)
 
@@ -128,6 +132,7 @@ def test_simulated_couples_give_their_model_back(fit):
     assert (abs(vector(found) - vector(fit)) < 3.5 * np.array(list(found.standard_errors.values()))).all()
 
 
+@pytest.mark.slow
 def test_under_jit_and_grad(fit):
     model = jg.with_parameters(fit.model, {"dependence": 0.7, "second.mode": 90.0})
     values = np.array(list(jg.parameters(model).values()))
@@ -137,6 +142,7 @@ def test_under_jit_and_grad(fit):
     np.testing.assert_allclose(np.hstack(jax.tree.leaves(gradient)), slopes(rows, values).sum(axis=1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_command_saves_what_python_fits(fit, tmp_path, capsys):
     second = {f"{name}2": values for name, values in TABLES[1].items()}
     pd.DataFrame(TABLES[0] | second).to_csv(path := tmp_path / "couples.csv", index=False)

@@ -51,6 +51,7 @@ def test_one_life_in_intervals():
         assert log_likelihood(values + step) == pytest.approx(log_likelihood(values - step), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_causes_known_only_within_intervals():
     law = jg.Decrements(a=jg.Weibull(shape=2.5, scale=3.0), b=jg.Exponential(0.2))
     seen = [(1.0, 3.0, "a"), (0.5, 2.0, "b"), (2.0, 2.0, "b"), (1.5, np.inf, None), (1.0, 2.0, "either")]
@@ -83,6 +84,7 @@ def test_causes_known_only_within_intervals():
     np.testing.assert_allclose(found, expected, atol=2e-9)
 
 
+@pytest.mark.slow
 def test_a_law_with_no_closed_form():
     data, closed = reference.exact(TABLES), jg.Regression(jg.Gompertz(), ph="x")
     fit = jg.fit(jg.JointLives(jg.Regression(Ageing(), ph="x"), closed, "clayton"), data)

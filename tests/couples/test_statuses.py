@@ -23,6 +23,7 @@ def survival(status, t, values=(82, 10, 0, 87, 8, 0, 1.5), x=(0, 0)):
     return found[status] / both(0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", ["joint_life", "last_survivor", "first_life", "second_life"])
 def test_survival_and_hazard(status):
     law = getattr(MODEL, status)(70, 62)
@@ -40,6 +41,7 @@ def test_slopes_in_the_parameters_early_and_late(status):
     np.testing.assert_allclose(jax.tree.leaves(found), expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_quantities_of_the_last_survivor():
     law = MODEL.last_survivor(70, 62)
     expected = integrate.quad(lambda t: survival("last_survivor", t), 0, 55)[0]
@@ -65,10 +67,12 @@ def test_the_median():
     assert survival("last_survivor", jg.quantile(MODEL.last_survivor(70, 62), 0.5)) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_reversionary_annuity():
     assert reversionary(MODEL) == pytest.approx(expected_reversionary(), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantity", "expected"),
     [

@@ -47,6 +47,7 @@ def regression(*columns):
     return best, np.linalg.inv(design * TIME * np.exp(best @ design) @ design.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "columns"),
     [(One(), [X]), (One(x="y"), [Y]), (Two(), [X, Y]), (Two(row=["y", "x"]), [Y, X]), (Whole(), [X, Y])],
@@ -116,6 +117,7 @@ class Each(eqx.Module):
         return self.slopes * row[0]
 
 
+@pytest.mark.slow
 def test_an_effect_with_a_value_for_each_element():
     other = np.array([30.0, 20, 15, 80])
     table = {"age": [0, 1, 2, 3] * 2, "deaths": [*D, *other], "central": [1000] * 8, "x": [0] * 4 + [1] * 4}

@@ -102,6 +102,7 @@ def test_two_large_factors_in_one_term():
     np.testing.assert_allclose(found.standard_error, np.sqrt(cells.event) / cells.time, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_sandwiches():
     formula, model = "g * x + h", jg.Regression(jg.Exponential(), ph="g * x + h")
     b, bread, scores, _ = poisson(dense(formula), LIVES, LIVES.amount.to_numpy())
@@ -110,6 +111,7 @@ def test_sandwiches():
     check(jg.fit(model, observed(weight="amount"), cluster="family"), dense(formula), b, bread @ sums.T @ sums @ bread)
 
 
+@pytest.mark.slow
 def test_streamed_saved_and_traced(tmp_path):
     formula, model = "g * center(x)", jg.Regression(jg.Exponential(), ph="g * center(x)")
     b, bread, scores, value = poisson(dense(formula), LIVES)
@@ -157,6 +159,7 @@ class Level(jg.Hazard):
         return self.rate * jnp.ones_like(t)
 
 
+@pytest.mark.slow
 def test_own_laws_causes_fixed_levels_and_groups():
     design, effect = dense("g + year"), "g + year"
     b, covariance, _, _ = poisson(design, LIVES)
@@ -181,6 +184,7 @@ def test_own_laws_causes_fixed_levels_and_groups():
     check(each["f"], dense("g", women), b, bread @ scores.T @ scores @ bread)
 
 
+@pytest.mark.slow
 def test_knots_under_aft_are_placed_as_with_columns():
     matrix = np.asarray(dense("g + x"), float)[:, 1:]
     coded = jg.fit(jg.Regression(jg.RoystonParmar(1), aft="g + x"), observed())

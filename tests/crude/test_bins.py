@@ -44,6 +44,7 @@ def test_grouped_deaths_give_the_hazard_of_each_interval():
     assert found.upper[2] > 0
 
 
+@pytest.mark.slow
 def test_a_cause_of_grouped_deaths_has_its_share():
     data = grouped([0, 1, 2, 3], {"a": [10, 5, 30], "b": [10, 15, 30]}, entrants=100)
     expected = [-np.log(0.8) / 2, -np.log(0.75) / 4, np.nan]

@@ -160,6 +160,7 @@ def test_turnbull_with_intervals_and_both_truncations_maximizes_the_likelihood()
     assert_allclose(1 - found.survival, expected[1:], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_turnbull_interpolates_the_errors_of_many_intervals():
     data = lifetimes(exit=np.arange(1.0, 4001))
     found = crude.turnbull(data)[10:-10]

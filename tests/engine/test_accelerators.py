@@ -48,6 +48,7 @@ def traffic(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_rows_go_up_once_with_little_padding_and_only_sums_come_down(traffic):
     table = {name: np.resize(values, 30_000) for name, values in coupled_table().items()}
     model, data = jg.bind(coupled_model(), jg.intervals(table, **COUPLED_COLUMNS))
@@ -126,6 +127,7 @@ def test_groups_side_by_side_as_on_an_accelerator(monkeypatch):
         assert_same_fit(fit, plain[label])
 
 
+@pytest.mark.slow
 def test_under_a_callers_mesh_and_refits_on_the_fits_device():
     code = """
 import jax, numpy as np, jaxgrad as jg

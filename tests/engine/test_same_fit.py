@@ -35,6 +35,7 @@ def plain():
     return jg.fit(coupled_model(), jg.intervals(coupled_table(), **COUPLED_COLUMNS))
 
 
+@pytest.mark.slow
 def test_three_devices_with_rows_that_do_not_divide(plain, tmp_path):
     code = """
 import sys, jax, jaxgrad as jg
@@ -51,6 +52,7 @@ def test_a_sandwich_on_a_device():
     assert_same_fit(jg.fit(jg.Exponential(), data, devices=jax.devices()[0]), jg.fit(jg.Exponential(), data))
 
 
+@pytest.mark.slow
 def test_mixed_precision(plain):
     assert_same_fit(jg.fit(coupled_model(), plain.data, precision="mixed"), plain)
 
@@ -125,6 +127,7 @@ os._exit(0)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fate", "message"), [("dies", "has died"), ("hangs", "did not answer within 2 seconds")])
 def test_two_processes_and_what_one_is_told_when_the_other_fails(fate, message, plain, tmp_path):
     with socket.socket() as probe:
@@ -169,6 +172,7 @@ def test_every_familys_pass_lowers_for_cuda_without_a_host_callback(name):
     assert "callback" not in text
 
 
+@pytest.mark.slow
 def test_maximize_of_a_coupled_model_lowers_for_cuda_without_a_host_callback(plain):
     text = lowered_for_cuda(lambda data: jg.maximize(plain.model, data).covariance, plain.data)
     assert "cusolver" in text

@@ -48,6 +48,7 @@ def test_a_formula_learns_from_a_stream_what_it_would_in_memory(formula, stream)
     assert_same_fit(streamed, plain)
 
 
+@pytest.mark.slow
 def test_past_the_limits_of_pooling_it_learns_nearly_the_same(stream, monkeypatch):
     monkeypatch.setattr(pooling, "_DISTINCT", 256)
     monkeypatch.setattr(pooling, "_ROWS", 500)
@@ -70,6 +71,7 @@ def test_clusters_that_span_batches_and_a_profile(stream):
     np.testing.assert_allclose([streamed.lower, streamed.upper], [plain.lower, plain.upper], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_training_on_a_stream(stream):
     model, rates = jg.Regression(jg.Weibull(), ph="x"), optax.cosine_decay_schedule(0.05, 400)
     trained = jg.fit(model, stream, optimizer=optax.adam(rates), batch_size=64, epochs=30)
@@ -95,6 +97,7 @@ print(json.dumps([*found, spline.log_likelihood, trained.log_likelihood]), flush
 """
 
 
+@pytest.mark.slow
 def test_three_processes_of_which_one_has_no_rows():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

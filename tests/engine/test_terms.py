@@ -82,6 +82,7 @@ def log_likelihood(laws, p, rows, truncated):
     return rows["count"] @ (values - truncated * np.log(1 - np.exp(before - at(rows["horizon"])[1])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("laws", "rows", "unknown", "truncated", "kernels"),
     [

@@ -74,6 +74,7 @@ PAST = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 def test_each_limit_under_a_cap_on_memory_and_time(tmp_path):
     for name, (make, _) in PAST.items():

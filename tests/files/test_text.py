@@ -198,6 +198,7 @@ def test_grid_gives_every_row_as_it_is():
     assert read_grid(io.BytesIO(content)) == expected
 
 
+@pytest.mark.slow
 def test_libraries_are_imported_only_when_needed(tmp_path):
     (tmp_path / "large.csv").write_text(forms.text(forms.with_cell("exit", "") * 100), encoding="utf-8")
     script = """

@@ -122,6 +122,7 @@ def step_maximum(exit, event):
     return max(pieces([change], exit, event) for change in beside_events(exit, event))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "unit"), [(DeclaredRamp, 1), (Capped, 1), (Ramp, 1), (Ramp, 1e-5), (Ramp, 1e7)])
 def test_a_ramp_gets_the_highest_point_of_its_profile(law, unit):
     exit, event = censored(ramp_lives(1) * unit, 110 * unit)
@@ -157,6 +158,7 @@ def test_a_fixed_bend_is_an_ordinary_fit():
     assert fit.standard_errors["top"] == pytest.approx(event.sum() ** 0.5 / ramp_area(exit, 30).sum())
 
 
+@pytest.mark.slow
 def test_a_bend_at_the_end_of_its_range_is_a_boundary():
     class Short(Ramp):
         ramp: jax.Array = jg.parameter(10.0, jg.between(6, 15))
@@ -172,6 +174,7 @@ def test_a_bend_beyond_the_data_is_not_identified():
         jg.fit(Ramp(), jg.lifetimes(exit=10 * np.random.default_rng(0).weibull(4, 200)))
 
 
+@pytest.mark.slow
 def test_a_ramp_under_aft():
     x = np.random.default_rng(0).normal(size=600)
     exit, event = censored(ramp_lives(3) * np.exp(0.3 * x), 110)
@@ -186,6 +189,7 @@ def test_a_ramp_under_aft():
     assert fit.log_likelihood > -min(search.fun for search in searches) - 1e-3
 
 
+@pytest.mark.slow
 def test_the_standard_errors_of_a_bend_are_fishers():
     fit = jg.fit(Vee(), vee_data(0, 5000))
     a, b, c = fit.estimates.values()
@@ -198,6 +202,7 @@ def test_the_standard_errors_of_a_bend_are_fishers():
     np.testing.assert_allclose(list(fit.standard_errors.values()), np.diag(np.linalg.inv(fisher)) ** 0.5, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_bend_covers():
     fits = [jg.fit(Vee(), vee_data(seed, 2000)) for seed in range(100)]
     covered = sum(abs(fit.estimates["c"] - 4.2) < 1.96 * fit.standard_errors["c"] for fit in fits)
@@ -236,6 +241,7 @@ def test_a_bends_interval_has_the_usual_threshold():
     np.testing.assert_allclose([found.lower, found.upper], inside[[0, -1]], atol=0.01)
 
 
+@pytest.mark.slow
 def test_two_change_points():
     class Steps(jg.Hazard):
         rates: jax.Array = jg.parameter(np.full(3, 0.1), jg.positive)
@@ -255,6 +261,7 @@ def test_two_change_points():
     assert fit.log_likelihood == pytest.approx(best, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bend_in_one_cause_and_a_change_point_in_another():
     first, second = ramp_lives(4, 400), 10 * step_lives(5, after=0.3)
     exit, event = censored(np.minimum(first, second), 100)
@@ -299,6 +306,7 @@ def test_a_nonsmooth_fit_serves_wherever_a_maximum_does(tmp_path):
     np.testing.assert_allclose(np.abs(changes[:, None] - exit[event]).min(axis=1), np.zeros(5), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_maximize_gives_no_covariance_at_a_bend():
     data = vee_data(0, 500)
     found = jax.jit(jg.maximize)(Vee(0.04, 0.03, 4.2), data)

@@ -34,6 +34,7 @@ def test_a_cause_without_an_event_is_named():
         jg.fit(jg.Decrements(a=jg.Exponential(), b=jg.Exponential()), data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "limit"), [("ph", -np.inf), ("aft", np.inf)])
 def test_a_level_without_an_event_is_a_boundary_and_leaves_the_rest_alone(target, limit):
     table = weibull_table()

@@ -123,6 +123,7 @@ def test_fits_from_several_threads_equal_the_same_fits_in_turn():
         assert dtype == (np.float32 if seed % 2 else np.float64)
 
 
+@pytest.mark.slow
 def test_importing_and_fitting_change_no_setting_and_import_nothing_slow():
     code = """
 import sys, jax, numpy as np
@@ -164,6 +165,7 @@ def test_a_long_fit_shows_progress_only_on_a_terminal(terminal, capsys, monkeypa
     assert ("Fitting" in capsys.readouterr().err) is terminal
 
 
+@pytest.mark.slow
 def test_intervals_of_a_coupled_grouped_fit_cover_the_truth_95_times_in_100():
     truth, edges = {"accident.rate": 0.004, "ageing.mode": 82.0, "ageing.scale": 10.0}, np.arange(50, 96, 5)
     model, generator, covered = (

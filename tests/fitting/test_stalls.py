@@ -43,6 +43,7 @@ def test_the_term_that_ran_off_is_named_and_its_neighbour_is_not():
     assert healthy not in fit.message
 
 
+@pytest.mark.slow
 def test_a_hazard_that_turns_negative_is_shown_where_it_does():
     class Line(jg.Hazard):
         level: jax.Array = jg.parameter(0.1)

@@ -18,6 +18,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_same_limits_estimates_and_covariance(name):
     with pytest.warns(jg.FitWarning, match="at a limit"):
@@ -30,6 +31,7 @@ def test_the_same_limits_estimates_and_covariance(name):
     np.testing.assert_allclose(top.covariance, fit.covariance, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_in_float32_with_the_derivatives_of_the_other_parameters():
     def first_rate(time):
         top = jg.maximize(jg.PiecewiseConstant([4.0]), jg.lifetimes(exit=time + 5 * LATE, event=~LATE))
@@ -40,5 +42,6 @@ def test_in_float32_with_the_derivatives_of_the_other_parameters():
     np.testing.assert_allclose(slopes, np.where(LATE, 0, -150 / (TIME[~LATE].sum() + 200) ** 2), rtol=1e-3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_law_with_nothing_left_has_no_maximum():
     assert jg.maximize(jg.Exponential(), jg.lifetimes(exit=TIME, event=False)).status == "flat"

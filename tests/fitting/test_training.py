@@ -35,6 +35,7 @@ def test_training_nears_the_maximum_and_claims_no_more(options, gap):
     assert np.isnan(list(fit.standard_errors.values())).all()
 
 
+@pytest.mark.slow
 def test_a_large_model_is_trained_by_lbfgs_and_stops_early_at_its_best_validation_score():
     train, held_out = (weibull_lives(150, seed, covariates=["x"]) for seed in (0, 1))
     model = jg.Regression(jg.Weibull(), ph=eqx.nn.MLP(1, "scalar", 64, 1, key=jax.random.key(0)))
@@ -106,6 +107,7 @@ def test_the_estimator_in_a_pipeline_and_a_search():
     assert cross_val_score(pipeline, x, y, cv=2).mean() == pytest.approx(search.best_score_, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_estimator_takes_intervals_and_causes():
     table = coupled_table()
     y = pd.DataFrame({name: table[name] for name in ("lower", "upper", "cause")}).assign(entry=10.0)

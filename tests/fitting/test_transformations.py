@@ -18,6 +18,7 @@ def tolerance(request):
         yield 1e-9 if request.param else 2e-4
 
 
+@pytest.mark.slow
 def test_constructors_and_the_likelihood_follow_the_callers_precision(tolerance):
     def total(rate, time, deaths):
         data = jg.combine(
@@ -39,6 +40,7 @@ def test_constructors_and_the_likelihood_follow_the_callers_precision(tolerance)
     np.testing.assert_allclose(slopes, 9 / r - 75 + 6 / np.expm1(r) + 8 / np.expm1(2 * r), rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_quantities_and_their_gradients(tolerance):
     def quantities(rate):
         law = jg.Decrements(a=jg.Exponential(rate), b=jg.Exponential(0.1))
@@ -63,6 +65,7 @@ def test_quantities_and_their_gradients(tolerance):
     )
 
 
+@pytest.mark.slow
 def test_simulation_is_differentiable_in_the_parameters(tolerance):
     def mean_time(scale, key):
         return jg.simulate(jg.Weibull(2.0, scale), 50, seed=key).lower.mean()
@@ -107,6 +110,7 @@ def test_an_array_that_a_float32_jit_has_captured_is_not_rounded():
     )
 
 
+@pytest.mark.slow
 def test_maximize_equals_fit_under_jit_and_vmap_and_a_failure_is_a_status(tolerance):
     def estimate(event):
         return jg.maximize(MODEL, jg.lifetimes(exit=TABLE["time"], event=event, covariates=TABLE["x"]))
@@ -120,6 +124,7 @@ def test_maximize_equals_fit_under_jit_and_vmap_and_a_failure_is_a_status(tolera
     assert np.isnan(found.covariance[1]).all()
 
 
+@pytest.mark.slow
 def test_gradients_through_maximize_agree_with_finite_differences_of_refits():
     def problem(time, weight, x, strength):
         data = jg.lifetimes(exit=time, event=TABLE["event"], weight=weight, covariates=x)
@@ -149,6 +154,7 @@ def test_gradients_through_maximize_agree_with_finite_differences_of_refits():
         assert np.sum(np.asarray(gradient) * step) == pytest.approx((up - down) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_maximize_on_concrete_values_finds_its_own_start_and_gives_numpy():
     data = jg.lifetimes(exit=1e6 * TABLE["time"], event=TABLE["event"], weight=np.exp(TABLE["x"]))
     found, fit = jg.maximize(jg.Weibull(), data, fixed={"shape": 1.2}), jg.fit(jg.Weibull(), data, fixed={"shape": 1.2})

@@ -53,6 +53,7 @@ def closed(gompertz):
     return jg.close_table(gompertz, jg.Kannisto())
 
 
+@pytest.mark.slow
 def test_a_fitted_tail_carries_the_graduations_errors(gompertz, closed):
     def annuity(mode, scale):
         own = gompertz_years(ALL, mode, scale)
@@ -64,6 +65,7 @@ def test_a_fitted_tail_carries_the_graduations_errors(gompertz, closed):
     assert "ages 80 to 99" in closed.message
 
 
+@pytest.mark.slow
 def test_the_life_table_is_that_of_commutation_columns_and_quadrature(gompertz, closed):
     mode, scale, intercept, slope = closed.estimates.values()
     q = blended(gompertz_years(ALL, mode, scale), kannisto_years(ALL, intercept, slope))
@@ -104,6 +106,7 @@ def test_it_is_saved_with_its_limits(closed, tmp_path):
     assert jg.predict(loaded, jg.annuity, 95, interest=0.04) == jg.predict(closed, jg.annuity, 95, interest=0.04)
 
 
+@pytest.mark.slow
 def test_whittaker_henderson_passes_into_a_standard_table():
     smooth, table = jg.whittaker_henderson(central()), standard_table()
     closed, ages = jg.close_table(smooth, table, blend=(85, 95)), np.arange(50, 111)
@@ -124,6 +127,7 @@ class Own(jg.Hazard):
         return self.level * jnp.exp(self.slope * (t - 70))
 
 
+@pytest.mark.slow
 def test_own_law_without_a_closed_form(tmp_path):
     closed = jg.close_table(Own(0.02, 0.1), TAIL, blend=(90, 100))
     jg.save(closed, tmp_path / "own.json")
@@ -132,6 +136,7 @@ def test_own_law_without_a_closed_form(tmp_path):
     assert_allclose(found, commutation(q, 0.04).annuity_due, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_regression_is_closed_for_its_covariates(tmp_path):
     deaths = np.random.default_rng(2).poisson(np.outer([1, 1.3], EXPOSURE * makeham(AGES + 0.5))).ravel()
     rows = {"age": np.tile(AGES, 2), "deaths": deaths, "years": np.tile(EXPOSURE, 2), "sex": ["f"] * 50 + ["m"] * 50}
@@ -153,6 +158,7 @@ def test_a_regression_is_closed_for_its_covariates(tmp_path):
         jg.close_table(fit)
 
 
+@pytest.mark.slow
 def test_those_at_the_limiting_age_leave_by_the_closed_cause():
     model = jg.Decrements(lapse=jg.Exponential(0.05), death=jg.Exponential(0.1))
     with pytest.warns(jg.DataWarning, match="reach the limiting age"):
@@ -168,6 +174,7 @@ def test_those_at_the_limiting_age_leave_by_the_closed_cause():
         jg.close_table(jg.Decrements(a=TAIL, b=TAIL))
 
 
+@pytest.mark.slow
 def test_a_cohort_of_a_forecast(gompertz):
     future = jg.forecast(gompertz, 2060, improvement=0.015, base_year=2020, ages=AGES)
     closed, ages = jg.close_table(future, jg.Kannisto(), born=1955), np.arange(65, 121)

@@ -38,6 +38,7 @@ def test_england_and_wales_in_one_command(run, shared, tmp_path):
     assert_allclose(jg.load(tmp_path / "f.json").model.hazard(AGES + 0.5), table.hazard, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_united_kingdom_against_the_national_table(run, shared):
     deaths, exposures = (shared / f"tables/hmd_UK_{name}_1x1.txt" for name in ("Deaths", "Exposures"))
     words = [deaths, "--exposures", exposures, "--sex", "male", "--where", "year=2022", "--json"]
@@ -75,6 +76,7 @@ RECORDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RECORDS)
 def test_from_dates_to_a_table_in_two_commands(run, shared, tmp_path, name):
     words, deaths = RECORDS[name]

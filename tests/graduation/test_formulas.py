@@ -108,6 +108,7 @@ def test_a_variance_ratio_widens_errors_and_keeps_estimates():
     assert_allclose(doubled.covariance, 4 * plain.covariance, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_binomial_model_maximizes_its_likelihood():
     data = initial()
     graduation = jg.graduate(data, jg.GM(1, 2))
@@ -142,6 +143,7 @@ def test_records_are_fitted_and_tested_exactly():
         )
 
 
+@pytest.mark.slow
 def test_a_range_that_is_no_span_of_human_ages_gets_its_own_scale():
     fit = jg.fit(jg.GM(0, 4), central(ages=np.arange(10), rates=np.linspace(0.02, 0.05, 10), exposure=EXPOSURE[:10]))
     assert repr(fit).startswith("GM(0, 4, center=5, scale=5)")

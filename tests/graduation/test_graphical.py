@@ -26,6 +26,7 @@ def test_pooling_in_even_bands_with_binomial_bars():
     assert_allclose([frame.lower[1], frame.upper[1]], stats.binomtest(4, 300).proportion_ci(), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_drawn_curve_is_a_natural_spline_that_is_tested_like_any_other():
     points = np.array([50.0, 58, 70, 85, 100])
     curve, spline = (

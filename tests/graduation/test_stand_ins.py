@@ -18,6 +18,7 @@ TABLE = standard_table()
 FORMS = ["linear", "age_linear", "additive", "proportional", "shift"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("data", "fixed"), [(central(), {}), (initial(), {"a": 0.001})], ids=["central", "initial"])
 def test_each_relation_is_fitted_and_tested_as_it_is_alone(data, fixed):
     result = jg.graduate(data, [jg.GM(1, 2), *FORMS], standard=TABLE, fixed=fixed)

@@ -86,6 +86,7 @@ def test_a_refusal_changes_no_file(run, tmp_path, words, message):
 IMPROVED = ["--base-year", 2020, "--forecast", 2090, "--born", 1955, "--interest", "4%"]
 
 
+@pytest.mark.slow
 def test_a_cohort_under_an_improvement_scale(run):
     ages, q = standard_table().ages, standard_table().q
     scale = 0.02 * (110 - ages) / 90
@@ -117,6 +118,7 @@ def test_text_stays_text(run, tmp_path, label):
     assert jg.read_standard_table("t.xml").name == "a\ufffdb\ufffd"
 
 
+@pytest.mark.slow
 def test_graduate_closes_and_writes_everything(run, tmp_path):
     data = central()
     (tmp_path / "data.csv").write_text(as_csv(data))
@@ -159,6 +161,7 @@ def test_a_select_table_is_closed_at_every_duration(tmp_path):
     assert_allclose(jg.annuity(closed.model.selected_at(95), 95, interest=0.04), expected.annuity_due[0], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_select_graduation(run, tmp_path):
     age, duration = (each.ravel() for each in np.meshgrid(np.arange(80, 92), np.arange(3), indexing="ij"))
     deaths = np.random.default_rng(0).poisson(5000 * makeham(age + 0.5) * np.array([0.5, 0.8, 1])[duration])

@@ -55,6 +55,7 @@ def test_a_cause_is_refused_where_its_exposure_is_not_known():
         jg.graduation_tests(FLAT, jg.exposures(age=[60], deaths={"a": 1, "b": 2}, initial=50), cause="a")
 
 
+@pytest.mark.slow
 def test_rates_and_then_graduate(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     lives = pd.DataFrame(records(1500)).assign(amount=1000)
@@ -95,6 +96,7 @@ def test_equal_amounts_are_tested_as_lives(amount):
         assert_allclose(*(jg.pool_ages(data)[["first", "rate", "upper"]] for data in pair))
 
 
+@pytest.mark.slow
 def test_smoothness_is_that_of_the_table():
     ages = np.arange(50, 95, 5)
     data = jg.exposures(age=ages, width=5, deaths=20_000 * np.exp(-10 + 0.1 * (ages + 2.5)), central=20_000)
@@ -106,6 +108,7 @@ def test_smoothness_is_that_of_the_table():
     assert any("not smooth" in warning for warning in jg.graduate(data, "whittaker_henderson").warnings)
 
 
+@pytest.mark.slow
 def test_a_select_table_says_when_its_ultimate_rates_meet_select_lives():
     table = jg.StandardTable(FLAT.ages, FLAT.q, select_ages=range(50, 100), select=np.full((50, 2), 0.004))
 
@@ -136,6 +139,7 @@ def test_fixed_values_hold_in_each_candidate_that_has_them():
         jg.graduate(data, [jg.Gompertz()], fixed={"shape": 1})
 
 
+@pytest.mark.slow
 def test_the_report_says_what_was_graduated(tmp_path):
     deaths = np.random.default_rng(0).poisson(EXPOSURE * makeham(AGES + 0.5), (2, 50)).ravel()
     frame = pd.DataFrame({"age": np.tile(AGES, 2), "year": np.repeat([2018, 2019], 50), "deaths": deaths})
@@ -185,6 +189,7 @@ def test_a_fit_to_a_table_warns_of_lapses(form):
     assert "Causes counted: Death." in repr(deaths)
 
 
+@pytest.mark.slow
 def test_every_fit_names_its_causes(tmp_path):
     data = jg.exposures(age=AGES[:6], deaths={"Death": np.arange(10, 16), "Lapse": 30}, central=1000)
     for smoother in (jg.whittaker_henderson, jg.penalized_spline):

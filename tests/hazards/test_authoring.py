@@ -74,6 +74,7 @@ def test_the_same_fit_as_weibull_with_a_hazard_infinite_at_zero(family):
     assert_same_fit(jg.fit(family(), data), built_in)
 
 
+@pytest.mark.slow
 def test_the_same_fit_as_gompertz_inside_decrements():
     data = observations(CASES / "type7_unknown_causes.csv")
     own, built_in = (

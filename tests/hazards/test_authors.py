@@ -45,6 +45,7 @@ class Redoubled(Doubled):
         return jnp.log(2) + super().log_hazard(t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [Raised, RaisedInTotal, Redoubled])
 def test_a_subclass_is_the_law_that_it_writes(family):
     law, life = family(2.0, 5.0, 0.1), np.minimum(TIME, np.random.default_rng(1).exponential(10, 300))
@@ -68,6 +69,7 @@ def looked_up(t):
     return jnp.interp(t, np.array([0.0, 100.0]), TABLE)
 
 
+@pytest.mark.slow
 def test_a_change_to_an_outside_value_is_seen(monkeypatch):
     factor = 1.0
 

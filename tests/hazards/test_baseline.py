@@ -26,6 +26,7 @@ def log_logistic_slope(data):
     return optimize.minimize(loss, [0.7, 1.5, 0.0], method="Nelder-Mead", tol=1e-9).x[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "slope"),
     [

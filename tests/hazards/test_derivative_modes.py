@@ -99,6 +99,7 @@ def gompertz():
     return [first, slope], np.linalg.inv([[200 / first**2, m[1]], [m[1], first * m[2]]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [Rate(backward_exp), Total(backward_exp), Rate(forward_exp), Total(forward_exp), Solved(None), Rate(once_exp),
@@ -129,6 +130,7 @@ def test_an_ordinary_law_gets_no_rule_and_is_examined_once():
     assert len(calls) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("single_first", [True, False])
 def test_numpy_arrays_keep_their_digits_beside_a_float32_jit(single_first):
     tenors, curve, factor = np.array([0.0, 100.0]), np.array([1.1, 6.1]), np.array([0.1, 0.2])

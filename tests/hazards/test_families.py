@@ -116,6 +116,7 @@ def test_float32_gives_the_same_values(name):
     assert_allclose(total, expected["total"], rtol=1e-4)
 
 
+@pytest.mark.slow
 @every
 def test_a_sample_gives_back_the_parameters_from_default_starts(name):
     case = CASES[name]

@@ -23,6 +23,7 @@ def expected(peak):
     return paper, deaths, jg.exposures(age=AGES, deaths=deaths, central=1e6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", PEAKS)
 def test_national_years(shared, family):
     for year, table in pd.read_csv(shared / "data" / "ew_male.csv").groupby("year"):
@@ -31,6 +32,7 @@ def test_national_years(shared, family):
             assert 15.99 < PEAKS[family](fit.model) < 33.01, year
 
 
+@pytest.mark.slow
 def test_within_the_range_the_fit_is_the_free_one():
     paper, _, data = expected(24.0)
     kept, free = jg.fit(jg.HeligmanPollard(), data), jg.fit(jg.HeligmanPollard(), data, penalty=lambda _: 0.0)
@@ -38,6 +40,7 @@ def test_within_the_range_the_fit_is_the_free_one():
     np.testing.assert_allclose(kept.covariance, free.covariance, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_at_the_edge_it_is_the_maximum_with_the_peak_held():
     paper, deaths, data = expected(40.0)
 
@@ -54,12 +57,14 @@ def test_at_the_edge_it_is_the_maximum_with_the_peak_held():
     assert interval.upper - interval.lower == pytest.approx(2 * 1.96 * fit.standard_errors["g"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_start_at_another_age_frees_it():
     paper, _, data = expected(40.0)
     fit = jg.fit(jg.HeligmanPollard.from_paper(*paper * 1.01), data)
     np.testing.assert_allclose(list(fit.model.to_paper().values()), paper, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_range_follows_the_unit_of_time():
     q = -np.expm1(-expected(40.0)[1] / 1e6)
     years, months = (

@@ -117,6 +117,7 @@ def fitted(shared, name, target):
     return case, jg.fit(model, jg.lifetimes(table, exit="time", event="status"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["aft", pytest.param("mu", marks=exhaustive)])
 def test_lung_cancer_as_in_flexsurv(shared, target):
     case, fit = fitted(shared, "genf_lung", target)
@@ -128,6 +129,7 @@ def test_lung_cancer_as_in_flexsurv(shared, target):
     assert_allclose(jg.quantile(law, np.array([0.25, 0.5, 0.75])), case["derived"]["quartiles_at_x_0"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_breast_cancer_is_at_the_generalized_gamma(shared):
     with pytest.warns(jg.FitWarning, match="p = 0"):
         case, fit = fitted(shared, "genf_bc", "aft")

@@ -51,6 +51,7 @@ def by_age(table):
     return jg.exposures(table, age="age", deaths="deaths", central="exposure")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "formula"),
     [(jg.Siler, by_year_of_age(siler)), (jg.Thiele, by_year_of_age(thiele)), (jg.HeligmanPollard, heligman_pollard)],
@@ -77,6 +78,7 @@ def test_national_years_reach_a_maximum_of_the_documented_formula(years, family,
                 assert log_likelihood(fit.estimates | {name: moved}) < top, (year, name)
 
 
+@pytest.mark.slow
 def test_a_fixed_tilt_holds_the_hump_at_twenty(years):
     paper = jg.fit(jg.HeligmanPollard(), by_age(years[1981]), fixed={"tilt": 0}).model.to_paper()
     assert paper["f"] == 20

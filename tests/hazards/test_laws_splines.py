@@ -16,6 +16,7 @@ def cancer(shared):
     return jg.lifetimes(shared / "data" / "bc.csv", exit="recyrs", event="censrec")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "published"),
     [

@@ -17,6 +17,7 @@ def assert_recovers(fit, truth):
         assert abs(fit.estimates[name] - value) < 3 * fit.standard_errors[name], name
 
 
+@pytest.mark.slow
 def test_the_cured_stay_in_the_denominator_of_late_entrants():
     random, size = np.random.default_rng(0), 12_000
     treated, entry = random.integers(0, 2, size), random.uniform(0, 3, size)

@@ -11,6 +11,7 @@ import jaxgrad as jg
 from tests.support import assert_same_fit, weibull_lives, weibull_table
 
 
+@pytest.mark.slow
 def test_ph_aft_and_an_effect_on_the_scale_are_one_model_for_weibull():
     ph, aft, scale = (
         jg.fit(jg.Regression(jg.Weibull(), **{t: "x + group"}), weibull_lives()) for t in ("ph", "aft", "scale")
@@ -20,6 +21,7 @@ def test_ph_aft_and_an_effect_on_the_scale_are_one_model_for_weibull():
     assert ph.estimates["ph.x"] == pytest.approx(-aft.estimates["aft.x"] * aft.estimates["shape"])
 
 
+@pytest.mark.slow
 def test_a_formula_linear_and_a_module_give_the_same_fit():
     table = weibull_table()
     data = weibull_lives(covariates=np.column_stack([table["x"], table["group"] == "b"]))

@@ -33,6 +33,7 @@ def test_each_row_of_covariates_gets_a_hazard_and_its_label_stays_text(ax):
     assert len(ax.get_legend().texts) == len(ax.containers) == 2
 
 
+@pytest.mark.slow
 def test_incidence_of_each_cause_lies_near_its_crude_estimate(ax):
     data = observations(CASES / "type2_multiple.csv")
     jg.plot.cumulative_incidence(

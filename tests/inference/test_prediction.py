@@ -116,6 +116,7 @@ def test_a_life_table(constant):
     np.testing.assert_allclose(table.life_expectancy, 1 / rate)
 
 
+@pytest.mark.slow
 def test_a_decrement_table_adds_up():
     fit = jg.fit(
         jg.Decrements(accident=jg.Exponential(), ageing=jg.Gompertz()), observations(CASES / "type1_multiple.csv")

@@ -46,6 +46,7 @@ def test_contours_are_the_likelihood_itself_for_two_parameters(weibull):
     np.testing.assert_allclose(found.deviance, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "case"),
     [
@@ -131,6 +132,7 @@ def test_actual_against_expected_by_group_and_age():
     np.testing.assert_allclose(found.loc["b"].iloc[1], [actual, expected, actual / expected, *limits])
 
 
+@pytest.mark.slow
 def test_actual_equals_expected_at_the_maximum_with_intervals_and_unknown_causes():
     # That equality is the score equation of each cause's level.
     fit = jg.fit(

@@ -55,6 +55,7 @@ def test_whittaker_henderson_names_its_flat_tail():
         jg.predict(fit, jg.life_expectancy, 80)
 
 
+@pytest.mark.slow
 def test_past_a_table_that_is_not_closed(tmp_path, capsys):
     table = jg.StandardTable(np.arange(50, 101), 0.012 * 1.103 ** (np.arange(50, 101) - 65))
     with pytest.warns(jg.ExtrapolationWarning, match="NaN in 1 of 2 cases.*from 50 to 100 and is not closed"):
@@ -64,6 +65,7 @@ def test_past_a_table_that_is_not_closed(tmp_path, capsys):
     assert "from 50 to 100" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_median_that_is_just_not_reached_has_a_finite_lower_limit():
     time = np.append(3 * np.random.default_rng(0).weibull(1.5, 72), np.full(78, 15.0))
     fit = jg.fit(jg.Cure(jg.Weibull()), jg.lifetimes(exit=time, event=time < 15))

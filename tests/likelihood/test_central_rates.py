@@ -81,6 +81,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_likelihood_and_the_expected_deaths_take_the_central_rate(name):
     model, data, expected = CASES[name]()
@@ -93,12 +94,14 @@ def test_the_likelihood_and_the_expected_deaths_take_the_central_rate(name):
     assert tested.expected.sum() == pytest.approx(due.sum(), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_one_cause_is_tested_at_its_central_rate_among_the_others():
     model, data, _ = CASES["causes"]()
     expected = YEARS * rates(weibull(0.3, 50), gompertz(25, 9))
     assert_allclose(jg.graduation_tests(model, data, cause="death").deviations.expected, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [jg.Weibull(0.4, 50), OwnWeibull()])
 def test_a_regression_finds_the_maximum_of_the_likelihood_written_out(family):
     def expected(shape, effect):
@@ -113,6 +116,7 @@ def test_a_regression_finds_the_maximum_of_the_likelihood_written_out(family):
     assert_allclose(jg.residuals(fit, "cox_snell"), YEARS * expected(*found), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_rate_that_fits_exactly_is_still_checked():
     # The term is flat in the rate here, so only a check of the rate itself can see a coarse rule.
     rate = rates(gompertz(2, 1), ages=[0.0], widths=[60.0])
@@ -120,6 +124,7 @@ def test_a_rate_that_fits_exactly_is_still_checked():
     assert jg.fit(jg.Gompertz(3, 1), data, fixed={"scale": 1}).estimates["mode"] == pytest.approx(2, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_traced_rows_and_gradients():
     def value(shape, ages):
         data = jg.exposures(age=ages, width=WIDTHS, deaths=DEATHS, central=YEARS)
@@ -136,6 +141,7 @@ def test_single_years_after_infancy_pay_for_no_integral():
         assert not any(kind.integrates for kind in kinds(data, membership(jg.Gompertz(), data), every_possible=traced))
 
 
+@pytest.mark.slow
 def test_the_classical_levels_are_the_maxima():
     level = classical.known_shape(bands(), jg.Weibull(0.3, 50))
     best = optimize.minimize_scalar(
@@ -162,6 +168,7 @@ def test_one_law_meets_the_exposure_of_several_causes_once():
     assert jg.actual_expected(fit).expected.item() == pytest.approx(400)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["spline", "whittaker_henderson", jg.Siler()])
 def test_the_infant_rate_of_the_table_is_that_of_the_data(shared, model):
     frame = pd.read_csv(shared / "data/ew_male.csv").query("year == 2011")

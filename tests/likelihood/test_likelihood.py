@@ -23,6 +23,7 @@ def one_life(case):
     return jg.intervals(entry=case["lower"], lower=case["lower"], upper=case["upper"], cause=["a"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("case", PROBABILITIES, ids=lambda case: case["what"])
 def test_hard_integrals(case, x64):
@@ -32,6 +33,7 @@ def test_hard_integrals(case, x64):
     assert value == pytest.approx(case["log_probability"], abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [PROBABILITIES[i] for i in (1, 2, 3, 6)], ids=lambda case: case["what"])
 def test_hard_integrals_under_jit_with_finite_gradients(case):
     with jax.enable_x64(True):
@@ -56,6 +58,7 @@ def random_rows(seed, n=40):
     return {"entry": entry, "lower": lower, "upper": upper, "cause": cause, "horizon": horizon}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_kind_of_row_against_scipy(seed):
     model, table = random_model(seed), random_rows(seed)

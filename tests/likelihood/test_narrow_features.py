@@ -96,6 +96,7 @@ def test_events_that_cluster_show_a_hump_far_narrower_than_that():
     np.testing.assert_allclose(jg.log_likelihood(law, jg.lifetimes(exit=exit, event=event)), right, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.1, 0.5])
 def test_a_coupled_cause_whose_hazard_is_infinite_at_zero(shape):
     def alive(t):
@@ -119,11 +120,13 @@ def traced_rows(exit, panels=None):
         return np.asarray(rows(exit))
 
 
+@pytest.mark.slow
 def test_a_traced_integral_over_many_seasons_is_right():
     exit = np.random.default_rng(0).uniform(100, 140, 20)
     np.testing.assert_allclose(traced_rows(exit), -seasonal_integral(exit), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("panels", [None, 8])
 def test_too_many_seasons_for_a_traced_search_give_nan_and_never_a_wrong_number(panels):
     exit = np.geomspace(1, 3000, 20)
@@ -133,17 +136,20 @@ def test_too_many_seasons_for_a_traced_search_give_nan_and_never_a_wrong_number(
     np.testing.assert_allclose(found[~told], -seasonal_integral(exit)[~told], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_mesh_found_beforehand_copes_with_them():
     exit = np.geomspace(1, 3000, 20)
     mesh = jg.find_mesh(Seasonal(), jg.lifetimes(exit=exit, event=0))
     np.testing.assert_allclose(traced_rows(exit, mesh), -seasonal_integral(exit), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_direct_call_copes_with_them():
     ends = np.geomspace(1, 3000, 20_000)
     np.testing.assert_allclose(Seasonal().cumulative_hazard(0.0, ends), seasonal_integral(ends), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_time_that_rounding_puts_past_a_table_keeps_its_slope():
     with jax.enable_x64(True):
         table = Antiderivative.of(jnp.exp, jnp.array([1.0, 2.0, 3.0, 3.0]), Span(1.0, 2.0, 3.0, 3.0), Style())

@@ -99,6 +99,7 @@ def test_sandwiches(way):
     np.testing.assert_allclose(fit.covariance[:2, :2], bread @ middle @ bread, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_groups_of_unequal_sizes_in_any_order(schools):
     def right(level, slope, noise, shared):
         errors = np.split(Y - level - slope * X, np.cumsum(SIZES)[:-1])
@@ -141,6 +142,7 @@ def test_fixed_profile_comparison_and_prediction(line):
     np.testing.assert_allclose(found[:2], [at @ best, np.sqrt(squares / n * at @ bread @ at)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_group_and_the_bootstrap(line, schools):
     for half, fit in jg.fit_each(Line(), line.data, by="half").items():
         np.testing.assert_allclose(line_of(fit), least_squares(rows=half == SCHOOL % 2)[0], rtol=1e-7)
@@ -151,6 +153,7 @@ def test_each_group_and_the_bootstrap(line, schools):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["line", "schools"])
 def test_traced_on_a_device_streamed_and_saved(name, request, tmp_path):
     fit = request.getfixturevalue(name)
@@ -168,6 +171,7 @@ def test_traced_on_a_device_streamed_and_saved(name, request, tmp_path):
     assert jg.compare({"loaded": loaded, "fresh": fit}).delta_aic.max() < 1e-6
 
 
+@pytest.mark.slow
 def test_training_and_derivatives_in_the_data(line):
     trained = jg.fit(Line(), line.data, optimizer=optax.adam(0.02), batch_size=100, epochs=150)
     assert line.log_likelihood - 0.3 < trained.log_likelihood <= line.log_likelihood

@@ -85,12 +85,14 @@ def test_the_pool_has_the_derivatives_of_the_closed_form(shape, level, coupled):
     assert_same(found, derivatives(PackedLives, model(ClosedPower, ClosedRising), mixed_lives())[1])
 
 
+@pytest.mark.slow
 def test_survival_too_small_for_the_pool_is_left_to_the_kernels():
     packed, found = derivatives(PooledLives, Rising(level=3.0), mixed_lives())
     assert not packed.pooled
     assert_same(found, derivatives(PackedLives, ClosedRising(level=3.0), mixed_lives())[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 365.0])
 def test_a_pooled_fit_has_the_sandwich_and_the_predictions_of_the_closed_form(unit):
     data = mixed_lives(unit)

@@ -174,6 +174,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The maximum lies at a limit")
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("kind", KINDS)
@@ -188,6 +189,7 @@ def test_the_fit_is_that_of_the_closed_form(kind, seed):
         assert_same_fit(hidden, closed, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_initial_exposures(seed):
     random = np.random.default_rng(seed)

@@ -30,6 +30,7 @@ class Threshold(Power):
         return jnp.where(t > self.start, super().hazard(jnp.where(t > self.start, t - self.start, 1.0)), 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beside", [{}, {"ph": "x"}, {"aft": "x"}], ids=str)
 def test_a_factor_on_a_parameter(beside):
     entry = np.where(np.arange(900) % 2, 0.0, LIFE * RANDOM.random(900))
@@ -51,6 +52,7 @@ def test_each_row_keeps_its_place():
     )
 
 
+@pytest.mark.slow
 def test_a_threshold_that_moves_has_the_information_of_the_density():
     life = 2 + 3 * np.random.default_rng(1).weibull(3.0, 800)
 

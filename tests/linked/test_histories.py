@@ -30,6 +30,7 @@ def fit():
     return jg.fit(jg.Regression(jg.Weibull(), aft="x", ph="z"), DATA)
 
 
+@pytest.mark.slow
 def test_accelerated_time_accumulates_through_late_entry_and_gaps(fit):
     assert_maximum(fit, lambda free: accelerated(free)[0].sum())
     np.testing.assert_allclose(jg.pointwise_log_likelihood(fit.model, DATA), accelerated(fit.free)[0])
@@ -42,6 +43,7 @@ def test_residuals_follow_the_history(fit):
     np.testing.assert_allclose(jg.actual_expected(fit, ages=[1, 3]).expected.sum(), cumulative.sum())
 
 
+@pytest.mark.slow
 def test_an_own_law_accumulates(fit):
     assert_same_fit(jg.fit(jg.Regression(HiddenWeibull(), aft="x", ph="z"), DATA), fit, 1e-5)
 
@@ -76,6 +78,7 @@ def test_combine_finds_a_life_in_several_parts(fit):
         jg.combine(DATA, DATA)
 
 
+@pytest.mark.slow
 def test_a_frailty_over_accelerated_time_carries_both_states():
     model = jg.Frailty(jg.Regression(jg.Weibull(2.0, 2.0), aft="x", ph="z"), 1.0)
     history = jg.History(spells(100, seed=1), "start", id="id")
@@ -136,6 +139,7 @@ def test_the_bootstrap_draws_whole_lives():
     np.testing.assert_allclose(other.samples, one.samples)
 
 
+@pytest.mark.slow
 def test_weights_that_change_within_a_life_give_one_sandwich_in_fit_and_maximize():
     table = TABLE.assign(weight=np.arange(len(TABLE)) % 3)
     data, time = jg.lifetimes(table, **COLUMNS, id="id", weight="weight"), table.stop - table.start
@@ -173,6 +177,7 @@ def test_a_frailty_of_one_life_refuses_repeated_events():
         jg.fit(jg.Frailty(jg.Weibull()), data)
 
 
+@pytest.mark.slow
 def test_heart_transplants(shared):
     case = json.loads((shared / "cases/models.json").read_text())["cases"]["aft_heart_transplant"]
     data = jg.lifetimes(shared / "data/heart.csv", **COLUMNS, id="id")

@@ -29,6 +29,7 @@ def regression(family, **values):
     return jg.with_parameters(model, {f"{target}.x": value for target, value in values.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [jg.Weibull, HiddenWeibull])
 def test_accelerated_time_follows_each_path(family):
     model = regression(family(1.5, 5.0), aft=-0.4)
@@ -39,6 +40,7 @@ def test_accelerated_time_follows_each_path(family):
     np.testing.assert_allclose(jg.life_expectancy(model, 0.0, covariates=HISTORY)[0], lived, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_change_acts_just_after_its_start_and_a_condition_keeps_the_past():
     model = jg.Frailty(regression(jg.Exponential(0.2), ph=0.4), 0.5)
     spent = 1 + 0.1 * np.array([clock(t) for t in TIMES])
@@ -52,6 +54,7 @@ def test_a_change_acts_just_after_its_start_and_a_condition_keeps_the_past():
     np.testing.assert_allclose(traced[0], survival)
 
 
+@pytest.mark.slow
 def test_causes_compete_along_a_path():
     inner = jg.Decrements(a=regression(jg.Exponential(0.2), ph=0.4), b=jg.Exponential(0.1))
     expected = integral(lambda t: 0.1 * np.exp(-0.2 * clock(t) - 0.1 * t), 7)
@@ -59,6 +62,7 @@ def test_causes_compete_along_a_path():
         np.testing.assert_allclose(jg.cumulative_incidence(model, 7.0, cause="b", covariates=HISTORY)[0], expected)
 
 
+@pytest.mark.slow
 def test_an_own_law_reads_the_path_and_predict_has_its_slope():
     class Loan(jg.Hazard):
         level: float = jg.parameter(0.1, jg.positive)
@@ -76,6 +80,7 @@ def test_an_own_law_reads_the_path_and_predict_has_its_slope():
     np.testing.assert_allclose(found.standard_error[0], np.sqrt(slopes @ fit.free_covariance @ slopes))
 
 
+@pytest.mark.slow
 def test_simulated_histories_have_the_law_and_keep_their_past():
     model, lives = regression(jg.Weibull(1.5, 5.0), aft=-0.4), 2000
     data = jg.simulate(model, lives, covariates=jg.History(PATHS[PATHS.loan == "z"], "from"), entry=3.0, seed=0)

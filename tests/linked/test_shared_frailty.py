@@ -60,6 +60,7 @@ def fit():
     return jg.fit(shared_weibull(), DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("selected", [False, True])
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_exact_rows(distribution, selected):
@@ -71,6 +72,7 @@ def test_exact_rows(distribution, selected):
     np.testing.assert_allclose(np.bincount(TABLE.group, values), by_group(fit.free, distribution, selected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_interval_rows(distribution):
     lower = np.where(TABLE.event & (TABLE.x > -0.5), np.maximum(np.floor(TABLE.stop), TABLE.start), TABLE.stop)
@@ -114,6 +116,7 @@ def test_groups_from_one_life_to_many_with_causes_in_intervals(distribution, var
     np.testing.assert_allclose(jg.pointwise_log_likelihood(model, data)[:3], expected, rtol=1e-12, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_own_law(fit):
     assert_same_fit(jg.fit(shared_weibull(family=HiddenWeibull), DATA), fit, 1e-5)
 
@@ -132,6 +135,7 @@ def test_exposures_are_negative_binomial():
     assert_maximum(jg.fit(jg.SharedFrailty(jg.Exponential(), "group"), data), reference)
 
 
+@pytest.mark.slow
 def test_selected_histories_under_accelerated_time():
     table = spells()
     data = jg.lifetimes(table, **COLUMNS, id="id")
@@ -157,6 +161,7 @@ def test_weights_are_those_of_groups_and_the_sandwich_adds_up_each():
     np.testing.assert_allclose(fit.free_covariance, spread @ spread.T, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_no_variance_is_a_boundary(distribution):
     data = jg.lifetimes(pd.concat([TABLE.assign(group=k) for k in range(3)]), **COLUMNS)
@@ -177,6 +182,7 @@ def test_the_likelihood_ratio_test_halves_its_p_value(fit):
     np.testing.assert_allclose(test.p_value, stats.chi2(1).sf(test.statistic) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_posteriors_and_predictions(distribution):
     fit = jg.fit(shared_weibull(distribution), DATA)
@@ -203,6 +209,7 @@ def test_posteriors_and_predictions(distribution):
     assert row.standard_deviation < jg.for_group(fit, 2).standard_errors["factor"] < 2 * row.standard_deviation
 
 
+@pytest.mark.slow
 def test_each_cause_is_averaged_over_the_factor():
     model = jg.SharedFrailty(jg.Decrements(a=jg.Exponential(0.2), b=jg.Exponential(0.1)), "group", variance=0.5)
     np.testing.assert_allclose(jg.cumulative_incidence(model, 4.0, cause="a"), 2 / 3 * (1 - 1.6**-2))

@@ -72,6 +72,7 @@ def rising():
     return jg.fit(Rising(), deaths(D))
 
 
+@pytest.mark.slow
 def test_shares_are_multinomial(shares):
     p = D / 100
     np.testing.assert_allclose(values(shares.estimates, W), p, rtol=1e-7)
@@ -82,6 +83,7 @@ def test_shares_are_multinomial(shares):
     np.testing.assert_allclose(shares.summary().upper[W], 1 / (1 + np.exp(-logit)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_increasing_vector_has_the_errors_of_its_elements(rising):
     np.testing.assert_allclose(values(rising.estimates, X), np.log(D / 1000), rtol=1e-7)
     np.testing.assert_allclose(rising.covariance, np.diag(1 / D), atol=1e-7)
@@ -110,6 +112,7 @@ def test_neighbors_out_of_order_are_pooled(counts):
     assert fit.boundary == tuple(np.delete(X, first))
 
 
+@pytest.mark.slow
 def test_between_inside_and_at_both_ends():
     fit = jg.fit(Level(), deaths(D))
     assert (fit.estimates["rate"], fit.standard_errors["rate"]) == pytest.approx((0.025, 0.0025))
@@ -149,6 +152,7 @@ def test_the_jacobian_is_that_of_autodiff_also_when_traced(model, fixed, tied):
     np.testing.assert_allclose([flat.jacobian(flat.free), traced], [right, right], atol=1e-14)
 
 
+@pytest.mark.slow
 def test_fixed_shares_leave_the_rest_multinomial():
     fit = jg.fit(Shares(), deaths(D), fixed={"w[3]": 0.5})
     p = D[:3] / 60
@@ -165,6 +169,7 @@ def test_fixed_shares_leave_the_rest_multinomial():
     np.testing.assert_allclose(values(replicates.standard_errors, W), predicted.standard_error, rtol=0.2, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_fixed_shares_that_leave_no_room(shares):
     data = deaths([10, 20, 0, 0])
     fit = jg.fit(Shares(), data, fixed={"w[0]": 0.3, "w[1]": 0.7})
@@ -174,6 +179,7 @@ def test_fixed_shares_that_leave_no_room(shares):
         jg.fit(Shares(), data, fixed={"w[0]": 0.5, "w[1]": 0.7})
 
 
+@pytest.mark.slow
 def test_fixed_elements_bound_their_neighbors():
     fixed = {"x[0]": -5.0, "x[3]": np.log(0.025)}
     fit = at_limit(Rising(), deaths(D), r"x\[2\] = x\[3\]", fixed=fixed)
@@ -186,6 +192,7 @@ def test_fixed_elements_bound_their_neighbors():
         jg.fit(Rising(), deaths(D), fixed={"x[0]": 1, "x[2]": 0})
 
 
+@pytest.mark.slow
 def test_ties_inside_a_vector(shares, rising):
     fit = jg.fit(Shares(), deaths(D), tied=["w[0]", "w[3]"])
     np.testing.assert_allclose(fit.model.w, [0.25, 0.2, 0.3, 0.25], rtol=1e-6)
@@ -200,6 +207,7 @@ def test_ties_inside_a_vector(shares, rising):
         jg.fit(Rising(), deaths(D), tied=["x[0]", "x[2]"])
 
 
+@pytest.mark.slow
 def test_vectors_are_tied_as_wholes():
     table = {"age": EDGES[:-1], "a": D, "b": [30, 10, 5, 5], "exposure": [1000.0] * 4}
     data = jg.exposures(table, age="age", deaths={"a": "a", "b": "b"}, central="exposure")
@@ -213,6 +221,7 @@ def test_vectors_are_tied_as_wholes():
         jg.fit(model, data, tied=["a.total", "a.w[0]"])
 
 
+@pytest.mark.slow
 def test_profiles_and_contours(shares, rising):
     def binomial(p):
         return 2 * (stats.binom.logpmf(40, 100, 0.4) - stats.binom.logpmf(40, 100, p))
@@ -234,6 +243,7 @@ def test_profiles_and_contours(shares, rising):
     np.testing.assert_allclose(grid.deviance, [[inside, np.inf]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_fit_each_and_saving(shares, tmp_path):
     data = deaths([*D, *D[::-1] * 4], group=list("aaaabbbb"))
     summary = jg.fit_each(Shares(), data, by="group").summary()
@@ -260,6 +270,7 @@ def test_unconstrain_and_with_parameters():
         jg.between(3, 1)
 
 
+@pytest.mark.slow
 def test_one_effect_moves_an_increasing_vector_also_from_a_distant_covariate():
     data = deaths([*D, *2 * D], year=[2000.0] * 4 + [2001.0] * 4)
     fit = jg.fit(jg.Regression(Rising(), x="year"), data)

@@ -37,6 +37,7 @@ def breslow(predictors, table=TABLE):
     return table.event.to_numpy() @ (predictors - logsumexp(np.where(at_risk, predictors, -np.inf), axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_strata_late_entry_and_ties_as_in_r(ties):
     fit, figures = jg.fit(cox("x + z", ties, "s"), DATA), R[ties]
@@ -51,6 +52,7 @@ def test_strata_late_entry_and_ties_as_in_r(ties):
         np.testing.assert_allclose(jg.residuals(fit, kind), figures[kind.split("_")[0]], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_weights_clusters_and_counts_as_in_r_and_under_jit(ties):
     weighted = jg.fit(cox("x + z", ties, "s"), jg.lifetimes(TABLE, **SPELLS, weight="w"), cluster="g")
@@ -71,6 +73,7 @@ def test_times_that_tie_but_for_round_off_and_other_units():
     assert_like_r(jg.fit(cox("I(x + 50) + z", strata="s"), data), R["efron"])
 
 
+@pytest.mark.slow
 def test_sums_over_the_steps():
     fit, figures = jg.fit(cox(), jg.lifetimes(TABLE, exit="stop", event="event")), R["plain"]
     days = np.exp(-np.append(0.0, figures["cumhaz"])[np.searchsorted(figures["time"], np.arange(10), "right")])
@@ -86,6 +89,7 @@ def test_sums_over_the_steps():
     np.testing.assert_allclose(own.standard_error, figures["error"][4], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_mean_and_a_contrast_allow_for_the_baseline_that_they_share():
     fit = jg.fit(cox("x + z", strata="s"), DATA)
     mean = jg.predict(fit, jg.survival, TIMES, covariates=NEW | {"x": [0.7, 0.7]}, average=True)
@@ -103,6 +107,7 @@ def test_without_covariates_it_is_nelson_and_aalens_estimate_with_events_at_0():
     np.testing.assert_allclose(found.standard_error**2, np.cumsum([1 / 25, 1 / 16, 1 / 4]))
 
 
+@pytest.mark.slow
 def test_causes_as_in_r():
     fit = jg.fit(jg.Decrements(death=cox("x", "breslow"), lapse=cox("x", "breslow")), CAUSES)
     assert_like_r(fit, R["causes"])
@@ -110,6 +115,7 @@ def test_causes_as_in_r():
     np.testing.assert_allclose(np.transpose(found), R["causes"]["incidence"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_free_baseline_beside_a_law():
     fit = jg.fit(jg.Decrements(death=cox("x", "breslow"), lapse=jg.Exponential()), CAUSES)
     lapses, deaths = (TABLE.cause == "lapse").sum(), TABLE.assign(start=0, event=TABLE.cause == "death")
@@ -156,6 +162,7 @@ class Bent(eqx.Module):
         return self.size * jax.numpy.tanh(row[0] - self.middle)
 
 
+@pytest.mark.slow
 def test_a_module_as_the_effect_is_fitted_and_trained():
     model, data = cox(Bent(np.array(1.0), np.array(0.3)), "breslow"), jg.lifetimes(TABLE, **SPELLS, covariates=["x"])
     fit = jg.fit(model, data)

@@ -85,6 +85,7 @@ def test_a_prediction_and_its_caution_need_no_other_kernel(on_host):
     assert (found.value, found.standard_error) == pytest.approx((3.0, 1.5), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_what_the_host_cannot_vouch_for_goes_to_the_kernel():
     assert jg.life_expectancy(jg.LogLogistic(shape=0.8, scale=10.0)) == np.inf
     assert jg.annuity(jg.Exponential(1e-5), 0, interest=0) == pytest.approx(-1 / np.expm1(-1e-5), rel=1e-11)

@@ -57,6 +57,7 @@ def test_temporary_deferred_monthly_and_continuous_values_equal_their_definition
     )
 
 
+@pytest.mark.slow
 def test_a_constant_hazard_in_closed_form_however_long_the_life():
     law, terms = jg.Exponential(0.001), np.array([0, 1, 160, 161, 5000, np.inf])
     np.testing.assert_allclose(
@@ -66,6 +67,7 @@ def test_a_constant_hazard_in_closed_form_however_long_the_life():
     np.testing.assert_allclose(jg.restricted_mean(law, 10 + terms, 10), -1000 * np.expm1(-0.001 * terms), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_table_closed_by_certain_death_makes_its_last_payment():
     table = jg.StandardTable([60, 61], [0.5, 1.0])
     assert jg.annuity(table, 60, interest=0.25) == pytest.approx(1 + 0.5 * 0.8)
@@ -88,6 +90,7 @@ def test_life_expectancy_scales_with_the_unit(unit):
     )
 
 
+@pytest.mark.slow
 def test_heavy_tails_and_a_last_age():
     means = [jg.life_expectancy(jg.LogLogistic(shape, 2.0), 0) for shape in (0.9, 1.0, 1.05, 3.0)]
     np.testing.assert_allclose(

@@ -49,6 +49,7 @@ def use(fit):
     assert jax.tree.leaves((model, data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY if EXHAUSTIVE else ["formula", "BSpline", "Decrements", "MLP", "Relation"])
 def test_every_field(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -40,6 +40,7 @@ def rewrite(path, old, new):
     path.write_text(json.dumps(document | {"sha256": _checksum(document["fit"])}))
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same_values_and_intervals_for_one_row_under_a_spline(fit, path):
     code = f"""
 import sys, numpy, jaxgrad as jg
@@ -70,6 +71,7 @@ def test_a_file_of_each_format_version_still_opens(version):
 RELEASED = Path(__file__).parent / "released"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "case"), json.loads((RELEASED / "expected.json").read_text()).items())
 def test_a_released_file_gives_its_answers(name, case):
     loaded = jg.load(RELEASED / f"{name}.json")
@@ -87,6 +89,7 @@ def test_your_own_family_must_be_passed_in(tmp_path):
     assert jg.load(tmp_path / "own", custom=[Level]).model.rate == fit.model.rate
 
 
+@pytest.mark.slow
 def test_a_trained_network_is_saved(tmp_path):
     matrix = weibull_table()["x"][:, None]
     first, second = jax.random.split(jax.random.key(0))

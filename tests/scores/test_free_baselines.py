@@ -54,6 +54,7 @@ def test_fine_and_gray_are_scored_on_their_cause():
         jg.concordance(fit, cause="lapse")
 
 
+@pytest.mark.slow
 def test_the_regressor_with_a_free_baseline():
     x, time, event = np.column_stack([T["x"], T["z"]]), T["time"], T["event"]
     y = pd.DataFrame({"time": time, "event": event})

@@ -109,6 +109,7 @@ def test_calibration_shows_each_groups_product_limit(cause):
     np.testing.assert_allclose(line.get_xydata(), np.column_stack([[0.2, 0.6], observed]), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_scorers_and_curves_through_a_search_over_a_pipeline():
     table = weibull_table()
     x, y = np.column_stack([table["x"], table["group"] == "b"]), pd.DataFrame(table)[["time", "event"]]

@@ -34,6 +34,7 @@ def life_scores(fit, frame):
     return np.column_stack([(values(point + h) - values(point - h)).groupby("id").sum() / 2e-6 for h in steps])
 
 
+@pytest.mark.slow
 def test_the_scores_vanish_and_the_sandwich_is_by_lives(fit):
     scores = life_scores(fit, FRAME)
     assert fit.status == "converged"
@@ -44,6 +45,7 @@ def test_the_scores_vanish_and_the_sandwich_is_by_lives(fit):
         assert_allclose(jg.fit(with_x(), panel(FRAME), **options).covariance, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_sets_of_states_with_a_law_that_has_rules_for_its_derivatives():
     # A set of all the states says nothing, so the fit is that without those visits.
     hidden = (FRAME.index % 3 == 1) & (FRAME.time > 0) & (FRAME.state != "dead")
@@ -52,6 +54,7 @@ def test_sets_of_states_with_a_law_that_has_rules_for_its_derivatives():
     assert_same_fit(jg.fit(laws, panel(frame, state_sets={"any": STATES})), jg.fit(laws, panel(later[~hidden])), 1e-5)
 
 
+@pytest.mark.slow
 def test_counts_repeat_lives_and_weights_give_the_sandwich():
     frame = FRAME.assign(n=1 + FRAME.id % 2)
     repeated = pd.concat([frame, frame[frame.n == 2].assign(id=lambda f: f.id + 1000)])
@@ -61,6 +64,7 @@ def test_counts_repeat_lives_and_weights_give_the_sandwich():
     assert_allclose(weighted.covariance, counted.covariance @ scores.T @ scores @ counted.covariance, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_live_state_is_the_fit_of_decrements():
     table, causes = pd.DataFrame(coupled_table(300)), coupled_model()
     ended = table[table.cause.notna()]
@@ -77,6 +81,7 @@ def test_no_unit_or_origin_of_time_matters(fit, unit):
     assert other.estimates["ill>dead.rate"] * unit == pytest.approx(fit.estimates["ill>dead.rate"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_table_of_counts_gives_the_logarithm_of_its_matrix():
     shares = linalg.expm(2 * generator(RATES))
     wide = pd.DataFrame(100 * shares, columns=STATES).assign(state=STATES, lives=[800, 300, 10])
@@ -86,6 +91,7 @@ def test_a_table_of_counts_gives_the_logarithm_of_its_matrix():
     assert_allclose(list(fit.estimates.values()), RATES, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [jg.Exponential(), jg.Regression(jg.Weibull(), ph="x")], ids=["constant", "regression"])
 def test_a_move_that_is_never_made_is_a_named_boundary(law):
     data = panel(visits(100, rates=RATES * [1, 1, 0, 1]))
@@ -105,6 +111,7 @@ def test_moves_that_the_data_cannot_tell_apart_are_named():
         jg.fit(constant(), data)
 
 
+@pytest.mark.slow
 def test_fixed_tied_profiles_tests_and_the_bootstrap(fit):
     name = "well>ill.ph.x"
     low = jg.profile(fit, name).lower
@@ -125,6 +132,7 @@ def test_each_group_apart():
     assert_same_fit(fits["b"], jg.fit(with_x(), panel(FRAME[FRAME.group == "b"])), 1e-5)
 
 
+@pytest.mark.slow
 def test_maximize_under_jit(fit):
     with jax.enable_x64(True):
         found = jax.jit(jg.maximize)(*jg.bind(with_x(), panel(FRAME)))
@@ -139,6 +147,7 @@ def test_a_stream_whose_batches_split_lives(fit, tmp_path):
     assert_same_fit(jg.fit(with_x(), data), fit)
 
 
+@pytest.mark.slow
 def test_several_devices(fit):
     code = """
 import jax, jaxgrad as jg
@@ -157,6 +166,7 @@ def test_a_saved_fit_predicts_the_same(fit, tmp_path):
     assert_allclose([second.lower, second.upper], [first.lower, first.upper])
 
 
+@pytest.mark.slow
 def test_a_large_fit_recovers_its_laws():
     truth = model([jg.Gompertz(70, 15), jg.Gompertz(90, 10), jg.Exponential(0.2), jg.Gompertz(80, 12)])
     entry = np.random.default_rng(0).uniform(50, 80, 20_000)
@@ -166,6 +176,7 @@ def test_a_large_fit_recovers_its_laws():
         assert abs(fit.estimates[name] - value) < 3.5 * fit.standard_errors[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("exact", "clock"), [(["a", "b"], "forward"), (["either"], "forward"), (True, "reset")])
 def test_an_exact_death_of_unknown_cause(exact, clock):
     ends = pd.DataFrame({"id": range(5), "time": [1.0, 2, 3, 4, 10], "state": ["a", "a", "b", "either", "either"]})

@@ -62,6 +62,7 @@ def row_of(quantity, model, t, given=0.0, source=1, **options):
     return [quantity(model, t, given, source=source, target=k, **options) for k in sorted(model.states)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "time", "state"), [("msm_cav", "years", "state"), ("msm_cav3", "age", "three")])
 def test_constant_rates(cases, cav, name, time, state):
     moves, derived = FOUR if state == "state" else THREE, cases[name]["derived"]["all"]
@@ -74,6 +75,7 @@ def test_constant_rates(cases, cav, name, time, state):
     )
 
 
+@pytest.mark.slow
 def test_rates_that_step(cases, cav):
     data, case = jg.panel(cav, id="id", time="years", state="state", exact=[4]), cases["msm_cav_pci"]
     fit = jg.fit(each(FOUR, jg.PiecewiseConstant([5])), data)
@@ -81,6 +83,7 @@ def test_rates_that_step(cases, cav):
     assert_allclose(row_of(jg.transition_probability, fit.model, 8, 3), case["derived"]["P_3_to_8"][0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_age_held_from_one_visit_to_the_next(cases, cav):
     data, case = jg.panel(cav, id="id", time="age", state="three", exact=[3]), cases["msm_cav3_age_step"]
     fit = jg.fit(each(THREE, jg.Regression(jg.Exponential(), ph="older")), data)
@@ -89,6 +92,7 @@ def test_age_held_from_one_visit_to_the_next(cases, cav):
     assert_allclose(found, case["derived"]["age_60"]["P_5"][0], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [jg.LogLinear(), Ageing()], ids=["built in", "own"])
 def test_rates_that_vary_with_age(cases, cav, law):
     data, case = jg.panel(cav, id="id", time="age", state="three", exact=[3]), cases["panel_gompertz_cav"]
@@ -101,6 +105,7 @@ def test_rates_that_vary_with_age(cases, cav, law):
     assert_allclose(row_of(jg.time_in_state, fit.model, 70, 50), derived["time_in_state_50_to_70_from_1"], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 def test_paths_that_are_fully_observed(cases, shared, clock):
     rows, case = pd.read_csv(shared / "data/bosms3.csv"), cases[f"weibull_bos_{clock}"]

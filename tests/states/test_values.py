@@ -33,6 +33,7 @@ def weibull(t):
     return SHAPES / 5 * (t / 5) ** (SHAPES - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", [7.0, np.inf])
 def test_constant_rates_in_closed_form(term):
     shifted = Q - np.log(1.05) * np.eye(3)
@@ -80,6 +81,7 @@ def test_own_laws_with_jumps_or_a_pole_that_nothing_declares(law, accrued):
     assert found == pytest.approx(np.exp(-accrued), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_clock_that_is_reset_against_paths_drawn_by_numpy():
     random, size = np.random.default_rng(0), 400_000
     state, time, ill = np.zeros(size, int), np.zeros(size), np.zeros(size)
@@ -101,6 +103,7 @@ def test_simulated_visits_follow_the_probabilities():
     assert_allclose(pairs.target.value_counts(normalize=True)[STATES], probabilities(weibull, 1, 4)[1], atol=0.012)
 
 
+@pytest.mark.slow
 def test_gradients_under_jit():
     with jax.enable_x64(True):
         free, build = as_vector(model(WEIBULLS))
@@ -141,6 +144,7 @@ def test_prevalence_when_all_are_seen_on_the_same_dates():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_from_a_file_on_the_command_line(fit, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXGRAD_CACHE", "")

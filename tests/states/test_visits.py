@@ -57,6 +57,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_visits_exact_deaths_and_sets_of_states(name):
     make, rates, jumps = LAWS[name]
@@ -67,11 +68,13 @@ def test_visits_exact_deaths_and_sets_of_states(name):
     assert found == pytest.approx(by_life(frame, rates, ["dead"], sets, jumps).sum(), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_window_that_nothing_declares_is_right_or_said_to_be_inaccurate():
     expected = by_life(FRAME, lambda t, row: RATES * [50 if 2.3 < t < 2.31 else 1, 1, 1, 1], jumps=(2.3, 2.31)).sum()
     assert jg.log_likelihood(first_is(Window()), panel(FRAME)) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["steps", "ph"])
 def test_under_jit_the_value_and_its_gradient(name):
     laws, data = jg.bind(LAWS[name][0](), panel(FRAME, exact=["dead"]))
@@ -84,6 +87,7 @@ def test_under_jit_the_value_and_its_gradient(name):
     assert np.asarray(slope) @ step == pytest.approx((above - below) / 2, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "gap"), [([0.1] * 4, 1.0), ([1e4, 1e-9, 1e3, 1e-7], 1.0), ([0.5, 0.5, 0.5, 0.5], 3000.0)], ids=str
 )

@@ -251,6 +251,7 @@ def test_refusals(data, options, message):
         jg.experience_study(data(), TABLE, **options)
 
 
+@pytest.mark.slow
 def test_the_census_of_actxps_equals_a_count_of_days(shared):
     """The rates rise by a fixed factor with age and with duration, so each day's hazard is known in closed form."""
     path, end = shared / "data" / "actxps_census.csv", pd.Timestamp("2019-12-31")

@@ -49,6 +49,7 @@ def test_surfaces(shared, name, model, terms):
         np.testing.assert_allclose(jg.hazard(jg.forecast(fit, 2031).model.period(2031), int(age) + 0.5), rate, 1e-7)
 
 
+@pytest.mark.slow
 def test_renshaw_and_haberman_reach_the_maximum(shared):
     data, constant = england(shared)
     fit = jg.fit(jg.RenshawHaberman(), data)

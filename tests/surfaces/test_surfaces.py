@@ -45,6 +45,7 @@ def assert_like_a_linear_model(fit, table, *columns):
     np.testing.assert_allclose(found.standard_error / found.value, errors, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_plats_model_with_empty_cells():
     table = TABLE.assign(**{name: TABLE[name] * (TABLE.index % 17 != 5) for name in ("deaths", "exposure")})
     fit, table = jg.fit(jg.Plat(), exposures(table)), table[table.exposure > 0]

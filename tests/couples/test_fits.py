@@ -68,6 +68,7 @@ def test_each_life_reads_its_own_covariates(fit):
     assert fit.bic == pytest.approx(7 * np.log(500) - 2 * fit.log_likelihood)
 
 
+@pytest.mark.slow
 def test_counts_and_clusters(fit):
     count = np.arange(500) % 3
     assert_same_fit(

@@ -32,6 +32,7 @@ def test_survival_and_hazard(status):
     np.testing.assert_allclose(law.hazard(TIMES), slope, rtol=1e-7, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", ["joint_life", "last_survivor", "second_life"])
 def test_slopes_in_the_parameters_early_and_late(status):
     with jax.enable_x64(True):

@@ -93,6 +93,7 @@ def test_equals_a_column_for_each_level(formula):
     np.testing.assert_allclose(found.standard_error / found.value, np.sqrt(np.diag(rows @ covariance @ rows.T)), 1e-5)
 
 
+@pytest.mark.slow
 def test_two_large_factors_in_one_term():
     frame = lives(30_000, levels=24)
     fit = jg.fit(jg.Regression(jg.Exponential(), ph="g * h"), observed(frame))
@@ -201,6 +202,7 @@ def test_a_large_fit_starts_without_its_levels():
         jg.fit(jg.Regression(jg.Exponential(), ph="g"), observed(frame[:8000]))
 
 
+@pytest.mark.slow
 def test_effects_that_a_weibull_cannot_tell_apart_are_not_said_to_run_off():
     random = np.random.default_rng(0)
     table = {"g": random.choice(list("abcde"), 8000), "t": random.weibull(1.3, 8000)}

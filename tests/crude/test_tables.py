@@ -47,6 +47,7 @@ def day_by_day(records, by, scale, definition):
     return lived, died
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(
     st.lists(st.tuples(DATES, WAITS, WAITS, WAITS, st.booleans(), st.sampled_from("ab")), min_size=1, max_size=3),

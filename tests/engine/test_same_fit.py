@@ -66,6 +66,7 @@ def test_a_float32_pass_works_in_float32_and_sums_in_float64():
     assert 1e-9 < np.abs(single / double - 1).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_stream_whose_files_and_batches_each_lack_some_categories(plain, tmp_path):
     pq.write_to_dataset(pa.table(coupled_table()), tmp_path, partition_cols=["group"])
     fit = jg.fit(coupled_model(), jg.stream(tmp_path, batch_rows=150, **COUPLED_COLUMNS))

@@ -63,6 +63,7 @@ def test_a_term_that_depends_on_other_rows_is_refused(stream):
         jg.fit(jg.Regression(jg.Exponential(), ph="I(x - x.mean())"), stream)
 
 
+@pytest.mark.slow
 def test_clusters_that_span_batches_and_a_profile(stream):
     model = jg.Regression(jg.Exponential(), ph="plan + x")
     for cluster in ("scheme", ["scheme", "group"]):

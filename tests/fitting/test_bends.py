@@ -132,6 +132,7 @@ def test_a_ramp_gets_the_highest_point_of_its_profile(law, unit):
     assert fit.log_likelihood == pytest.approx(ramp_maximum(exit, event), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_ramp_with_late_entry_and_tied_times():
     exit, event = censored(np.ceil(ramp_lives(2)), 110)
     entry = np.floor(exit * np.random.default_rng(0).uniform(0, 0.5, len(exit)))

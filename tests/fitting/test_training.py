@@ -20,6 +20,7 @@ from tests.support import assert_same_fit, coupled_table, weibull_lives, weibull
 MODEL = jg.Regression(jg.Weibull(), ph="x + group")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "gap"),
     [
@@ -70,6 +71,7 @@ def test_each_group_equals_its_own_fit_and_failures_stop_nothing():
     assert summary.loc[[3, 9], "shape"].isna().all()
 
 
+@pytest.mark.slow
 def test_groups_by_two_columns_with_weights():
     data = weibull_lives(weight=np.exp(weibull_table()["x"]))
     data = data.replace(table=data.table.with_columns({"odd": np.arange(400) % 2 == 1}))
@@ -82,6 +84,7 @@ def survival_target(table):
     return np.column_stack([table["x"], table["group"] == "b"]), y
 
 
+@pytest.mark.slow
 def test_the_estimator_is_the_same_fit_and_scores_by_held_out_log_likelihood():
     (x, y), (new_x, new_y) = survival_target(weibull_table()), survival_target(weibull_table(seed=1))
     estimator, fit = (

@@ -99,6 +99,7 @@ def test_nobody_outlives_the_limiting_age(gompertz):
     assert abs(np.mean(exits > 95 - 1e-9) - alive) < 4 * np.sqrt(alive * (1 - alive) / 4000)
 
 
+@pytest.mark.slow
 def test_it_is_saved_with_its_limits(closed, tmp_path):
     jg.save(closed, tmp_path / "closed.json")
     loaded = jg.load(tmp_path / "closed.json")

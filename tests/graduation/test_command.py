@@ -57,6 +57,7 @@ def test_the_united_kingdom_against_the_national_table(run, shared):
     assert [row["age"] for row in result["table"]] == list(range(110))
 
 
+@pytest.mark.slow
 def test_the_national_table_as_an_experience(run, shared):
     _, result, errors = run(
         shared / ONS, "--sheet", "2017-2019", "--sex", "male", "--ages", "60-95", *MAKEHAM, "--json"

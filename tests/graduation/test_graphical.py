@@ -87,6 +87,7 @@ def test_the_smoothing_has_the_highest_marginal_likelihood():
     assert np.log(jg.whittaker_henderson(data).penalty.smoothing) == pytest.approx(best.x, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_penalized_spline_chooses_its_own_smoothness():
     straight = np.exp(-4 + 0.1 * (AGES - 70))
     humped = straight * (1 + 0.4 * np.exp(-(((AGES - 72) / 5) ** 2)))

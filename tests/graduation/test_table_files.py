@@ -35,6 +35,7 @@ def by_pymort(path):
     return [table.Values.vals for table in pymort.MortXML(path.read_text()).Tables]
 
 
+@pytest.mark.slow
 def test_a_standard_table_has_the_annuities_of_its_commutation_columns(run):
     code, output, errors = run("closed.csv", "--interest", "4%", "--ages", "60+")
     assert (code, errors) == (0, "")

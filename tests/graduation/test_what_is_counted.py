@@ -217,6 +217,7 @@ def test_ages_beyond_the_data_are_marked_after_loading_too(tmp_path, of_records)
             jg.compare_experiences(standard_table(), each, [99, 100])
 
 
+@pytest.mark.slow
 def test_bands_keep_their_last_age_and_own_up_to_steps():
     ages = np.arange(50, 95, 5)
     data = jg.exposures(age=ages, width=5, deaths=20_000 * np.exp(-10 + 0.1 * (ages + 2.5)), central=20_000)

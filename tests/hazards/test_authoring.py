@@ -83,6 +83,7 @@ def test_the_same_fit_as_gompertz_inside_decrements():
     assert_same_fit(own, built_in)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 365.25, 1e-3])
 def test_a_family_without_starting_values_is_fitted_in_any_unit_of_time(unit):
     lives = observations(CASES / "type2_single.csv")
@@ -90,6 +91,7 @@ def test_a_family_without_starting_values_is_fitted_in_any_unit_of_time(unit):
     assert_same_fit(jg.fit(Growth(), data), jg.fit(jg.Gompertz(), data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [DeclaredStep, Step])
 def test_a_jump_is_integrated_accurately_whether_declared_or_not(family):
     data = weibull_lives(100)

@@ -49,6 +49,7 @@ def test_a_spline_under_aft_is_the_same_from_any_origin(model, slope, tmp_path):
     assert traced == pytest.approx(fits[1].log_likelihood, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_without_inner_knots_it_is_the_log_logistic_regression():
     fit = jg.fit(jg.Regression(jg.RoystonParmar(0, "odds"), aft="year"), lives(0.05))
     assert fit.estimates["aft.year"] == pytest.approx(log_logistic_slope(lives(0.05)), abs=1e-7)

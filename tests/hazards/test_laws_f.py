@@ -100,6 +100,7 @@ def test_is_smooth_down_to_the_log_gamma(q):
             assert_allclose(part, near, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_hazard_at_time_zero_is_its_limit():
     # With q = 0 and p = 2 the density starts as the power 1 / sigma - 1 of time.
     hazards = [jg.GeneralizedF(0.3, sigma, 0, 2).hazard(np.array([0, 1e-12])) for sigma in (0.5, 1, 2)]

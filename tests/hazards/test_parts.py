@@ -122,6 +122,7 @@ def test_two_terms_of_one_family_come_apart():
     assert_recovers(fit, {name: truth[name] for name in fit.estimates})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name if name == "Cure" else pytest.param(name, marks=exhaustive) for name in PARTS])
 def test_works_as_a_cause_with_late_entry_and_intervals(name):
     case = PARTS[name]

@@ -81,6 +81,7 @@ def test_every_kind_of_row_against_scipy(seed):
         assert float(traced(model, jg.intervals(**table))[0]) == pytest.approx(sum(wanted), rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS[:3])
 def test_derivatives_agree_with_finite_differences(seed):
     data, flat, step = jg.intervals(**random_rows(seed)), flatten(random_model(seed)), 1e-5 * np.eye(4)
@@ -164,6 +165,7 @@ def test_working_memory_is_set_by_the_block_and_not_by_the_rows():
     assert scratch(100) == scratch(40_000) < 16e6
 
 
+@pytest.mark.slow
 def test_a_hazard_that_quadrature_cannot_resolve_is_reported():
     class Comb(jg.Hazard):
         rate: jax.Array = jg.parameter(0.1, jg.positive)

@@ -37,6 +37,7 @@ def test_accelerated_time_accumulates_through_late_entry_and_gaps(fit):
     assert fit.lives == 60
 
 
+@pytest.mark.slow
 def test_residuals_follow_the_history(fit):
     cumulative = accelerated(fit.free)[1]
     np.testing.assert_allclose(jg.residuals(fit, "cox_snell"), cumulative)

@@ -151,6 +151,7 @@ def test_selected_histories_under_accelerated_time():
         np.testing.assert_allclose(jax.jit(jg.log_likelihood)(*jg.bind(model, data)), logs.sum() + mixed.sum())
 
 
+@pytest.mark.slow
 def test_weights_are_those_of_groups_and_the_sandwich_adds_up_each():
     weights = 1.0 + np.arange(8) % 3
     fit = jg.fit(shared_weibull(), jg.lifetimes(TABLE, **COLUMNS, weight=weights[TABLE.group]))
@@ -216,6 +217,7 @@ def test_each_cause_is_averaged_over_the_factor():
     np.testing.assert_allclose(jg.cumulative_hazard(model, 4.0, cause="b"), 2 / 3 * np.log(1.6))
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_loaded(fit, tmp_path):
     for each in (fit, jg.for_group(fit, 1)):
         jg.save(each, tmp_path / "fit.json")

@@ -172,6 +172,7 @@ def test_a_module_as_the_effect_is_fitted_and_trained():
     np.testing.assert_allclose(*(jg.survival(each.model, 5, covariates=[0.0]) for each in (trained, fit)), atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_command_line_saves_what_predicts(tmp_path):
     flags = [text for role, name in SPELLS.items() for text in (f"--{role}", name)]
     command = ["fit", str(HERE / "lives.csv"), "--model", "Cox(strata='s')", "--ph", "x + z", *flags]

@@ -76,6 +76,7 @@ def test_a_table_closed_by_certain_death_makes_its_last_payment():
     assert jg.assurance(table, 60, interest=0.25) == pytest.approx(0.5 * 0.8 + 0.5 * 0.64)
 
 
+@pytest.mark.slow
 def test_a_law_under_which_some_never_leave():
     law = jg.LogLinear(np.log(0.02), -0.02)
     assert jg.survival(law, np.inf) == pytest.approx(np.exp(-1), rel=1e-12)

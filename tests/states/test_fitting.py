@@ -105,6 +105,7 @@ def test_a_move_that_is_never_made_is_a_named_boundary(law):
         assert fit.standard_errors[name] == pytest.approx(error, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_moves_that_the_data_cannot_tell_apart_are_named():
     data = jg.transitions(source=["well"] * 3, target=STATES, count=[60, 25, 15])
     with pytest.raises(jg.FitError, match="ill>well"):
@@ -127,6 +128,7 @@ def test_fixed_tied_profiles_tests_and_the_bootstrap(fit):
     assert jg.bootstrap(fit, 60, seed=0).standard_errors[name] == pytest.approx(fit.standard_errors[name], rel=0.3)
 
 
+@pytest.mark.slow
 def test_each_group_apart():
     fits = jg.fit_each(with_x(), panel(FRAME), by="group")
     assert_same_fit(fits["b"], jg.fit(with_x(), panel(FRAME[FRAME.group == "b"])), 1e-5)
@@ -158,6 +160,7 @@ print(len(jax.devices()), jg.fit(with_x(), panel(visits()), devices=jax.devices(
     assert (int(devices), float(value)) == (3, pytest.approx(fit.log_likelihood, abs=1e-8))
 
 
+@pytest.mark.slow
 def test_a_saved_fit_predicts_the_same(fit, tmp_path):
     jg.save(fit, tmp_path / "fit.json")
     loaded, options = jg.load(tmp_path / "fit.json"), {"source": "well", "target": "ill", "covariates": {"x": [1.0]}}

@@ -98,6 +98,7 @@ def test_a_clock_that_is_reset_against_paths_drawn_by_numpy():
     assert (paths.target == "dead").sum() / 20_000 == pytest.approx(dead, abs=0.012)
 
 
+@pytest.mark.slow
 def test_simulated_visits_follow_the_probabilities():
     pairs = jg.simulate(model(WEIBULLS), 20_000, seed=0, entry=1.0, source="ill", visits=[3]).to_pandas()
     assert_allclose(pairs.target.value_counts(normalize=True)[STATES], probabilities(weibull, 1, 4)[1], atol=0.012)

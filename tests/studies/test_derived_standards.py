@@ -46,6 +46,7 @@ def surface():
     return jg.exposures(cells.assign(deaths=1000 * q, lives=1000.0), age="age", deaths="deaths", initial="lives")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["standard", "smoothed"])
 def test_a_select_table_stays_one_when_closed_or_improved(kind, smoothed, tmp_path):
     source = SELECT if kind == "standard" else smoothed
@@ -87,6 +88,7 @@ def test_a_select_life_has_a_hazard_at_its_selection(smoothed):
         assert np.isnan(jg.hazard(smoothed.model.selected_at(61), [60.5, 62])[0])
 
 
+@pytest.mark.slow
 def test_a_trend_has_a_cohort_table_that_serves_any_records():
     trend = jg.CalendarTrend(jg.Gompertz(mode=84.0, scale=10.0), 2020, improvement=[0.02])
     closed = jg.close_table(trend, born=1959, limiting_age=120)
@@ -114,6 +116,7 @@ def test_a_plain_scale_may_be_wide_or_long_and_negative(text):
     assert jg.read_improvement_scale(io.BytesIO(text.encode())).to_dict() == {2021: {60: -0.01}, 2022: {60: 0.02}}
 
 
+@pytest.mark.slow
 def test_a_surface_says_which_ages_and_years_it_lacks(surface, tmp_path, capsys):
     fit = jg.fit(jg.CairnsBlakeDowd(), surface)
     with pytest.raises(jg.DataError, match=r"year 2022 to 2023: its years are 2014 to 2021.*forecast\(fit, 2023\)"):
@@ -130,6 +133,7 @@ def test_a_surface_says_which_ages_and_years_it_lacks(surface, tmp_path, capsys)
         )
 
 
+@pytest.mark.slow
 def test_a_backtest_of_initial_exposures_expects_lives_times_q(surface):
     result = jg.backtest(jg.CairnsBlakeDowd(), surface, 2019)
     assert_allclose(result.expected, result.actual, 1e-6)

@@ -62,6 +62,7 @@ def test_blocks_and_the_definition_of_age_change_no_total(monkeypatch):
     assert_allclose(study[["age", "actual", "exposure"]], rates[["age", "deaths", "central"]], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_of_two_causes_with_a_covariate(tmp_path):
     laws = {"Death": jg.Regression(jg.Exponential(), ph="office"), "Lapse": jg.Exponential()}
     jg.save(jg.fit(jg.Decrements(laws), data := dated()), tmp_path / "fit.json")

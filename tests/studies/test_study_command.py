@@ -136,6 +136,7 @@ def test_the_plot_adds_up_the_other_columns():
         jg.write_report(pd.DataFrame({"actual": [1]}), "unwritten.html")
 
 
+@pytest.mark.slow
 def test_the_graduations_report_has_the_section(tmp_path):
     ages = np.arange(60, 80)
     deaths = np.rint([1200 * daily.yearly(age) for age in ages])

@@ -81,6 +81,7 @@ def whole(fit):
     return (terms[name].to_numpy() for name in ("level", "response", "index"))
 
 
+@pytest.mark.slow
 def test_lee_carter_is_stationary_and_traced(fit):
     level, response, index = whole(fit)
     excess = TABLE.deaths.to_numpy().reshape(16, 12) - 4e4 * np.exp(level + np.outer(index, response))
@@ -90,6 +91,7 @@ def test_lee_carter_is_stationary_and_traced(fit):
         np.testing.assert_allclose(jax.jit(jg.log_likelihood)(fit.model, fit.data), fit.log_likelihood)
 
 
+@pytest.mark.slow
 def test_laws_along_a_year_and_a_cohort(fit):
     level, response, index = whole(fit)
     np.testing.assert_allclose(
@@ -104,6 +106,7 @@ def test_laws_along_a_year_and_a_cohort(fit):
         fit.model.period(2030)
 
 
+@pytest.mark.slow
 def test_a_forecasts_limits_are_those_of_simulated_walks(fit, tmp_path):
     jg.save(jg.forecast(fit, 2030), tmp_path / "future.json")
     found = jg.predict(
@@ -137,6 +140,7 @@ def test_cohorts_go_on_as_an_arima():
     assert ((ratio := 100 * future.standard_error[-5:] / expected.se_mean) > 1).all() and (ratio < 2).all()
 
 
+@pytest.mark.slow
 def test_a_graduation_with_an_improvement():
     graduation = jg.fit(jg.Gompertz(), DATA[TABLE.year == 2015])
     future = jg.forecast(graduation, 2040, improvement=0.02, base_year=2015)
@@ -146,6 +150,7 @@ def test_a_graduation_with_an_improvement():
     np.testing.assert_allclose([found.lower, found.upper], table[["q_lower", "q_upper"]].iloc[0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_back_test():
     result = jg.backtest(jg.LeeCarter(), DATA, 2012)
     level, response, index = whole(jg.fit(jg.LeeCarter(), DATA[TABLE.year <= 2012]))

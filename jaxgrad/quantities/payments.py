@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxgrad.errors import DataError
+from jaxgrad.numerics.traced_mesh import forever
 from jaxgrad.quantities.discounting import Discounted, Laws, Unsure
 
 # The most payments that are added up here, over all the lives. The kernel sums more of them sooner, by a formula.
@@ -56,6 +57,18 @@ def require_assurance_timing(timing: str) -> None:
         raise DataError(f'An assurance\'s timing must be "arrears" or "continuous", not {timing!r}.')
 
 
+def _leaving(laws: Laws, age: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The chance of leaving between two durations, which has a limit even where the time lived has none."""
+    lives, far = np.arange(len(age)), forever(1.0)
+    levels = [
+        laws.accrued(lives, age, age + each) for each in (start, np.minimum(end, far / 100), np.minimum(end, far))
+    ]
+    first, near, last = (np.exp(-each[:, :1]) * np.hstack([np.ones((len(age), 1)), -each[:, 1:]]) for each in levels)
+    if not (abs(near - last)[:, 0] <= 1e-13 * (first - last)[:, 0]).all():
+        raise Unsure
+    return first - last
+
+
 def assurance(
     laws: Laws,
     age: np.ndarray,
@@ -67,7 +80,12 @@ def assurance(
 ) -> np.ndarray:
     require_assurance_timing(timing)
     force, at_once, end = np.log1p(interest), timing == "continuous", deferred + term
-    paid, value = _paid(laws, age, force, term, deferred, frequency, "continuous" if at_once else "advance", end)
+    try:
+        paid, value = _paid(laws, age, force, term, deferred, frequency, "continuous" if at_once else "advance", end)
+    except Unsure:
+        if force.any():
+            raise
+        return _leaving(laws, age, deferred, end)
     rate = force if at_once else -frequency * np.expm1(-force / frequency)
     found = value.total(np.stack([deferred, end], axis=1), np.array([[1.0, -1.0]])) - rate[:, None] * paid
     return np.where(found[:, :1] < 0, 0.0, found)

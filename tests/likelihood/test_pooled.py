@@ -1,8 +1,9 @@
-"""Passes made on the host, against JAX's own derivatives of the same laws in closed form."""
+"""Laws whose fits and predictions are worked out on the host, against the same laws in closed form."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxgrad as jg
@@ -101,3 +102,45 @@ def test_a_pooled_fit_has_the_sandwich_and_the_predictions_of_the_closed_form(un
     np.testing.assert_allclose(own.covariance, closed.covariance, rtol=1e-5)
     found, expected = (jg.predict(fit, jg.life_expectancy, np.array([0.0, 3.0]) * unit) for fit in (own, closed))
     np.testing.assert_allclose([found.value, found.upper], [expected.value, expected.upper], rtol=1e-6)
+
+
+class Fading(jg.Hazard):
+    size: jax.Array = jg.parameter(0.1, jg.positive)
+    pace: jax.Array = jg.parameter(0.3, jg.positive)
+
+    def hazard(self, t):
+        return self.size * t * jnp.exp(-self.pace * t)
+
+
+class LogMakeham(jg.Hazard):
+    constant: jax.Array = jg.parameter(0.01, jg.positive)
+    level: jax.Array = jg.parameter(-5.0)
+    slope: jax.Array = jg.parameter(0.05)
+
+    def hazard(self, t):
+        return self.constant + jnp.exp(self.level + self.slope * t)
+
+
+@pytest.mark.parametrize("effects", [{}, pytest.param({"ph": "x"}, marks=pytest.mark.slow)])
+def test_a_stream_under_a_law_that_needs_edges(tmp_path, effects):
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame({"time": 14 * generator.weibull(0.4, 900), "x": generator.normal(size=900)})
+    frame.to_parquet(tmp_path / "lives.parquet")
+    own, closed = (jg.Regression(law, **effects) if effects else law for law in (Power(), jg.Weibull()))
+    streamed = jg.fit(own, jg.stream(tmp_path / "lives.parquet", exit="time", batch_rows=400))
+    expected = jg.fit(closed, jg.lifetimes(frame, exit="time"))
+    np.testing.assert_allclose(list(streamed.estimates.values()), list(expected.estimates.values()), rtol=1e-6)
+
+
+def test_an_assurance_without_interest_where_some_never_leave():
+    found = jg.assurance(Fading(), 0, interest=0.0, deferred=np.array([0.0, 2.0]))
+    whole = 0.1 / 0.3**2
+    np.testing.assert_allclose(found, np.exp([0.0, -whole * (1 - 1.6 * np.exp(-0.6))]) - np.exp(-whole), rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [525_960.0, 3.15e7])
+def test_a_level_on_the_log_scale_is_found_in_a_fine_unit(unit):
+    lives = jg.simulate(jg.Makeham(0.005, 77, 10), 3000, seed=1, entry=np.linspace(40, 90, 3000), withdrawal=95)
+    data = jg.lifetimes(entry=lives.entry * unit, exit=lives.lower * unit, event=lives.upper < np.inf)
+    np.testing.assert_allclose(jg.fit(LogMakeham(), data).log_likelihood, jg.fit(jg.Makeham(), data).log_likelihood)

@@ -47,16 +47,18 @@ def search(objective: Objective, space: Subspace, start: np.ndarray, time: float
 
     candidates = [start]
     if len(scalars) <= 4:
-        for unit, powers in itertools.product((1.0, 10.0, 80.0), itertools.product((-1, 0, 1), repeat=len(scalars))):
+        moves = [[(-1, False), (0, False), (1, False), *[(-1, True)] * plain[i]] for i in scalars]
+        for unit, chosen in itertools.product((1.0, 10.0, 80.0), itertools.product(*moves)):
             free = start
-            for i, power in zip(scalars, powers, strict=True):
-                free = moved(free, i, power * np.log(time / unit))
+            for i, (power, shift) in zip(scalars, chosen, strict=True):
+                free = moved(free, i, power * np.log(time / unit), shift)
             candidates.append(free)
     best = sorted(candidates, key=score, reverse=True)[:3]
-    factors = np.log(10.0) * np.array([-8, -4, -2, -1, -0.5, 0.5, 1, 2, 4, 8])
+    # The sweeps may put a term so near to 0 that no climb brings it back, so the best is also kept as it is.
+    unswept, factors = best[0], np.log(10.0) * np.array([-8, -4, -2, -1, -0.5, 0.5, 1, 2, 4, 8])
     for k, free in enumerate(best):
         for i in scalars * 2:
             trials = [moved(free, i, factor, shift) for factor in factors for shift in {False, plain[i]}]
             free = max([free, *trials], key=score)
         best[k] = free
-    return sorted(best, key=score, reverse=True)
+    return [*sorted(best, key=score, reverse=True), *[unswept] * (unswept is not start)]

@@ -131,7 +131,8 @@ class Meshing:
                 longest = self.longest if spans is None else spans[index, -1]
                 self.share = max(self.share, min(longest / (span.reach - span.low or 1.0), 1.0))
                 self.breaks = max(self.breaks, each.breaks(laws + hints, longest))
-        self.fresh = False
+        # The first mesh replaces none. A stream finds its meshes afresh for every pass.
+        gained, self.fresh = gained and not self.fresh, False
         return gained
 
     @np.errstate(all="ignore")

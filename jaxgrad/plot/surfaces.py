@@ -30,7 +30,8 @@ def residual_map(fit: Fit, *, ax: Axes | None = None) -> Axes:
         np.searchsorted(model.ages, data.age[seen]),
         np.searchsorted(model.years, data.design[model.year.key][0][seen]),
     )
-    np.add.at(table[0], places, residuals(fit, "deviance")[seen]), np.add.at(table[1], places, 1)
+    np.add.at(table[0], places, residuals(fit, "deviance")[seen])
+    np.add.at(table[1], places, 1)
     values = np.ma.masked_where(table[1] == 0, table[0] / np.sqrt(np.maximum(table[1], 1)))
     reach = max(float(np.quantile(abs(values.compressed()), 0.99)), 3.0)
     mesh = ax.pcolormesh(model.years, model.ages, values, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest")

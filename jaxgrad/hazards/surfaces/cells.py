@@ -58,7 +58,8 @@ def cells_of(sketch: Sketch, year: Any, name: str, pool: int | None, *, smoothed
     if (years % 1).any():
         raise DataError(f"{year.source!r} must hold whole years, and has {years[years % 1 != 0][0]:g}.")
     ends = [np.full(len(ages), start) for start in (np.inf, -np.inf)]
-    np.minimum.at(ends[0], age, data.upper[seen]), np.maximum.at(ends[1], age, data.upper[seen])
+    np.minimum.at(ends[0], age, data.upper[seen])
+    np.maximum.at(ends[1], age, data.upper[seen])
     starts = np.full(len(ages), np.inf)
     np.minimum.at(starts, age, data.lower[seen])
     if (ends[0] != ends[1])[:-1].any() or (ends[1][:-2] > starts[1:-1] + 1e-9).any():

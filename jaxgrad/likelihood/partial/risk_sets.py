@@ -62,8 +62,8 @@ class RiskSets:
         if self.competing is not None:
             seen, places = _still_seen(exits, exits // width, times, data.upper == np.inf)
             self.seen_at_exit = seen[places[self.competing]]
-            self.seen = np.bincount(self.slots, seen[places[self.rows]], self.count)
-            self.seen /= np.maximum(np.bincount(self.slots, minlength=self.count), 1)
+            sums = np.bincount(self.slots, seen[places[self.rows]], self.count)
+            self.seen = sums / np.maximum(np.bincount(self.slots, minlength=self.count), 1)
 
     def at_risk(self, sizes: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
         """For each slot, the sum of the sizes of those at risk; or of their sizes times their rows of a matrix."""

@@ -29,7 +29,6 @@ def test_the_csv_export_equals_the_xtbml(shared, number):
 
 # Aggregate; select; durations from 0; a select period of one year; ages at selection five apart.
 @pytest.mark.parametrize("number", [17, 1152, 1454, 2373, 352])
-@pytest.mark.filterwarnings("ignore:The inplace keyword")  # from pymort itself
 def test_xtbml_equals_pymort(number):
     table = jg.read_standard_table(xtbml(number))
     *select, ultimate = (part.Values.vals for part in pymort.MortXML(xtbml(number).read_text("utf-8")).Tables)
@@ -41,7 +40,6 @@ def test_xtbml_equals_pymort(number):
 
 
 @pytest.mark.parametrize("number", [2360, 2361, 2362, 2363])
-@pytest.mark.filterwarnings("ignore:The inplace keyword")  # from pymort itself
 def test_select_rates_by_attained_age_are_read_along_the_diagonal(number):
     select, ultimate = (part.Values.vals for part in pymort.MortXML(xtbml(number).read_text("utf-8")).Tables)
     period = select.index.get_level_values(1).max()
@@ -62,7 +60,6 @@ def test_select_rates_by_attained_age_are_known_by_their_shape_alone():
 
 
 @pytest.mark.parametrize("number", [3601, 3602, 3603, 3604])
-@pytest.mark.filterwarnings("ignore:The inplace keyword")  # from pymort itself
 def test_ultimate_rates_labelled_by_age_at_selection_go_on_from_the_select_rates(number):
     select, ultimate = (part.Values.vals for part in pymort.MortXML(xtbml(number).read_text("utf-8")).Tables)
     with pytest.warns(jg.DataWarning, match="ages 15 to 105"):

@@ -128,7 +128,7 @@ def test_graduate_closes_and_writes_everything(run, tmp_path):
     code, output, _ = run("data.csv", "--model", "Gompertz", *closing, *files, command="graduate")
     result = json.loads(output)
     assert (code, result["closing"]) == (0, jg.load("t.json").message)
-    sheets = pd.read_excel("t.xlsx", sheet_name=None)
+    sheets = pd.read_excel("t.xlsx", sheet_name=None, engine="openpyxl")
     assert list(sheets) == ["Basis", "Parameters", "Tests", "Candidates", "Data", "Table", "Limits"]
     (q,), table = by_pymort(tmp_path / "t.xml"), sheets["Table"]
     assert q.index.tolist() == table.age.tolist() == list(range(50, 121))

@@ -35,8 +35,8 @@ class CalendarTrend(Hazard):
         improvement: Their coefficients.
     """
 
-    from_birth: bool = eqx.field(static=True)
     column: Any = known()
+    from_birth: bool = eqx.field(static=True, default=False)
     base: Hazard = anonymous()
     improvement: Array = parameter()
     base_year: Scalar = known()

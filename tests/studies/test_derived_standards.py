@@ -98,7 +98,8 @@ def test_a_trend_has_a_cohort_table_that_serves_any_records():
 
 @pytest.mark.parametrize("scale", [2583, 3610])
 def test_published_scales_of_improvement(scale):
-    table, rates = (pymort.MortXML.from_id(number).Tables[0].Values.vals for number in (2585, scale))
+    texts = ((XML / f"t{number}.xml").read_text("utf-8") for number in (2585, scale))
+    table, rates = (pymort.MortXML(text).Tables[0].Values.vals for text in texts)
     given, standard = jg.read_improvement_scale(XML / f"t{scale}.xml"), jg.read_standard_table(XML / "t2585.xml")
     if scale == 2583:
         factors = (1 - rates.reindex(table.index, fill_value=0.0)) ** 28

@@ -1,22 +1,17 @@
 import io
-from importlib import resources
 
 import jax.numpy as jnp
 import numpy as np
-import pymort
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgrad as jg
 from tests.graduation.experiences import AGES, EXPOSURE, central, initial, standard_table
+from tests.graduation.society import by_pymort, xtbml
 
 TABLE = standard_table()
 Q = TABLE.rates(AGES)
 HAZARD = -np.log1p(-Q)
-
-
-def xtbml(number):
-    return resources.files("pymort") / f"table_xml/t{number}.xml"
 
 
 @pytest.mark.parametrize("number", [17, 1152])
@@ -31,7 +26,7 @@ def test_the_csv_export_equals_the_xtbml(shared, number):
 @pytest.mark.parametrize("number", [17, 1152, 1454, 2373, 352])
 def test_xtbml_equals_pymort(number):
     table = jg.read_standard_table(xtbml(number))
-    *select, ultimate = (part.Values.vals for part in pymort.MortXML(xtbml(number).read_text("utf-8")).Tables)
+    *select, ultimate = by_pymort(xtbml(number))
     assert_array_equal(table.rates(ultimate.index), ultimate)
     for rates in select:
         ages = rates.index.get_level_values(0).to_numpy()
@@ -41,7 +36,7 @@ def test_xtbml_equals_pymort(number):
 
 @pytest.mark.parametrize("number", [2360, 2361, 2362, 2363])
 def test_select_rates_by_attained_age_are_read_along_the_diagonal(number):
-    select, ultimate = (part.Values.vals for part in pymort.MortXML(xtbml(number).read_text("utf-8")).Tables)
+    select, ultimate = by_pymort(xtbml(number))
     period = select.index.get_level_values(1).max()
     expected = [*(select[60 + year, year + 1] for year in range(period)), ultimate[60 + period]]
     assert jg.read_standard_table(xtbml(number)).selected_at(60).q[: period + 1].tolist() == expected
@@ -61,7 +56,7 @@ def test_select_rates_by_attained_age_are_known_by_their_shape_alone():
 
 @pytest.mark.parametrize("number", [3601, 3602, 3603, 3604])
 def test_ultimate_rates_labelled_by_age_at_selection_go_on_from_the_select_rates(number):
-    select, ultimate = (part.Values.vals for part in pymort.MortXML(xtbml(number).read_text("utf-8")).Tables)
+    select, ultimate = by_pymort(xtbml(number))
     with pytest.warns(jg.DataWarning, match="ages 15 to 105"):
         table = jg.read_standard_table(xtbml(number))
     assert table.selected_at(40).q[14:17].tolist() == [select[40, 15], ultimate[40], ultimate[41]]

@@ -1,6 +1,5 @@
 import io
 import json
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -12,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxgrad as jg
 from jaxgrad import cli
 from tests.graduation.experiences import AGES, as_csv, central, commutation, gompertz_years, makeham, standard_table
+from tests.graduation.society import by_pymort, xtbml
 
 AWKWARD = ['=HYPERLINK("x") & <b>é</b>', "<r><t>a & b</r>"]
 
@@ -29,10 +29,6 @@ def run(tmp_path, monkeypatch, capsys):
         return code, output, errors
 
     return run
-
-
-def by_pymort(path):
-    return [table.Values.vals for table in pymort.MortXML(path.read_text()).Tables]
 
 
 @pytest.mark.slow
@@ -187,6 +183,5 @@ def test_a_select_graduation(run, tmp_path):
 @pytest.mark.parametrize("number", [17, 1152])
 def test_the_societys_tables_are_written_as_it_publishes_them(run, shared, tmp_path, number):
     assert run(shared / f"tables/soa_t{number}.csv", "-o", "t.xml") == (0, "", "")
-    published = (Path(pymort.__file__).parent / f"table_xml/t{number}.xml").read_text(encoding="utf-8")
-    for ours, theirs in zip(by_pymort(tmp_path / "t.xml"), pymort.MortXML(published).Tables, strict=True):
-        pd.testing.assert_series_equal(ours, theirs.Values.vals, check_exact=True)
+    for ours, theirs in zip(by_pymort(tmp_path / "t.xml"), by_pymort(xtbml(number)), strict=True):
+        pd.testing.assert_series_equal(ours, theirs, check_exact=True)

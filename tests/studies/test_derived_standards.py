@@ -1,16 +1,15 @@
 """Tables that were closed, improved or narrowed to a cohort, against sums worked out from their rates."""
 
 import io
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pymort
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxgrad as jg
 from jaxgrad import cli
+from tests.graduation.society import by_pymort, xtbml
 
 AGES = np.arange(60, 72)
 # The hazard by attained age and completed duration. Whittaker's penalty leaves a plane in the logs as it is.
@@ -22,7 +21,6 @@ TAIL = jg.Gompertz(mode=79.0, scale=10.0)
 # One life, from its 61st birthday and issue for four years.
 LIFE = {"born": ["1959-01-01"], "issued": ["2020-01-01"], "left": ["2030-01-01"]}
 LIVED = RATES[[1, 2, 3, 4], [0, 1, 2, 2]]
-XML = Path(pymort.__file__).parent / "table_xml"
 
 
 def exposed(cells):
@@ -98,9 +96,8 @@ def test_a_trend_has_a_cohort_table_that_serves_any_records():
 
 @pytest.mark.parametrize("scale", [2583, 3610])
 def test_published_scales_of_improvement(scale):
-    texts = ((XML / f"t{number}.xml").read_text("utf-8") for number in (2585, scale))
-    table, rates = (pymort.MortXML(text).Tables[0].Values.vals for text in texts)
-    given, standard = jg.read_improvement_scale(XML / f"t{scale}.xml"), jg.read_standard_table(XML / "t2585.xml")
+    table, rates = (by_pymort(xtbml(number))[0] for number in (2585, scale))
+    given, standard = jg.read_improvement_scale(xtbml(scale)), jg.read_standard_table(xtbml(2585))
     if scale == 2583:
         factors = (1 - rates.reindex(table.index, fill_value=0.0)) ** 28
         found = jg.project(standard, 2040, improvement=given, base_year=2012)

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxgrad import kinds  # noqa: F401  (each kind makes itself known)
 from jaxgrad.covariates.effects import Column, Linear
 from jaxgrad.covariates.fields import covariate
 from jaxgrad.errors import DataError, DataWarning, ExtrapolationWarning, FitError, FitWarning
@@ -66,15 +67,18 @@ from jaxgrad.hazards.surfaces.terms import AgePeriodCohort, CairnsBlakeDowd, Lee
 from jaxgrad.hazards.yearly import Balducci, UniformDeaths
 from jaxgrad.inference.bootstrap import bootstrap
 from jaxgrad.inference.comparison import compare, likelihood_ratio_test
-from jaxgrad.inference.frailties import for_group, frailties
 from jaxgrad.inference.prediction import contrast, predict
-from jaxgrad.inference.prevalence import prevalence
 from jaxgrad.inference.profiles import contours, profile
-from jaxgrad.inference.proportionality import proportionality_test
-from jaxgrad.inference.residuals import actual_expected, residuals
+from jaxgrad.inference.residuals import residuals
 from jaxgrad.inference.tables import decrement_table, life_table
-from jaxgrad.likelihood import find_mesh, log_likelihood, pointwise_log_likelihood
-from jaxgrad.likelihood.kinds import bind
+from jaxgrad.kinds.frailty.posteriors import for_group, frailties
+from jaxgrad.kinds.lives.find_mesh import find_mesh
+from jaxgrad.kinds.lives.residuals import actual_expected
+from jaxgrad.kinds.partial.proportionality import proportionality_test
+from jaxgrad.kinds.states.prevalence import prevalence
+from jaxgrad.kinds.states.quantities import expected_moves, time_in_state, transition_probability
+from jaxgrad.likelihood import log_likelihood, pointwise_log_likelihood
+from jaxgrad.likelihood.kind import bind
 from jaxgrad.models.constraints import between, positive, unit_interval
 from jaxgrad.models.own import Model
 from jaxgrad.models.parameters import (
@@ -109,7 +113,6 @@ from jaxgrad.quantities import (
     cumulative_incidence,
     density,
     dependent_rate,
-    expected_moves,
     hazard,
     independent_rate,
     life_expectancy,
@@ -117,8 +120,6 @@ from jaxgrad.quantities import (
     restricted_mean,
     simulate,
     survival,
-    time_in_state,
-    transition_probability,
 )
 from jaxgrad.quantities.history import History
 from jaxgrad.saving.document import load, save

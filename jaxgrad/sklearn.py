@@ -26,8 +26,8 @@ from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.families import Weibull
 from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.hazards.regression import Regression
+from jaxgrad.kinds.lives.columns import multiplicity
 from jaxgrad.likelihood import log_likelihood
-from jaxgrad.likelihood.lives.columns import multiplicity
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations import Observations, intervals, lifetimes
 

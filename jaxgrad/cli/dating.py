@@ -8,7 +8,7 @@ from jaxgrad.cli import records
 from jaxgrad.cli.observing import flag, lifetime_keywords, observe
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
-from jaxgrad.inference.causes import of_cause
+from jaxgrad.kinds.lives.causes import of_cause
 from jaxgrad.observations import Observations, lifetimes
 
 _FLAGS = (*records.TIME_FLAGS, "scale")

@@ -19,7 +19,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.multistate import MultiState
 from jaxgrad.hazards.regression import Regression
-from jaxgrad.inference.frailties import frailties
+from jaxgrad.kinds.frailty.posteriors import frailties
 from jaxgrad.models.modules import describe
 from jaxgrad.saving.document import save
 

@@ -69,6 +69,16 @@ def scores(packed: Packed, free: np.ndarray, clusters: np.ndarray, multipliers: 
     return [np.column_stack([labels, sums]), _by_key(levels, 2)]
 
 
+def summed_scores(packed: Packed, free: np.ndarray, codes: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    """A row for each cluster, numbered from 0, with its score in every free parameter."""
+    shared, levels = scores(packed, free, codes, multipliers)
+    table = np.zeros((len(shared), len(free)))
+    table[:, products.shared_places(packed.flat.generic)] = shared[:, 1:]
+    if len(levels):
+        table[levels[:, 0].astype(int), levels[:, 1].astype(int)] = levels[:, 2]
+    return table
+
+
 def outer_sum(layout: Layout, shared: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The sum over clusters of the outer products of their `scores`."""
     found, sums, places = np.zeros((layout.size,) * 2), shared[:, 1:], products.shared_places(layout)

@@ -39,8 +39,8 @@ class Packed(abc.ABC):
         data: The units.
         centers: What to subtract from the columns of each of the model's inputs.
         placement: Where the chunks lie.
-        times: From `Kind.times`.
-        squares: From `Kind.squares`.
+        times: From `UnitKind.times`.
+        squares: From `UnitKind.squares`.
 
     Attributes:
         levels: Each unit's place among the kind's ever finer rules.

@@ -31,8 +31,8 @@ class Totals:
         weight: The sum of their weights.
         events: How many of them inform the fit, which sets the scale of its tolerances.
         details: Further sums, which only their kind reads.
-        fingerprint: From `Kind.fingerprint`, where the units are not kept.
-        extent: From `Kind.extent`, likewise.
+        fingerprint: From `UnitKind.fingerprint`, where the units are not kept.
+        extent: From `UnitKind.extent`, likewise.
     """
 
     rows: float
@@ -58,7 +58,7 @@ class Totals:
 NOTHING = Totals(0, 0.0, 0.0, 0.0, {})
 
 
-class Kind(abc.ABC):
+class UnitKind(abc.ABC):
     """One kind of unit: how it is counted, sampled and packed, and its log-likelihood under a transformation."""
 
     def linked(self, data: Units) -> bool:

@@ -10,7 +10,7 @@ from jaxgrad.fitting.opening import opened
 from jaxgrad.fitting.outcome import Request, record
 from jaxgrad.fitting.progress import Progress
 from jaxgrad.fitting.running import is_too_large, newton_fit, prepared
-from jaxgrad.fitting.search.guides import guide_for
+from jaxgrad.fitting.search.guide import guide_for
 from jaxgrad.fitting.search.objective import Penalty
 from jaxgrad.fitting.sparse.penalty import TOO_LARGE, refuse_sandwich, refuse_sparse
 from jaxgrad.fitting.training import Schedule, train

@@ -11,14 +11,11 @@ import numpy as np
 
 from jaxgrad.engine.flat import flatten
 from jaxgrad.hazards.base import Hazard, require_hazard
-from jaxgrad.hazards.partial import FineGray, baselines
-from jaxgrad.likelihood.kinds import kind_of
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.constraints import Interval
 from jaxgrad.models.modules import Fittable, describe
-from jaxgrad.models.own import Model
 from jaxgrad.models.parameters import slots
 from jaxgrad.observations.counting import counted
-from jaxgrad.observations.couples import Couples
 
 # The statuses of a fit that has a maximum.
 MAXIMA = ("converged", "boundary", "nonsmooth")
@@ -117,9 +114,7 @@ class Fit:
     @property
     def causes(self) -> tuple[str, ...]:
         """The model's causes; or those that its one decrement counted, if the data name any."""
-        if own := [each.cause for each in baselines(self.model) if isinstance(each, FineGray)]:
-            return tuple(own)
-        return (tuple(self.model.by_cause()) if isinstance(self.model, Hazard) else ()) or counted_causes(self)
+        return kind_of(self.model).causes(self.model) or counted_causes(self)
 
     @property
     def aic(self) -> float:
@@ -163,11 +158,11 @@ class Fit:
     def _lines(self) -> tuple[list[str], list[list[str]]]:
         """The sentences above the table, and the table's cells."""
         dropped = self.data.dropped if self.data is not None else 0
-        facts = [f"{self.events:,.10g} events"] * (not isinstance(self.model, Model))
+        kind = kind_of(self.model)
+        facts = [f"{self.events:,.10g} events"] * kind.counts_events
         facts += [f"{dropped:,} rows dropped"] * bool(dropped)
         if self.data is not None or not facts:
-            units = "groups" if getattr(self.data, "grouped", False) else "units" if self.data is None else "rows"
-            units = "couples" if isinstance(self.data, Couples) and self.lives == len(self.data) else units
+            units = "units" if self.data is None else kind.unit_name(self.data, self.lives)
             facts.insert(0, f"{self.lives if self.data is None else len(self.data):,.10g} {units}")
         facts += [f"{self.covariance_type} covariance"] * (self.covariance_type not in ("hessian", "none"))
         facts += [f"{self.degrees_of_freedom:.2f} effective parameters"] * (self.penalty is not None)
@@ -229,16 +224,15 @@ def counted_causes(fit: Fit) -> tuple[str, ...]:
     """The causes that a fit of one decrement took together."""
     if not isinstance(fit.model, Hazard) or fit.model.by_cause():
         return ()
-    if any(isinstance(each, FineGray) for each in baselines(fit.model)):
-        return fit.causes
-    return fit._causes if fit.data is None else counted(fit.data)
+    return kind_of(fit.model).causes(fit.model) or (fit._causes if fit.data is None else counted(fit.data))
 
 
 def observed_ages(fit: Fit) -> tuple[float, float] | None:
     """The range of ages in a fit's data; None if it was saved without them."""
-    if fit.data is None or not len(fit.data) or isinstance(fit.model, Model):
+    if fit.data is None or not len(fit.data):
         return fit._ages
-    return kind_of(fit.model).extent(fit.data)
+    first, last = kind_of(fit.model).extent(fit.data)
+    return (first, last) if first <= last else fit._ages
 
 
 def own_scales(fit: Fit) -> tuple[list[Interval], np.ndarray, np.ndarray]:

@@ -18,14 +18,13 @@ from jaxgrad.fitting.opening import in_memory
 from jaxgrad.fitting.outcome import Outcome, Request, record
 from jaxgrad.fitting.running import newton_fit
 from jaxgrad.fitting.search import starts
-from jaxgrad.fitting.search.guides import guide_for, guide_type
+from jaxgrad.fitting.search.guide import guide_for, guide_type
 from jaxgrad.fitting.search.humps import restraint
 from jaxgrad.fitting.search.objective import Penalty
 from jaxgrad.fitting.search.procedure import Procedure
 from jaxgrad.fitting.search.together import climb_together
 from jaxgrad.fitting.sparse.penalty import refuse_sandwich
-from jaxgrad.likelihood.kinds import bind, kind_of, require_units
-from jaxgrad.likelihood.linked.histories import require_whole_histories
+from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.models.modules import Fittable
 from jaxgrad.numerics.devices import chosen_devices
 from jaxgrad.numerics.precision import float64
@@ -199,7 +198,7 @@ def fit_each(
     Returns:
         A mapping from each group's label to its `Fit`. Its `summary()` is one frame of them all.
     """
-    require_units(model, data)
+    kind_of(model).require_units(model, data)
     if robust:
         refuse_sandwich(penalty)
     found = groups(data, by, "by")
@@ -209,7 +208,7 @@ def fit_each(
         kept, codes = np.unique(data.design[_GROUP][0], return_inverse=True)
         found = Groups(codes, [found.labels[i] for i in kept], found.names)
     flat = flatten(guide_type(bound).adapted(bound, data))
-    require_whole_histories(flat, data, found.codes, "by")
+    kind_of(model).require_whole(flat, data, found.codes, "by")
     guide_for(flat, data).warn_of_data(data)
     fits = Fits(flat, data, found, Request(fixed, tied, penalty, robust), model, devices)
     others = [

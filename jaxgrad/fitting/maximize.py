@@ -1,6 +1,5 @@
 """`maximize`: the fit as a pure function, differentiable by the implicit function theorem."""
 
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,16 +14,14 @@ from jaxgrad.engine.units import Units, on_host
 from jaxgrad.fitting.holding import holding
 from jaxgrad.fitting.search import starts
 from jaxgrad.fitting.search.bends.breakpoints import among_events, may_move
-from jaxgrad.fitting.search.guides import guide_for
+from jaxgrad.fitting.search.guide import guide_for
 from jaxgrad.fitting.search.objective import Penalty, inverse, reach
 from jaxgrad.fitting.search.subspace import Subspace, subspace
 from jaxgrad.fitting.search.traced import Ending, search
 from jaxgrad.fitting.sparse.penalty import refuse_sparse
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.couples.model import JointLives
-from jaxgrad.likelihood.couples.margins import margins
-from jaxgrad.likelihood.kinds import bind, kind_of
-from jaxgrad.likelihood.lives.traced import Panels
+from jaxgrad.integration.meshes.meshing import Panels
+from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.models.modules import Fittable
 from jaxgrad.models.slips import require_single_values
 from jaxgrad.numerics import newton
@@ -120,13 +117,6 @@ def _at_limits(flat: Flat, free: Array, sides: Array) -> tuple[Array, np.ndarray
     return jnp.select([(sides < 0) & finite[:, 0], (sides > 0) & finite[:, 1]], [-jnp.inf, jnp.inf], free), alone
 
 
-def _lives(flat: Flat) -> list[tuple[Callable[[Any], Any], Flat]]:
-    """For each life in a unit, what picks its part of the model or of the data, and its own model."""
-    if isinstance(flat.model, JointLives):
-        return [(operator.attrgetter(own.role), own.flat) for own in margins(flat)]
-    return [(lambda whole: whole, flat)] if isinstance(flat.model, Hazard) else []
-
-
 @eqx.filter_jit
 def _maximize(
     model: Fittable, data: Units, fixed: Any, tied: Any, penalty: Penalty | None, panels: Panels, steps: int
@@ -163,10 +153,10 @@ def _maximize(
     code, value = _status(flat, space, ending), rows(point, verified=True).sum()
     maxima = np.array([0, _NAMES.index("boundary")])
     code = jnp.where(jnp.isin(code, maxima) & jnp.isnan(value), _NAMES.index("inaccurate"), code)
-    for part, own in _lives(flat) if space.size else ():
-        if not may_move(own, part(data), dtype):
+    for life in kind.margins(flat) if space.size else ():
+        if not may_move(life.flat, life.of(data), dtype):
             continue
-        rough = among_events(lambda point, part=part: part(flat.at(free(point))), top, part(data))  # type: ignore[misc]
+        rough = among_events(lambda point, life=life: life.of(flat.at(free(point))), top, life.of(data))  # type: ignore[misc]
         code = jnp.where(rough & (code != _NAMES.index("invalid_start")), _NAMES.index("nonsmooth"), code)
     trust = jnp.where(jnp.isin(code, maxima), 1.0, jnp.nan).astype(dtype)
     point = _trusted(point, trust)

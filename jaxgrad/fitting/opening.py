@@ -21,10 +21,7 @@ from jaxgrad.engine.units import CLUSTER, Units, on_host
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.fitting.progress import Progress
-from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.partial import baselines, unfitted
-from jaxgrad.hazards.parts.shared import SharedFrailty
-from jaxgrad.likelihood.kinds import bind, kind_of, require_units, valid_units
+from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.numerics.devices import chosen_devices
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.groups import groups
@@ -43,15 +40,16 @@ def _read(stream: Stream, names: Sequence[str], stamps: Any, progress: Progress,
 
 
 def _streamed(model: Any, stream: Stream, cluster: Any, devices: Any, progress: Progress) -> Source:
-    require_units(model, stream.example)
+    kind = kind_of(model)
+    kind.require_units(model, stream.example)
     clusters = [cluster] if isinstance(cluster, str) else [] if cluster is None else cluster
     if not all(isinstance(name, str) for name in clusters):
         raise DataError("In a stream, cluster must name a column.")
     names = [*(name for effect in effects(model) for name in read_variables(effect)), *clusters]
-    if isinstance(model, SharedFrailty):
-        stream, names = dataclasses.replace(stream, together=model.by), [*names, *model.by]
+    if together := kind.grouping_columns(model):
+        stream, names = dataclasses.replace(stream, together=together), [*names, *together]
     rows, read = stream.batches.rows, functools.partial(_read, stream, names, stream.batches.stamps(), progress)
-    return Streamed(kind=kind_of(model), devices=chosen_devices(devices, rows), read=read, rows=rows)
+    return Streamed(kind=kind, devices=chosen_devices(devices, rows), read=read, rows=rows)
 
 
 @contextlib.contextmanager
@@ -60,10 +58,10 @@ def opened(
 ) -> Iterator[Source]:
     """The source of some data. With a `timeout` it joins all processes, which hear of any error raised inside."""
     with contextlib.ExitStack() as stack:
-        if (timeout is not None or isinstance(data, Stream)) and isinstance(model, Hazard) and baselines(model):
-            raise TypeError("A partial likelihood needs all its rows in one memory. For others, use BSpline under ph.")
+        if timeout is not None or isinstance(data, Stream):
+            kind_of(model).require("parts")
         if timeout is not None:
-            if isinstance(model, SharedFrailty):
+            if kind_of(model).grouping_columns(model):
                 raise TypeError("SharedFrailty is not fitted over several processes, where a group might lie in two.")
             from jaxgrad.engine.sources.messages import Exchange
             from jaxgrad.engine.sources.processes import Processes
@@ -73,7 +71,7 @@ def opened(
         if isinstance(data, Stream):
             source = _streamed(model, data, cluster, devices, progress)
         else:
-            require_units(model, data)
+            kind_of(model).require_units(model, data)
             source = Memory(kind=kind_of(model), devices=chosen_devices(devices, len(data)), data=data)
         yield (
             source
@@ -105,10 +103,10 @@ def bound(model: Any, source: Source, cluster: Any, invalid: Invalid) -> tuple[F
     if source.whole is not None:
         if not len(source.whole):
             raise DataError("There are no rows to fit.")
-        model, data = bind(unfitted(model), source.whole, invalid=invalid)
+        model, data = bind(kind_of(model).unfitted(model), source.whole, invalid=invalid)
         return (flat := flatten(model)), source.mapped(lambda _: on_host(data)).surveyed(flat)
     if texts := unbound(model):
-        valid = source.mapped(functools.partial(valid_units, model, invalid=invalid))
+        valid = source.mapped(functools.partial(kind_of(model).valid_units, model, invalid=invalid))
 
         def reduce(function: Callable[[Table], Any], join: Callable[[Sequence[Any]], Any]) -> Any:
             return valid.reduced(lambda part: function(part.table), join)

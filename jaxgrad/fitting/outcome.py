@@ -26,6 +26,8 @@ class Request:
     clustered: bool = False
     mixed: bool = False
     on_pass: Callable[[float], None] = lambda value: None
+    # Whether even data with weights get the inverse of the information.
+    never_robust: bool = False
 
 
 class Outcome(NamedTuple):

@@ -15,7 +15,7 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.fitting.holding import holding
 from jaxgrad.fitting.opening import bound
 from jaxgrad.fitting.outcome import Outcome, Request, record
-from jaxgrad.fitting.search.guides import guide_type
+from jaxgrad.fitting.search.guide import guide_type
 from jaxgrad.fitting.search.humps import restraint
 from jaxgrad.fitting.search.procedure import Procedure
 from jaxgrad.fitting.sparse.penalty import is_sparse
@@ -83,7 +83,7 @@ def _searched(flat: Flat, source: Source, request: Request) -> Outcome:
 
 def newton_fit(flat: Flat, source: Source, request: Request) -> Fit:
     """The fit, whatever its status."""
-    if source.totals.details["weighted"]:
+    if source.totals.details.get("weighted") and not request.never_robust:
         request = dataclasses.replace(request, robust=True)
     if young := restraint(flat, request, source):
         outcome = young.carried_back(_searched(young.stand_in, source, request))

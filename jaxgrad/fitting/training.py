@@ -17,10 +17,10 @@ from jaxgrad.engine.units import Units
 from jaxgrad.fitting.holding import freedom
 from jaxgrad.fitting.outcome import Outcome, Request
 from jaxgrad.fitting.search import starts
-from jaxgrad.fitting.search.guides import guide_for
+from jaxgrad.fitting.search.guide import guide_for
 from jaxgrad.fitting.search.objective import Penalty
-from jaxgrad.likelihood.kinds import bind, kind_of
-from jaxgrad.likelihood.lives.traced import Panels
+from jaxgrad.integration.meshes.meshing import Panels
+from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.likelihood.total import concrete_values
 from jaxgrad.numerics.precision import Array, Scalar, widen
 from jaxgrad.observations.arguments import Invalid

@@ -12,7 +12,6 @@ from jaxgrad.covariates.effects import effects
 from jaxgrad.errors import DataError, DataWarning, FitError, FitWarning
 from jaxgrad.fitting.fit import fit
 from jaxgrad.fitting.fitted import MAXIMA, Fit
-from jaxgrad.fitting.search.sketching import adapted
 from jaxgrad.graduation.experience import Experience, experience
 from jaxgrad.graduation.rates import model_rates
 from jaxgrad.graduation.smoothing import penalized_spline, whittaker_henderson
@@ -23,6 +22,7 @@ from jaxgrad.hazards.graduated.formulas import GM, LGM
 from jaxgrad.hazards.graduated.relations import RELATIONS, Relation
 from jaxgrad.hazards.graduated.selection import ULTIMATE
 from jaxgrad.hazards.graduated.standard import StandardTable
+from jaxgrad.kinds.lives.sketching import adapted
 from jaxgrad.models.modules import describe, replace
 from jaxgrad.models.parameters import parameters
 from jaxgrad.observations import Observations

@@ -23,7 +23,7 @@ from jaxgrad.graduation.testing import GraduationTests, graduation_tests, show_p
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.selection import selection_notes
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
-from jaxgrad.inference.causes import as_one, of_cause
+from jaxgrad.kinds.lives.causes import as_one, of_cause
 from jaxgrad.observations import INITIAL, LIVES, Observations, exposures
 from jaxgrad.observations.rows import column
 

@@ -13,7 +13,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.graduation.tables import Curve, limits
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.inference.causes import choose
+from jaxgrad.kinds.lives.causes import choose
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -15,7 +15,7 @@ from jaxgrad.graduation.experience import Experience, experience
 from jaxgrad.graduation.rates import model_rates
 from jaxgrad.graduation.testing import own_data, require_maximum
 from jaxgrad.hazards.graduated.drawn import Adjusted
-from jaxgrad.inference.causes import of_cause
+from jaxgrad.kinds.lives.causes import of_cause
 from jaxgrad.likelihood import log_likelihood
 from jaxgrad.observations import INITIAL, Observations
 

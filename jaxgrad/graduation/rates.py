@@ -8,9 +8,9 @@ import numpy as np
 from jaxgrad.graduation.stand_ins import is_formula, is_relation, stand_in
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.standard import StandardTable
-from jaxgrad.inference.expectation import OVER_BAND, central_rate
-from jaxgrad.numerics import panels
-from jaxgrad.numerics.panels import ORDER
+from jaxgrad.integration.rules import panels
+from jaxgrad.integration.rules.panels import ORDER
+from jaxgrad.kinds.lives.expectation import OVER_BAND, central_rate
 from jaxgrad.numerics.precision import Scalar, float64
 from jaxgrad.observations.rows import needs_central_rate
 from jaxgrad.quantities.evaluator import Evaluator

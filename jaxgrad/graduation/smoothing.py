@@ -18,7 +18,7 @@ from jaxgrad.graduation.two_ways import smoothed_both_ways
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.hazards.families.splines import BSpline
-from jaxgrad.inference.causes import of_cause
+from jaxgrad.kinds.lives.causes import of_cause
 from jaxgrad.models.parameters import unconstrain
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations import Observations

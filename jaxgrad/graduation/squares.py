@@ -16,7 +16,7 @@ from jaxgrad.fitting.search.objective import inverse
 from jaxgrad.graduation.experience import experience
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.causes import ALL_COUNTED, PASS_CAUSE, rests_on_table, warn_of_causes
-from jaxgrad.inference.causes import of_cause
+from jaxgrad.kinds.lives.causes import of_cause
 from jaxgrad.likelihood import log_likelihood
 from jaxgrad.models.modules import describe
 from jaxgrad.observations import INITIAL, Observations

@@ -22,7 +22,7 @@ from jaxgrad.hazards.graduated.standard import age_ranges
 from jaxgrad.hazards.graduated.trend import CalendarTrend
 from jaxgrad.hazards.surfaces.lexis import Improved, ImprovedSelect, Lexis
 from jaxgrad.inference.extrapolation import continuation, holds_flat
-from jaxgrad.likelihood.kinds import bind
+from jaxgrad.likelihood.kind import bind
 from jaxgrad.observations import INITIAL
 from jaxgrad.quantities.durations import with_durations
 from jaxgrad.quantities.rows import covariate_rows, require_setting

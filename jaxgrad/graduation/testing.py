@@ -20,8 +20,8 @@ from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.graduated.drawn import Adjusted, DrawnCurve
 from jaxgrad.hazards.graduated.relations import Relation
 from jaxgrad.hazards.graduated.standard import StandardTable
-from jaxgrad.inference.causes import caution, choose, of_cause
-from jaxgrad.likelihood.kinds import bind
+from jaxgrad.kinds.lives.causes import caution, choose, of_cause
+from jaxgrad.likelihood.kind import bind
 from jaxgrad.observations import Observations
 
 LEAST_EXPECTED = 5.0

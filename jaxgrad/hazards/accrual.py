@@ -9,8 +9,8 @@ from jax import lax
 
 from jaxgrad.hazards import tabulation
 from jaxgrad.hazards.base import Hazard, integrates, is_own, nodes
+from jaxgrad.integration.rules.panels import gauss
 from jaxgrad.numerics import special
-from jaxgrad.numerics.panels import gauss
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.numerics.reach import sources_of
 

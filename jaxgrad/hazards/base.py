@@ -13,13 +13,14 @@ from jax import lax
 
 from jaxgrad.hazards.authoring import METHODS, adopt_methods, public
 from jaxgrad.hazards.lineage import written
+from jaxgrad.integration.rules import quadrature, traced_mesh
+from jaxgrad.integration.rules.panels import Span
+from jaxgrad.integration.rules.traced_mesh import Search
 from jaxgrad.models.modules import Fittable, is_foreign
 from jaxgrad.models.own import Model
-from jaxgrad.numerics import quadrature, special, traced_mesh
-from jaxgrad.numerics.panels import Span
+from jaxgrad.numerics import special
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.numerics.switches import switch_times
-from jaxgrad.numerics.traced_mesh import Search
 from jaxgrad.observations.sketch import Sketch
 
 # For an integral inside an author's own method, which is itself evaluated at every node of a mesh.

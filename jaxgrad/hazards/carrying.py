@@ -18,9 +18,9 @@ from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard, is_origin, nodes, parts
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.hazards.tabulation import Tabulated, is_leaf, is_part
+from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, known
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar
 
 

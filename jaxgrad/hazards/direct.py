@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad.integration.rules import panels, traced_mesh
+from jaxgrad.integration.rules.antiderivative import Antiderivative, Style
+from jaxgrad.integration.rules.panels import Span
+from jaxgrad.integration.rules.traced_mesh import Search
 from jaxgrad.models.captured import captured
-from jaxgrad.numerics import panels, traced_mesh
-from jaxgrad.numerics.antiderivative import Antiderivative, Style
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar, as_float, precise, widen
-from jaxgrad.numerics.traced_mesh import Search
 
 _SEARCHES = (Search(), traced_mesh.FINEST)
 # From this many integrals, one table for all of them is tried first.

@@ -8,9 +8,9 @@ import equinox as eqx
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import Decrements, require_single
+from jaxgrad.integration.rules.generators import Graph
 from jaxgrad.models.modules import Fittable
 from jaxgrad.models.parameters import anonymous
-from jaxgrad.numerics.generators import Graph
 from jaxgrad.observations.arguments import label
 
 Clock = Literal["forward", "reset"]

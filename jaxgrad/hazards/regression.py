@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxgrad.covariates.effects import as_effect, resolved
 from jaxgrad.hazards import baseline
 from jaxgrad.hazards.base import Hazard, is_origin, nodes, parts, require_hazard
+from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, require_names, slots
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar, largest_exponent
 from jaxgrad.observations.sketch import Sketch
 

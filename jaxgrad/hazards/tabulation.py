@@ -21,12 +21,12 @@ from jaxgrad.hazards.authoring import is_foreign
 from jaxgrad.hazards.base import Hazard, all_jumps, is_own, nodes, parts, writes
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.regression import Regression
+from jaxgrad.integration.rules import expansion, jets, panels, traced_mesh
+from jaxgrad.integration.rules.antiderivative import Antiderivative, Style
+from jaxgrad.integration.rules.panels import Span
+from jaxgrad.integration.rules.traced_mesh import Search
 from jaxgrad.models.parameters import slots
-from jaxgrad.numerics import expansion, jets, panels, traced_mesh
-from jaxgrad.numerics.antiderivative import Antiderivative, Style
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar
-from jaxgrad.numerics.traced_mesh import Search
 
 
 class Leaf(NamedTuple):

@@ -13,11 +13,9 @@ from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.fitting.groups import Fits
 from jaxgrad.fitting.outcome import Request
 from jaxgrad.fitting.progress import Progress
-from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.inference import resampling
 from jaxgrad.inference.refitting import data_of, require_fit
-from jaxgrad.likelihood.kinds import kind_of
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.numerics.precision import float64
 from jaxgrad.observations.groups import Groups
 
@@ -92,8 +90,8 @@ def bootstrap(
         raise ValueError(
             f'kind must be "case" or "parametric", and replicates 2 or more; not {kind!r} and {replicates}.'
         )
-    if kind == "parametric" and not isinstance(fit.model, Hazard | JointLives):
-        raise DataError('Only a Hazard says how to draw new data, and how they are seen. Use kind="case".')
+    if kind == "parametric":
+        kind_of(fit.model).require("parametric bootstrap")
     if cluster is None and fit.covariance_type == "clustered":
         cluster = data.design[CLUSTER][0]
     if cluster is not None if kind == "parametric" else (withdrawal is not None or edges is not None):
@@ -108,7 +106,7 @@ def bootstrap(
         sample = (
             resampling.cases(flat, data, cluster)
             if kind == "case"
-            else resampling.parametric(fit.model, data, withdrawal, edges)
+            else kind_of(fit.model).redrawn(fit.model, data, withdrawal, edges)
         )
         done = 0
         while done < replicates:

@@ -11,7 +11,7 @@ from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.inference.refitting import change_points, refit, require_fit, require_true_likelihood
-from jaxgrad.likelihood.kinds import kind_of
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.constraints import OutOfRange
 from jaxgrad.models.modules import describe
 from jaxgrad.models.parameters import slots

@@ -11,13 +11,11 @@ from jaxgrad.fitting.fitted import Fit, observed_ages
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.hazards.graduated.closed import closing_of
-from jaxgrad.hazards.multistate import MultiState
-from jaxgrad.hazards.partial import baselines
 from jaxgrad.hazards.surfaces.lexis import Lexis
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
-from jaxgrad.quantities.states.values import is_constant
 
 # The share of a quantity that may come from outside the data; and of their range, by which one age may lie outside.
 MATERIAL = 0.05
@@ -46,7 +44,8 @@ def _shares(
     numbers = {name: value[:, 0] for name, value in grid.numbers.items()}
     start, end = np.broadcast_arrays(*spec.ages(values, **numbers)[:2])
     bounds = np.clip(first, start, end), np.clip(last, start, end)
-    if isinstance(fit.model, MultiState):
+    if not isinstance(fit.model, Hazard):
+        # There is no one curve of survival to say how many lives get so far.
         if "interest" not in numbers:
             return np.maximum(bounds[0] - start, end - bounds[1]) / (last - first)
         seen = dataclasses.replace(grid, numbers=grid.numbers | {"t": bounds[1][:, None]})
@@ -71,7 +70,7 @@ def holds_flat(model: Hazard) -> bool:
 
 def continuation(model: Hazard) -> str:
     """What a model does outside its data, in words."""
-    if baselines(model):
+    if kind_of(model).nonparametric:
         return "the curve is held flat"
     if (closed := closing_of(model)) and closed.tail is not None:
         return f"{continuation(closed.base)} until the table passes into its tail"
@@ -90,11 +89,9 @@ def warn_if_extrapolated(fit: Fit, spec: Quantity, evaluator: Evaluator, gradien
     """
     if (ages := observed_ages(fit)) is None:
         return
-    # A clock that is reset does not read ages, and nor do rates that are constant.
-    if isinstance(fit.model, MultiState):
-        row = {key: matrix[0] for key, matrix in evaluator.grid.inputs.items()}
-        if fit.model.clock == "reset" or is_constant(fit.model, row):
-            return
+    kind = kind_of(fit.model)
+    if not kind.reads_ages(fit.model, {key: matrix[0] for key, matrix in evaluator.grid.inputs.items()}):
+        return
     (first, last), values, grid = ages, values.ravel(), evaluator.grid
     numbers = {
         name: np.broadcast_to(v, (grid.rows, grid.size // grid.rows)).ravel() for name, v in grid.numbers.items()
@@ -103,7 +100,7 @@ def warn_if_extrapolated(fit: Fit, spec: Quantity, evaluator: Evaluator, gradien
     margin = MATERIAL * (last - first)
     material = (known & np.isfinite(point) & ((point < first - margin) | (point > last + margin))).any()
     outside = np.flatnonzero(known & (end > start) & ((start < first) | (end > last)))
-    if baselines(fit.model):
+    if kind.nonparametric:
         material = (known & (np.where(np.isinf(values), 0.0, end) > last * (1 + 1e-9))).any()
     elif len(outside) and not material:
         extremes = [pick(each[outside]) for each in (start, end, values) for pick in (np.argmin, np.argmax)]

@@ -7,20 +7,17 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxgrad import quantities
 from jaxgrad.covariates.effects import Column
 from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError, FitWarning
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.fitting.holding import freedom, holding, usual_free
-from jaxgrad.hazards.couples.model import JointLives
-from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.hazards.surfaces.lexis import Lexis
-from jaxgrad.inference.baselines import with_baselines
 from jaxgrad.inference.bootstrap import Bootstrap
 from jaxgrad.inference.extrapolation import warn_if_extrapolated
 from jaxgrad.inference.refitting import require_fit
 from jaxgrad.inference.scales import interval
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.modules import listed, replace
 from jaxgrad.numerics.precision import Array, precise
 from jaxgrad.observations.couples import Couples
@@ -32,19 +29,12 @@ from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
 from jaxgrad.quantities.rows import covariate_table
-from jaxgrad.quantities.stepped import subdistribution
 from jaxgrad.quantities.undefined import warn_if_undefined
 
 Method = Literal["delta", "simulation"] | Bootstrap
 
 # The most values for which limits are simulated unasked.
 _SIMULATED = 1024
-# The functions that are a cumulative hazard between two times.
-_LINEAR = {
-    subdistribution,
-    vars(quantities.cumulative_hazard)["spec"].scalar,
-    *(vars(each)["spec"].through[0] for each in (quantities.survival, quantities.independent_rate)),
-}
 
 
 class Prediction(NamedTuple):
@@ -86,11 +76,14 @@ class _Target:
         if average and not has_rows:
             raise DataError("An average needs covariates: the population to average over.")
         self.fit, self.grid, self.average = fit, grid, average
-        stepwise = isinstance(fit.model, JointLives | Lexis) and grid.need is None and grid.rows <= MOST_ROWS
+        self.kind = kind_of(fit.model)
+        stepwise = (
+            (self.kind.compiles_slowly or isinstance(fit.model, Lexis)) and grid.need is None and grid.rows <= MOST_ROWS
+        )
         self.evaluator = (Stepwise if stepwise else Evaluator)(grid, fit.free)
         self.moving = fit.free_covariance.diagonal() > 0
         self.covariance = fit.free_covariance[np.ix_(self.moving, self.moving)]
-        self.each, self.differentiated, self.stepped = np.zeros(0), False, bool(baselines(fit.model))
+        self.each, self.differentiated = np.zeros(0), False
         self.held = np.flatnonzero(np.isin(list(fit.estimates), fit.boundary))
         self.endless = np.zeros(len(self.held), bool)
 
@@ -101,9 +94,8 @@ class _Target:
 
     def _blocks(self, alone: bool = False) -> Any:
         """With `alone`, the gradients serve only for each value's own error."""
-        found, blocks = [], self.evaluator.blocks(True)
-        if self.stepped:
-            blocks = with_baselines(blocks, self.grid, self.fit.free, alone and self.grid.function in _LINEAR)
+        found = []
+        blocks = self.kind.with_noise(self.evaluator.blocks(True), self.grid, self.fit.free, alone)
         for elements, (values, gradients) in blocks:
             found.append(values)
             # A parameter is held far towards its limit, so a value that it still pushes up has no limit itself.
@@ -173,8 +165,7 @@ def _normal_draws(fit: Fit, draws: int, seed: int) -> np.ndarray:
 def _by_draws(
     fit: Fit, values: Callable[[np.ndarray], np.ndarray], method: Any, level: float, draws: int, seed: int
 ) -> Prediction:
-    if baselines(fit.model):
-        raise DataError("Draws of the coefficients leave out the doubt about a free baseline. Use the delta method.")
+    kind_of(fit.model).require("draws")
     if isinstance(method, Bootstrap):
         if method.names != tuple(fit.estimates):
             raise DataError("The bootstrap was made from a fit with other parameters.")
@@ -207,7 +198,7 @@ def _where_infinite(
         return found
     drawn = (
         _by_draws(fit, values, "simulation", level, 1000, seed)
-        if size <= _SIMULATED and not baselines(fit.model)
+        if size <= _SIMULATED and "draws" not in kind_of(fit.model).refusals
         else [np.nan] * 4
     )
     return Prediction(
@@ -221,11 +212,7 @@ def _has_no_errors(fit: Fit) -> bool:
 
 
 def _through(fit: Fit, spec: Any) -> Any:
-    if not isinstance(spec, Quantity):
-        return None
-    if any(isinstance(node, FineGray) for node in baselines(fit.model)):
-        return subdistribution, lambda total: -np.expm1(-total)
-    return spec.through
+    return kind_of(fit.model).through(fit.model, spec.through) if isinstance(spec, Quantity) else None
 
 
 def _plain(*parts: np.ndarray) -> Prediction:

@@ -15,10 +15,9 @@ from jaxgrad.fitting.outcome import Request
 from jaxgrad.fitting.running import newton_fit
 from jaxgrad.fitting.search import starts
 from jaxgrad.fitting.search.bends.breakpoints import Breakpoints
-from jaxgrad.fitting.search.guides import guide_for
+from jaxgrad.fitting.search.guide import guide_for
 from jaxgrad.fitting.search.procedure import Procedure
 from jaxgrad.hazards.base import require_hazard
-from jaxgrad.hazards.couples.model import require_one_life
 from jaxgrad.numerics.precision import float64
 
 
@@ -27,7 +26,6 @@ def require_fit(fit: Any, *, checked: bool = True, any_model: bool = False) -> N
     if not isinstance(fit, Fit):
         raise TypeError(f"This needs a Fit, not {type(fit).__name__}. For a model alone, call the quantity itself.")
     if not any_model:
-        require_one_life(fit.model, "For this, the fit's model")
         require_hazard(fit.model, "For this, the fit's model")
     if fit.status not in MAXIMA and (checked or fit.status != "unchecked"):
         raise FitError(f"This needs a fit with a maximum, and its status is {fit.status!r}: {fit.message}")
@@ -52,13 +50,21 @@ def source_of(fit: Fit) -> Source:
     return fit._source or in_memory(fit.model, fit.data)
 
 
-def require_true_likelihood(fit: Fit, what: str) -> None:
+def require_covariance(fit: Fit, what: str) -> None:
     if fit.covariance_type == "none":
         raise DataError(
             f"{what} does not apply to a fit with an L1 penalty, which chose its coefficients from these same data. "
             "Fit the chosen columns to other data, without the penalty."
         )
-    if fit.covariance_type not in ("hessian", "scores"):
+
+
+def has_sandwich(fit: Fit) -> bool:
+    return fit.covariance_type in ("sandwich", "clustered")
+
+
+def require_true_likelihood(fit: Fit, what: str) -> None:
+    require_covariance(fit, what)
+    if has_sandwich(fit):
         raise DataError(
             f"{what} needs a true likelihood, and this fit has weights or a sandwich covariance. "
             "Use its standard errors, or bootstrap."
@@ -66,11 +72,17 @@ def require_true_likelihood(fit: Fit, what: str) -> None:
 
 
 def refit(fit: Fit, held: Mapping[str, float], start: Any = None, tied: Sequence[Sequence[str]] = ()) -> Fit:
-    """The fit again with more parameters held or tied, whatever its status."""
-    request = Request({**fit.fixed, **held}, [*fit.tied, *tied], fit.penalty)
+    """The fit again with more parameters held or tied, whatever its status. Its covariance is no sandwich."""
+    request = Request({**fit.fixed, **held}, [*fit.tied, *tied], fit.penalty, never_robust=True)
     flat = holding(flatten(fit.model if start is None else start), request.fixed, request.tied)
     with float64():
         return newton_fit(flat, source_of(fit), request)
+
+
+def inverse_information(fit: Fit, what: str) -> np.ndarray:
+    """The covariance of the free parameters if the likelihood were a true one: the bread of any sandwich."""
+    require_covariance(fit, what)
+    return (refit(fit, {}) if has_sandwich(fit) else fit).free_covariance
 
 
 def breakpoints_along(fit: Fit, name: str) -> tuple[Breakpoints, np.ndarray, np.ndarray] | None:

@@ -1,5 +1,5 @@
-"""The log-likelihood: one row's terms, and their evaluation over many rows."""
+"""What every kind of model answers, and the public log-likelihood."""
 
-from jaxgrad.likelihood.total import find_mesh, log_likelihood, pointwise_log_likelihood
+from jaxgrad.likelihood.total import log_likelihood, pointwise_log_likelihood
 
-__all__ = ["find_mesh", "log_likelihood", "pointwise_log_likelihood"]
+__all__ = ["log_likelihood", "pointwise_log_likelihood"]

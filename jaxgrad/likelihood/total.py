@@ -9,18 +9,11 @@ from jaxgrad.engine.packed import UNRESOLVED_TOLERANCE
 from jaxgrad.engine.placement import CORES
 from jaxgrad.engine.units import Units, on_host
 from jaxgrad.errors import FitWarning
-from jaxgrad.hazards.base import Hazard, require_hazard
-from jaxgrad.hazards.couples.model import JointLives
-from jaxgrad.likelihood.consistency import require_consistent
-from jaxgrad.likelihood.couples.margins import margins
-from jaxgrad.likelihood.kinds import bind, kind_of
-from jaxgrad.likelihood.lives.packed import PackedLives
-from jaxgrad.likelihood.lives.traced import Panels
-from jaxgrad.likelihood.meshes.meshing import FoundMesh
+from jaxgrad.integration.meshes.meshing import Panels
+from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.models.modules import Fittable
 from jaxgrad.models.slips import require_single_values
 from jaxgrad.numerics.precision import Array, Scalar, precise, tracing
-from jaxgrad.observations.rows import Observations
 
 
 def concrete_values(model: Fittable, data: Units) -> tuple[np.ndarray, float]:
@@ -47,10 +40,7 @@ def pointwise_log_likelihood(model: Fittable, data: Units, *, panels: Panels = N
     if tracing():
         return kind_of(model).traced(model, data, panels)
     flat, data = flatten(model), on_host(data)
-    if isinstance(model, Hazard):
-        require_consistent(flat, flat.free, data)
-    for own in margins(flat) if isinstance(model, JointLives) else ():
-        require_consistent(own.flat, own.flat.free, getattr(data, own.role))
+    kind_of(model).require_sound(flat, data)
     values, unresolved = concrete_values(model, data)
     if unresolved > UNRESOLVED_TOLERANCE:
         warnings.warn(
@@ -66,18 +56,3 @@ def pointwise_log_likelihood(model: Fittable, data: Units, *, panels: Panels = N
 def log_likelihood(model: Fittable, data: Units, *, panels: Panels = None) -> Scalar:
     """The log-likelihood, without terms that are free of parameters. See `pointwise_log_likelihood`."""
     return pointwise_log_likelihood(model, data, panels=panels).sum()
-
-
-@precise
-def find_mesh(model: Hazard, data: Observations) -> FoundMesh:
-    """The edges between which the model's laws are smooth over these data, to pass as `panels` to a traced call.
-
-    That call then starts from these edges instead of a fine grid. It is far quicker where a law differs by row, and
-    copes with more jumps and waves. It still checks each integral, and gives NaN if the laws have changed too much.
-    """
-    if tracing():
-        raise TypeError("find_mesh needs concrete values. Call it before jit, vmap or grad, and pass on its result.")
-    require_hazard(model)
-    model, data = bind(model, data)
-    flat = flatten(model)
-    return PackedLives(flat, on_host(data), together=True).found_mesh(flat.free)

@@ -38,6 +38,8 @@ class Couples:
     design: Mapping[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
     dropped: int = 0
 
+    _for_one_law = "Couples need JointLives(first, second). For one life alone, fit data.first or data.second."
+
     def __len__(self) -> int:
         return len(self.first)
 

@@ -70,6 +70,8 @@ class Panel:
     dropped: int = 0
     unmerged: "Panel | None" = None
 
+    _for_one_law = "A panel needs a MultiState, such as MultiState({(1, 2): LAW()})."
+
     def __len__(self) -> int:
         return self.start.shape[0]
 
@@ -95,7 +97,9 @@ class Panel:
         return f"Panel({len(self):,} pairs of visits, {lives:,.10g} lives, states {', '.join(self.states)}{dropped})"
 
     def replace(self, **changes: Any) -> "Panel":
-        """A copy with some attributes changed, unchecked."""
+        """A copy with some attributes changed, unchecked. Without a `table` it has no `later` one either."""
+        if changes.get("table", self) is None:
+            changes["later"] = None
         return dataclasses.replace(self, **changes)
 
     def without(self, bad: np.ndarray, reasons: Sequence[str]) -> "Panel":

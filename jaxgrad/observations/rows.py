@@ -184,7 +184,10 @@ def describe_rows(data: Observations, bad: np.ndarray, **values: np.ndarray) -> 
     return source_table(data).describe_rows(np.flatnonzero(bad), values)
 
 
-def require_observations(data: Any) -> None:
+def require_observations(data: Any, law: Any = None) -> None:
+    """Refuse other data. Those that were given to a `law` may say which model they need instead."""
+    if law is not None and (advice := getattr(data, "_for_one_law", None)):
+        raise TypeError(advice.replace("LAW", type(law).__name__))
     if not isinstance(data, Observations):
         raise TypeError(
             f"The data must be Observations, not {type(data).__name__}. "

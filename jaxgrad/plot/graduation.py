@@ -21,8 +21,8 @@ from jaxgrad.graduation.testing import (
 )
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.standard import StandardTable
-from jaxgrad.inference.causes import caution, of_cause
-from jaxgrad.likelihood.kinds import bind
+from jaxgrad.kinds.lives.causes import caution, of_cause
+from jaxgrad.likelihood.kind import bind
 from jaxgrad.observations import INITIAL, Observations
 from jaxgrad.plot.canvas import axes, finish, literal
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxgrad.fitting.fitted import Fit
-from jaxgrad.inference import prevalence as frames
+from jaxgrad.kinds.states import prevalence as frames
 from jaxgrad.observations.panels import Panel
 from jaxgrad.plot.canvas import axes, finish, literal
 

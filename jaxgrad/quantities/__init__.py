@@ -11,7 +11,6 @@ from jaxgrad.quantities.probabilities import (
     survival,
 )
 from jaxgrad.quantities.simulation import simulate
-from jaxgrad.quantities.states.values import expected_moves, time_in_state, transition_probability
 from jaxgrad.quantities.values import annuity, assurance, life_expectancy, restricted_mean
 
 __all__ = [
@@ -21,7 +20,6 @@ __all__ = [
     "cumulative_incidence",
     "density",
     "dependent_rate",
-    "expected_moves",
     "hazard",
     "independent_rate",
     "life_expectancy",
@@ -29,6 +27,4 @@ __all__ = [
     "restricted_mean",
     "simulate",
     "survival",
-    "time_in_state",
-    "transition_probability",
 ]

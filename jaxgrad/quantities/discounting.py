@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxgrad.numerics import panels
-from jaxgrad.numerics.panels import ORDER, SPENT
-from jaxgrad.numerics.traced_mesh import forever
+from jaxgrad.integration.rules import panels
+from jaxgrad.integration.rules.panels import ORDER, SPENT
+from jaxgrad.integration.rules.traced_mesh import forever
 
 _EPS = float(np.finfo(float).eps)
 # The durations tried at once, in the search for the end of life.

@@ -10,10 +10,8 @@ import numpy as np
 
 from jaxgrad.covariates.effects import Column
 from jaxgrad.errors import DataError
-from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.partial import baselines
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced, precise, tracing
-from jaxgrad.quantities import stepped
 from jaxgrad.quantities.durations import with_durations
 from jaxgrad.quantities.eager import STEPWISE, with_host_gradient
 from jaxgrad.quantities.evaluator import Evaluator
@@ -63,8 +61,8 @@ class Quantity:
         numbers, others = self.arguments(args, options)
         function, need = self.scalar, self.need
         model, covariates = with_durations(model, covariates, lasting=need.cumulative and "width" not in numbers)
-        if isinstance(model, Hazard) and baselines(model) and self.need.tabled:
-            function, need = stepped.version(function, need, model, numbers)
+        need.require(model)
+        function, need = kind_of(model).version(model, function, need, numbers)
         grid = Grid.make(function, need, model, numbers, others, covariates)
         if not is_traced(*grid.numbers.values()):
             for name, value in grid.numbers.items():

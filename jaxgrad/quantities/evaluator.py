@@ -14,12 +14,12 @@ from jaxgrad.engine.sharding import ACCELERATOR_FACTOR
 from jaxgrad.errors import FitWarning
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.tabulation import leaf_spans, leaves
-from jaxgrad.likelihood.meshes.probing import packed_mesh
-from jaxgrad.likelihood.meshes.variants import resolved_sizes
+from jaxgrad.integration.meshes.probing import packed_mesh
+from jaxgrad.integration.meshes.variants import resolved_sizes
+from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.slips import blaming_arrays
 from jaxgrad.numerics.compilation import compile_kernel, in_parallel, kept
 from jaxgrad.numerics.devices import host
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.quantities import tabulating
 from jaxgrad.quantities.discounting import Laws, Unsure

@@ -14,12 +14,9 @@ from jaxgrad.covariates.binding import bind_columns
 from jaxgrad.covariates.effects import MATRIX, Column, Formula, effects, inputs
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.couples.covariates import with_own_covariates
-from jaxgrad.hazards.couples.model import JointLives
-from jaxgrad.hazards.couples.statuses import Status
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.modules import require_fittable
 from jaxgrad.numerics.precision import Array, namespace
-from jaxgrad.observations.couples import Couples
 from jaxgrad.quantities import tabulating
 from jaxgrad.quantities.history import History, on_path
 from jaxgrad.quantities.rows import covariate_rows, require_setting
@@ -59,9 +56,8 @@ class Grid:
     ) -> "Grid":
         (require_fittable if need is None else need.require)(model)
         require_setting(model, covariates)
-        if isinstance(model, JointLives | Status) and covariates is not None:
-            own_rows = covariates if isinstance(covariates, Couples) else covariate_rows(covariates)
-            model, covariates = with_own_covariates(model, own_rows)
+        if covariates is not None:
+            model, covariates = kind_of(model).with_covariates(model, covariates)
         columns = {name: value for name, value in numbers.items() if isinstance(value, Column)}
         needed = [*effects(model), *columns.values()]
         for effect in needed:

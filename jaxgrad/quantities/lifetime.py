@@ -9,9 +9,9 @@ from jax import lax
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.graduated.closed import Closed
 from jaxgrad.hazards.graduated.standard import StandardTable
-from jaxgrad.numerics.panels import SPENT
+from jaxgrad.integration.rules.panels import SPENT
+from jaxgrad.integration.rules.traced_mesh import forever
 from jaxgrad.numerics.precision import Array, Scalar, is_traced
-from jaxgrad.numerics.traced_mesh import forever
 
 
 def can_end_suddenly(model: Hazard) -> bool:

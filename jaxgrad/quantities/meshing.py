@@ -10,13 +10,13 @@ import numpy as np
 from jaxgrad.engine.flat import Flat
 from jaxgrad.errors import FitWarning
 from jaxgrad.hazards.tabulation import Leaf
-from jaxgrad.likelihood.meshes import bare
-from jaxgrad.likelihood.meshes.leaf_mesh import LeafMesh, nudged
-from jaxgrad.likelihood.meshes.probing import Probe, Probes
-from jaxgrad.numerics import traced_mesh
-from jaxgrad.numerics.antiderivative import Antiderivative
+from jaxgrad.integration.meshes import bare
+from jaxgrad.integration.meshes.leaf_mesh import LeafMesh, nudged
+from jaxgrad.integration.meshes.probing import Probe, Probes
+from jaxgrad.integration.rules import traced_mesh
+from jaxgrad.integration.rules.antiderivative import Antiderivative
+from jaxgrad.integration.rules.panels import Span
 from jaxgrad.numerics.compilation import CompiledOnce, kept
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array
 from jaxgrad.quantities.discounting import Laws
 

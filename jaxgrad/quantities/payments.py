@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.numerics.traced_mesh import forever
+from jaxgrad.integration.rules.traced_mesh import forever
 from jaxgrad.quantities.discounting import Discounted, Laws, Unsure
 
 # The most payments that are added up here, over all the lives. The kernel sums more of them sooner, by a formula.

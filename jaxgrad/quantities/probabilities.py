@@ -13,7 +13,7 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import part_of
-from jaxgrad.numerics import quadrature
+from jaxgrad.integration.rules import quadrature
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.quantities.evaluation import quantity
 from jaxgrad.quantities.lifetime import can_end_suddenly, cumulative, duration_until, span_alive

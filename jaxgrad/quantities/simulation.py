@@ -1,19 +1,15 @@
 """Drawing lives from a model."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
-from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.couples.model import JointLives
-from jaxgrad.hazards.multistate import MultiState
-from jaxgrad.quantities.cohorts import drawn_lives, seeded_uniforms
-from jaxgrad.quantities.couples import drawn_couples
+from jaxgrad.likelihood.kind import kind_of
+from jaxgrad.models.modules import Fittable
 
 
 def simulate(
-    model: Hazard | MultiState | JointLives,
+    model: Fittable,
     n: int | None = None,
     *,
     seed: Any = None,
@@ -44,10 +40,11 @@ def simulate(
             `edges` are visits at given times. Observation ends at the last. With neither, the whole path is seen.
         exact: For a `MultiState` with visits: the states whose entry is exactly timed.
     """
-    if not isinstance(model, MultiState) and any(each is not None for each in (source, visits, exact)):
-        raise TypeError("source, visits and exact are for a MultiState.")
+    kind = kind_of(model)
+    kind.require("simulate")
     options = {"entry": entry, "withdrawal": withdrawal, "horizon": horizon, "edges": edges, "covariates": covariates}
-    if isinstance(model, JointLives):
-        return drawn_couples(model, n, seed, options)
-    draws = functools.partial(seeded_uniforms, seed)
-    return drawn_lives(model, n, draws, **options, source=source, visits=visits, exact=exact)
+    of_states = {"source": source, "visits": visits, "exact": exact}
+    options |= {name: value for name, value in of_states.items() if value is not None}
+    if options.keys() - kind.simulation_options:
+        raise TypeError("source, visits and exact are for a MultiState.")
+    return kind.simulate(model, n, seed, options)

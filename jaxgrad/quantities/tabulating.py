@@ -11,13 +11,13 @@ from jaxgrad.covariates.effects import resolve
 from jaxgrad.hazards import tabulation
 from jaxgrad.hazards.base import Hazard, nodes, parts, require_hazard
 from jaxgrad.hazards.tabulation import Leaf, Mesh, Plan, Tabulated
-from jaxgrad.likelihood.meshes.variants import alike
-from jaxgrad.numerics import quadrature
-from jaxgrad.numerics.antiderivative import Style
-from jaxgrad.numerics.panels import SPENT, Span
+from jaxgrad.integration.meshes.variants import alike
+from jaxgrad.integration.rules import quadrature
+from jaxgrad.integration.rules.antiderivative import Style
+from jaxgrad.integration.rules.panels import SPENT, Span
+from jaxgrad.integration.rules.quadrature import Rule
+from jaxgrad.integration.rules.traced_mesh import FINEST, Search
 from jaxgrad.numerics.precision import Array, Scalar, as_float
-from jaxgrad.numerics.quadrature import Rule
-from jaxgrad.numerics.traced_mesh import FINEST, Search
 
 
 class Need(NamedTuple):

@@ -9,8 +9,8 @@ from jaxgrad.errors import ExtrapolationWarning, FitWarning
 from jaxgrad.hazards.base import nodes
 from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.graduated.standard import StandardTable
-from jaxgrad.hazards.multistate import MultiState
 from jaxgrad.hazards.surfaces.lexis import FreeRates, ImprovedSelect, Lexis
+from jaxgrad.likelihood.kind import kind_of
 
 
 def warn_if_undefined(name: str, model: Any, values: np.ndarray) -> None:
@@ -37,11 +37,7 @@ def warn_if_undefined(name: str, model: Any, values: np.ndarray) -> None:
         )
         return
     if table is None:
-        reason = "the hazard is negative or undefined at some age that it needs"
-        if isinstance(model, MultiState) and model.clock == "reset":
-            reason += ", or the span is too long beside the shortest stays or the law's jumps for a clock that is reset"
-        elif isinstance(model, MultiState):
-            reason += ", or the forward equations could not be followed so far, as with negative interest for ever"
+        reason = "the hazard is negative or undefined at some age that it needs" + kind_of(model).why_undefined(model)
         warnings.warn(f"{subject}: {reason}. Keep to ages at which the law holds.", FitWarning, stacklevel=5)
         return
     unclosed = " and is not closed by a rate of 1" * bool(not closed and table.q[-1] < 1)

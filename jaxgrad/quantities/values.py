@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.numerics import quadrature
-from jaxgrad.numerics.panels import SPENT, Span
+from jaxgrad.integration.rules import quadrature
+from jaxgrad.integration.rules.panels import SPENT, Span
+from jaxgrad.integration.rules.traced_mesh import forever
 from jaxgrad.numerics.precision import Array, Scalar
-from jaxgrad.numerics.traced_mesh import forever
 from jaxgrad.quantities import payments
 from jaxgrad.quantities.evaluation import quantity
 from jaxgrad.quantities.lifetime import cumulative, span_alive

@@ -19,8 +19,8 @@ from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.partial import FineGray, Partial, baselines
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.hazards.regression import Regression
-from jaxgrad.inference.causes import choose
 from jaxgrad.inference.refitting import require_fit
+from jaxgrad.kinds.lives.causes import choose
 from jaxgrad.numerics.precision import widen
 from jaxgrad.observations.counting import counted
 from jaxgrad.observations.rows import Observations, describe_rows, require_observations

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.inference.causes import of_cause
+from jaxgrad.kinds.lives.causes import of_cause
 from jaxgrad.observations.histories import Course, course
 from jaxgrad.observations.rows import LIVES, Observations, column, describe_rows
 from jaxgrad.observations.ties import tied

@@ -13,7 +13,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.select import DURATIONS, Selection, at_duration, selection_of
 from jaxgrad.hazards.graduated.selection import selection_notes
 from jaxgrad.hazards.graduated.standard import StandardTable
-from jaxgrad.likelihood.kinds import bind
+from jaxgrad.likelihood.kind import bind
 from jaxgrad.observations import INITIAL, Observations
 from jaxgrad.observations.rows import column, source_table
 from jaxgrad.studies.bands import Bands

@@ -15,9 +15,9 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.select import at_duration, selection_of
 from jaxgrad.hazards.graduated.selection import selection_notes, ultimate_part
 from jaxgrad.hazards.graduated.standard import StandardTable
-from jaxgrad.inference.expectation import actual_and_expected
-from jaxgrad.likelihood.kinds import bind
-from jaxgrad.likelihood.linked.histories import row_laws
+from jaxgrad.kinds.lives.expectation import actual_and_expected
+from jaxgrad.kinds.lives.residuals import row_laws
+from jaxgrad.likelihood.kind import bind
 from jaxgrad.observations import Observations
 from jaxgrad.observations.aggregates import AGE_OFFSETS
 from jaxgrad.observations.arguments import Column

@@ -19,7 +19,7 @@ from jaxgrad.hazards.parts.given import RelativeSurvival
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.hazards.surfaces.lexis import Lexis, by_calendar
 from jaxgrad.hazards.surfaces.terms import Surface
-from jaxgrad.inference.causes import choose
+from jaxgrad.kinds.lives.causes import choose
 from jaxgrad.models.modules import describe, replace
 from jaxgrad.observations import Observations
 from jaxgrad.observations.counting import counted

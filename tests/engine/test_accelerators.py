@@ -14,7 +14,7 @@ from jaxgrad.engine import grouping, sharding
 from jaxgrad.engine.flat import flatten
 from jaxgrad.engine.kernels import derivative_kernel
 from jaxgrad.engine.sums import PackedSums
-from jaxgrad.likelihood.lives.packed import PackedLives
+from jaxgrad.kinds.lives.packed import PackedLives
 from jaxgrad.numerics import devices
 from tests.support import COUPLED_COLUMNS, assert_same_fit, coupled_model, coupled_table, run_python, weibull_lives
 

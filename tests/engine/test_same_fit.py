@@ -16,7 +16,7 @@ import jaxgrad as jg
 from jaxgrad.engine.flat import flatten
 from jaxgrad.engine.kernels import derivative_kernel
 from jaxgrad.engine.sums import PackedSums
-from jaxgrad.likelihood.lives.packed import PackedLives
+from jaxgrad.kinds.lives.packed import PackedLives
 from tests.hazards.table import CASES as FAMILIES
 from tests.support import (
     COUPLED_COLUMNS,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.sharding import placement_on
 from jaxgrad.engine.sums import PackedSums, Sums
-from jaxgrad.engine.units import NOTHING, Kind, Totals, Units
+from jaxgrad.engine.units import NOTHING, Totals, UnitKind, Units
 
 Result = TypeVar("Result")
 
@@ -29,7 +29,7 @@ class Source(abc.ABC):
         sample: Once `surveyed`, some of this process's that stand for all.
     """
 
-    kind: Kind
+    kind: UnitKind
     devices: tuple[Any, ...] | None = None
     totals: Totals = NOTHING
     sample: Units = None

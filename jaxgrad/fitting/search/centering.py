@@ -12,9 +12,9 @@ from jaxgrad.engine.flat import Flat, is_linear
 from jaxgrad.engine.sources.base import Source
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.search.subspace import Subspace
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.modules import listed
 from jaxgrad.numerics import definite
-from jaxgrad.observations.couples import Couples
 
 # A covariate whose mean is this many standard deviations from zero counts as far from it.
 _FAR = 10.0
@@ -113,8 +113,7 @@ def terms(flat: Flat, space: Subspace, source: Source, penalized: bool) -> list[
         for rows in (source.sample, source.whole):
             if rows is None:
                 break
-            # Each life of a couple has columns of its own.
-            read = getattr(rows, slot.name.partition(".")[0]) if isinstance(rows, Couples) else rows
+            read = kind_of(flat.model).covariate_rows(rows, slot.name)
             if (key, id(read)) not in known:
                 counted = source.kind.times(rows) != 0
                 known[key, id(read)] = moments(design_columns(read, key), None if counted.all() else counted)

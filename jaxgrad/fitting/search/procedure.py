@@ -18,7 +18,7 @@ from jaxgrad.fitting.search.approach import by_gradients
 from jaxgrad.fitting.search.bends.breakpoints import Breakpoints, Kinds
 from jaxgrad.fitting.search.bends.summit import RoughSearch, Summit
 from jaxgrad.fitting.search.climbing import Solution, ascend, solve
-from jaxgrad.fitting.search.guides import guide_for
+from jaxgrad.fitting.search.guide import guide_for
 from jaxgrad.fitting.search.objective import Objective, inverse, reach
 from jaxgrad.fitting.search.subspace import Subspace, subspace
 from jaxgrad.fitting.search.verdict import Verdict

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxgrad.engine.flat import flatten
 from jaxgrad.engine.units import Units
-from jaxgrad.fitting.search.guides import guide_for, guide_type
+from jaxgrad.fitting.search.guide import guide_for, guide_type
 from jaxgrad.fitting.search.objective import Objective
 from jaxgrad.fitting.search.subspace import Subspace
-from jaxgrad.likelihood.kinds import kind_of
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.likelihood.total import concrete_values
 
 

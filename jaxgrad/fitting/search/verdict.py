@@ -13,7 +13,7 @@ from jaxgrad.engine.units import Totals
 from jaxgrad.fitting.fitted import MAXIMA
 from jaxgrad.fitting.search import limits, stalls
 from jaxgrad.fitting.search.climbing import Solution
-from jaxgrad.fitting.search.guides import Guide
+from jaxgrad.fitting.search.guide import Guide
 from jaxgrad.fitting.search.limits import limit_value
 from jaxgrad.fitting.search.objective import Objective
 from jaxgrad.fitting.search.subspace import Subspace

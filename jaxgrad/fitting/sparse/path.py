@@ -13,7 +13,7 @@ from jaxgrad.fitting.opening import opened
 from jaxgrad.fitting.outcome import Request, record
 from jaxgrad.fitting.progress import Progress
 from jaxgrad.fitting.running import is_too_large, newton_fit, prepared
-from jaxgrad.fitting.search.guides import guide_for
+from jaxgrad.fitting.search.guide import guide_for
 from jaxgrad.fitting.sparse.penalty import TOO_LARGE, ElasticNet, is_sparse
 from jaxgrad.fitting.sparse.procedure import SparseProcedure
 from jaxgrad.models.modules import Fittable

@@ -13,9 +13,9 @@ from jax import lax
 from jaxgrad.covariates.effects import resolved
 from jaxgrad.hazards.base import Hazard, joint_jump_times
 from jaxgrad.hazards.couples.copulas import Copula, Independent, Side, accrued, beyond, highest
+from jaxgrad.integration.rules.panels import SPENT, Span
 from jaxgrad.models.modules import replace, show
 from jaxgrad.models.parameters import anonymous, known
-from jaxgrad.numerics.panels import SPENT, Span
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.numerics.special import log, log_sum
 

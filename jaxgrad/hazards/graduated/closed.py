@@ -12,9 +12,9 @@ from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard, joint_jump_times
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.families.piecewise import overlap
+from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, known
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations.sketch import Sketch
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxgrad.covariates.effects import Column, Formula, Linear, effects, resolved
 from jaxgrad.hazards.base import Hazard, joint_jump_times
 from jaxgrad.hazards.decrements import require_single
+from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, known, parameter, positive
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
 from jaxgrad.numerics.special import log, log_sum
 from jaxgrad.observations.sketch import Sketch

@@ -10,9 +10,9 @@ import numpy as np
 from jaxgrad.hazards.base import Hazard, is_origin
 from jaxgrad.hazards.decrements import require_single
 from jaxgrad.hazards.families.mixing import Groups, mixed_cumulative_hazard, mixed_log_hazard
+from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, parameter, positive, slots, unit_interval
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar, as_float
 from jaxgrad.numerics.special import expm1_over_x, log1p_over_x
 from jaxgrad.observations.sketch import Sketch

@@ -14,9 +14,9 @@ from jaxgrad.hazards.base import Hazard, joint_jump_times
 from jaxgrad.hazards.decrements import Additive, require_single
 from jaxgrad.hazards.families.piecewise import increasing, overlap
 from jaxgrad.hazards.parts.given import per_life
+from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace, show
 from jaxgrad.models.parameters import known
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
 from jaxgrad.observations.sketch import Sketch
 

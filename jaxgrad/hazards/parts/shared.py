@@ -11,10 +11,10 @@ from jax import lax
 
 from jaxgrad.hazards.base import Hazard, is_origin, require_hazard
 from jaxgrad.hazards.parts.heterogeneity import frail_cumulative_hazard, frail_span, spent
+from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace, show
 from jaxgrad.models.parameters import anonymous, known, parameter, positive, slots
 from jaxgrad.numerics.factors import DISTRIBUTIONS
-from jaxgrad.numerics.panels import Span
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations.sketch import Sketch
 
@@ -152,6 +152,12 @@ class SharedFrailty(_Averaged):
 
     def starting_points(self, sketch: Sketch) -> Sequence["SharedFrailty"]:
         return [replace(self, family=family) for family in self.family.starting_points(sketch)]
+
+
+def require_outermost(model: Hazard) -> None:
+    """Refuse to fit a `SharedFrailty` inside another model."""
+    if any(isinstance(slot.owner, SharedFrailty) and slot.owner is not model for slot in slots(model)):
+        raise TypeError("SharedFrailty must be outermost, with any Regression or Decrements inside it.")
 
 
 class KnownGroup(_Averaged):

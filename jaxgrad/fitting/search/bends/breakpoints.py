@@ -20,7 +20,7 @@ from jaxgrad.fitting.search.subspace import Subspace
 from jaxgrad.hazards.base import Hazard, is_own, nodes
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.hazards.tabulation import breakpoint_times
-from jaxgrad.numerics import quadrature
+from jaxgrad.integration.rules import quadrature
 from jaxgrad.numerics.compilation import CompiledOnce, kept
 from jaxgrad.numerics.precision import Array
 from jaxgrad.numerics.reach import sources_of

@@ -13,7 +13,7 @@ from jaxgrad.fitting.search import starts
 from jaxgrad.fitting.search.bends.breakpoints import AT_LIMIT, Breakpoints, Kinds
 from jaxgrad.fitting.search.bends.scanning import NEGLIGIBLE, Point, Scan
 from jaxgrad.fitting.search.climbing import Solution, ascend, solve
-from jaxgrad.fitting.search.guides import Guide
+from jaxgrad.fitting.search.guide import Guide
 from jaxgrad.fitting.search.objective import Objective
 from jaxgrad.fitting.search.subspace import Subspace
 from jaxgrad.numerics import newton

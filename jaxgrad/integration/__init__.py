@@ -1,0 +1,1 @@
+"""Integrals that have no closed form."""

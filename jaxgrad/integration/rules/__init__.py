@@ -1,0 +1,1 @@
+"""Panels, quadrature and tables for any function of time. Nothing here knows of a model."""

@@ -1,0 +1,1 @@
+"""Couples, whose two lifetimes a copula joins."""

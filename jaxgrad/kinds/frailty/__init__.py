@@ -1,0 +1,1 @@
+"""Groups of lives that share a random factor on their hazards."""

@@ -1,0 +1,169 @@
+"""Groups that share a frailty, as the engine's units.
+
+A group's likelihood is the mean over its factor of the product of its rows' likelihoods. If the groups were selected
+by survival, the rows include the time that was not seen, and the same mean for that time alone divides it.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.packed import Packed
+from jaxgrad.engine.placement import Placement
+from jaxgrad.engine.units import Totals
+from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.parts.shared import SharedFrailty, require_outermost
+from jaxgrad.kinds.frailty import resampling
+from jaxgrad.kinds.frailty.groups import PackedGroups, groups_of, stages, with_groups
+from jaxgrad.kinds.frailty.guide import FrailtyGuide
+from jaxgrad.kinds.frailty.mixture import GROUP, exposed_rows, given_factor, is_coarse, timed_events, with_factor
+from jaxgrad.kinds.frailty.posteriors import given_means
+from jaxgrad.kinds.histories.kind import Histories, require_whole_histories, traced_rows
+from jaxgrad.kinds.lives.derived import survived
+from jaxgrad.kinds.lives.kind import Lives
+from jaxgrad.likelihood.kind import Independent, Sampler
+from jaxgrad.numerics import factors
+from jaxgrad.numerics.precision import Array, namespace
+from jaxgrad.observations.arguments import Invalid
+from jaxgrad.observations.rows import Observations, column
+
+# The fewest groups in a sample.
+_GROUPS = 512
+# A smaller variance changes no digit of a traced likelihood, and its reciprocal may overflow.
+_LEAST = 1e-14
+
+
+def _traced_mixture(model: SharedFrailty, data: Observations, panels: Any, verified: bool) -> Array:
+    """Each group's log-likelihood, by its code, in a vector as long as the rows."""
+    codes, variance = data.design[GROUP][0], jnp.maximum(model.variance, _LEAST)
+
+    def added(values: Array) -> Array:
+        return jax.ops.segment_sum(jnp.asarray(values), codes, len(data))
+
+    def given(logs: Array) -> Array:
+        return added(traced_rows(given_factor(model.family), with_factor(data, logs[codes]), panels, verified))
+
+    expected = -added(traced_rows(model.family, exposed_rows(data), panels, verified))
+    events = added(timed_events(data)).astype(expected.dtype)
+    if data.exact and data.kind is None:
+        if model.distribution == "gamma":
+            mixed = factors.gamma_log_mean(variance, events, expected)
+        else:
+            ends = factors.posterior_range(model.distribution, *jax.lax.stop_gradient((variance, events, expected)))
+            logs, weights = factors.nodes(*ends)
+            joint = events[None] * logs - expected[None] * jnp.exp(logs)
+            mixed = jax.nn.logsumexp(joint + weights + factors.log_density(model.distribution, variance, logs), axis=0)
+        # At this factor the events' terms are not lost beside the exposure's.
+        near = jax.lax.stop_gradient(-jnp.log1p(expected / (1 + events)))
+        return mixed + given(near) - events * near + jnp.exp(near) * expected
+    coarse = is_coarse(data)
+    spans = survived(data, data.lower, jnp.where(coarse, data.upper, data.lower))
+    accrued = jax.lax.stop_gradient(-traced_rows(model.family, spans, panels, False))
+    counts = jnp.where(coarse, data.count, 0.0)
+
+    def others(logs: Array) -> tuple[Array, ...]:
+        return tuple(added(counts * each) for each in factors.interval_terms(accrued, logs[codes]))
+
+    ends = factors.posterior_range(model.distribution, *jax.lax.stop_gradient((variance, events, expected)), others)
+    logs, weights = factors.nodes(*jax.lax.stop_gradient(ends))
+    joint = jax.lax.map(jax.checkpoint(given), logs) + weights
+    return jax.nn.logsumexp(joint + factors.log_density(model.distribution, variance, logs), axis=0)
+
+
+class Groups(Lives):
+    """Its totals are those of the lives. A group's contribution and its score stand in one of its rows."""
+
+    precedence = 2
+    guide = FrailtyGuide
+
+    @staticmethod
+    def claims(model: Any) -> bool:
+        return isinstance(model, SharedFrailty)
+
+    def require_units(self, model: Any, data: Any) -> None:
+        super().require_units(model, data)
+        require_outermost(model)
+
+    def readable(self, model: SharedFrailty, data: Observations, invalid: Invalid) -> Observations:
+        return with_groups(model, data, invalid)
+
+    def grouping_columns(self, model: SharedFrailty) -> tuple[str, ...]:
+        return model.by
+
+    def require_whole(self, flat: Flat, data: Observations, codes: np.ndarray, role: str) -> None:
+        require_whole_histories(flat.model.family, data, codes, role)
+
+    def independent_units(self, model: SharedFrailty, data: Observations) -> Independent:
+        groups = groups_of(model, data)
+        return Independent(groups.codes, groups.labels, groups.names if len(groups.names) > 1 else groups.names[0])
+
+    def resampled(self, flat: Flat, data: Observations, cluster: Any) -> Sampler:
+        return resampling.whole_groups(data, cluster, self.joined)
+
+    def row_laws(self, model: Any, data: Observations) -> tuple[Hazard, Observations]:
+        return Histories().row_laws(*given_means(model, data))
+
+    def interwoven(self, flat: Flat, data: Observations) -> bool:
+        return True
+
+    def times(self, data: Observations) -> Array:
+        return column(data, "weight")
+
+    def squares(self, data: Observations) -> Array | None:
+        return None if data.weight is None else data.weight**2
+
+    def independent(self, data: Observations, rows: Array) -> Array:
+        return rows
+
+    def is_dear(self, flat: Flat, data: Observations) -> bool:
+        return not data.exact or super().is_dear(flat, data)
+
+    def sample(self, data: Observations, size: int) -> Observations:
+        """Some groups, with the large ones thinned. Each is a true group, whose weight makes up for the rest."""
+        if len(data) <= 2 * size:
+            return data
+        codes, generator = data.design[GROUP][0], np.random.default_rng(0)
+        sizes = np.bincount(codes)
+        share = min(max(_GROUPS / np.count_nonzero(sizes), size / len(data)), 1.0)
+        thinned = np.minimum(4 * size / (share * np.count_nonzero(sizes)) / np.maximum(sizes, 1), 1.0)
+        rows = np.flatnonzero((generator.random(len(sizes)) < share)[codes])
+        lives = np.arange(len(rows)) if data.life is None else data.life[rows]
+        rows = rows[generator.random(lives.max() + 1)[lives] < thinned[codes[rows]]]
+        sample = data.replace(table=None)[rows]
+        return sample.replace(weight=column(sample, "weight") / (share * thinned[codes[rows]]))
+
+    def joined(self, parts: Sequence[Observations]) -> Observations:
+        codes = [part.design[GROUP][0] for part in parts]
+        firsts = np.cumsum([0, *(each.max(initial=0) + 1 for each in codes)])
+        whole = super().joined(parts)
+        return whole.replace(design={**whole.design, GROUP: (np.concatenate(list(map(np.add, codes, firsts))),)})
+
+    def merged(self, flat: Flat, data: Observations) -> Observations:
+        return data
+
+    def packed(
+        self,
+        flat: Flat,
+        data: Observations,
+        centers: Mapping[str, np.ndarray],
+        placement: Placement,
+        whole: Totals | None,
+    ) -> Packed:
+        return PackedGroups(flat, data, centers, placement)
+
+    def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
+        rows, xp = np.arange(len(data)), namespace(data.design[GROUP][0])
+        # Any subset of the rows keeps the codes of the whole, which may be too large.
+        firsts, codes = (
+            np.unique(data.design[GROUP][0], return_index=True, return_inverse=True)[1:]
+            if xp is np
+            else jnp.unique(data.design[GROUP][0], return_index=True, return_inverse=True, size=len(data))[1:]
+        )
+        data = data.replace(design={**data.design, GROUP: (codes,)})
+        found, faulty = stages(model, data)
+        values = sum(sign * _traced_mixture(model, own, panels, verified)[codes] for sign, own in found)
+        return jnp.where(firsts[codes] == rows, values, 0.0) * self.times(data) * jnp.where(faulty, jnp.nan, 1.0)

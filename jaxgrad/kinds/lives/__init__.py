@@ -1,0 +1,1 @@
+"""Independent lives, and deaths on exposure. `terms.py` states their likelihood."""

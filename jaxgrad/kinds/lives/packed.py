@@ -1,0 +1,322 @@
+"""Concrete observations, sorted by kind and by the quadrature that each row needs."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, cast
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.covariates.effects import resolve
+from jaxgrad.engine import clusters
+from jaxgrad.engine.blocks import Chunk, Lot
+from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.kernels import derivative_kernel
+from jaxgrad.engine.packed import Packed, Refinement
+from jaxgrad.engine.placement import CORES, Kernel, Placement, compiled
+from jaxgrad.hazards import tabulation
+from jaxgrad.hazards.base import nodes
+from jaxgrad.hazards.surfaces.lexis import Lexis
+from jaxgrad.hazards.tabulation import Plan
+from jaxgrad.integration.meshes.meshing import FoundMesh, Meshing
+from jaxgrad.integration.meshes.variants import variants
+from jaxgrad.integration.rules.antiderivative import Style
+from jaxgrad.integration.rules.panels import WIDE, Span
+from jaxgrad.integration.rules.traced_mesh import Search
+from jaxgrad.kinds.lives import accuracy
+from jaxgrad.kinds.lives import columns as read
+from jaxgrad.kinds.lives.accuracy import value_kernel
+from jaxgrad.kinds.lives.recipe import LivesRecipe
+from jaxgrad.kinds.lives.terms import Row, RowKind, fields, row_span
+from jaxgrad.numerics.compilation import in_background, map_blocks
+from jaxgrad.numerics.precision import Array
+from jaxgrad.observations.rows import Observations
+
+# Rows that fail their check stay as they are if they leave less than this in the whole log-likelihood.
+_TOTAL_TOLERANCE = 1e-9
+
+# Rows of one kind that are dear to integrate: under any law, and under a tabled one with jumps.
+_MANY, _MANY_WITH_JUMPS = 50_000, 500
+# The least and the most lives with exact times that may go without a kernel of their own.
+_FEW_TIMED = 512, 4_096
+
+
+def _recipe(chunk: Chunk) -> LivesRecipe:
+    return cast(LivesRecipe, chunk.recipe)
+
+
+def span_kernel(recipe: LivesRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+    """For each block and each leaf: the span on the leaf's clock, the longest row's length, and 1."""
+    model = recipe.model(free, knowns)
+
+    def one(row: Row, own: dict[str, Array]) -> list[Span]:
+        return [span for _, span in tabulation.seen_by_leaves(resolve(model, own), row_span(row, recipe.kind))]
+
+    def block_spans(block: Array) -> Array:
+        spans = recipe.over_units(one, *recipe.unpack(block)[1:])
+        return jnp.array([[[*span.over_all(), jnp.nanmax(span.reach - span.low), 1.0] for span in spans]])
+
+    return map_blocks(block_spans, blocks, used)
+
+
+def _level_in(model: Any, data: Observations) -> bool:
+    """Whether the hazard is constant over each row, so that its central rate needs no integral."""
+    if not isinstance(model, Lexis) or model.knots is None:
+        return False
+    return bool((np.searchsorted(model.knots, data.lower, "right") == np.searchsorted(model.knots, data.upper)).all())
+
+
+class PackedLives(Packed):
+    """Bound observations in chunks. Rows that contribute nothing are left out.
+
+    Args:
+        flat: The model.
+        data: The observations.
+        centers: As for `Packed`.
+        placement: Likewise.
+        late: Whether the blocks hold entries. By default, only if some entry is not 0.
+        together: Whether all rows must use one mesh for each leaf.
+
+    Attributes:
+        levels: Each row's place on the ladders of `accuracy`.
+        meshings: The meshes of each variant of the law; none if no law needs one.
+        variant: Each row's variant, if the rows are kept apart by it.
+    """
+
+    def __init__(
+        self,
+        flat: Flat,
+        data: Observations,
+        centers: Mapping[str, np.ndarray] | None = None,
+        placement: Placement = CORES,
+        late: bool | None = None,
+        *,
+        together: bool = False,
+    ) -> None:
+        super().__init__(flat, data, centers or {}, placement, read.multiplicity(data), read.squares(data))
+        self.late = read.enters_late(data) if late is None else late
+        self.members = read.membership(flat.model, data)
+        needed = (self.times != 0) & ((data.upper < np.inf) | (data.lower > data.entry))
+        self.masks = {k: mask & needed for k, mask in read.kinds(data, self.members, every_possible=False).items()}
+        if (bands := next((kind for kind in self.masks if kind.form == "band"), None)) and _level_in(flat.model, data):
+            central = bands._replace(form="central")
+            self.masks[central] = self.masks.pop(bands) | self.masks.get(central, False)
+        self.plan, self._eventless = Plan(), False
+        self.probing: Search | None = None
+        self.meshings: list[Meshing] = []
+        self.variant: np.ndarray | None = None
+        self._meshed_for: tuple[bytes, bool] | None = None
+        at_midpoints = all(kind.form == "central" for kind in self.masks) and not any(
+            node._from_zero for node in nodes(flat.model)
+        )
+        if not at_midpoints and (leaves := tabulation.leaves(flat.model, len(data))):
+            parts = [data]
+            if placement.has_variants and not together and (found := variants(flat, data, leaves)):
+                (self.variant, leaves), bare = found, data.replace(table=None)
+                parts = [bare[rows] for _, rows in self._apart(range(len(data)))]
+            self.meshings = [Meshing(flat, part, leaves, self.centers) for part in parts]
+            self.plan = Plan(leaves)
+            self._replan()
+        for kind in [kind for kind in self.masks if kind.integrates]:
+            # An interval that is wide for its age will need the graded rule. Unless that would be dear, the others
+            # then take it too, which is quicker than compiling a second kernel for them.
+            mask = self.masks[kind]
+            dear = self._is_dear(int(mask.sum()))
+            wide = mask & (data.upper > (2.0 if dear else 1.3) * data.lower)
+            if dear:
+                self.levels[wide] = accuracy.GRADED
+            else:
+                self.levels[self._with_timed(kind)] = accuracy.GRADED * wide.any()
+
+    def _with_timed(self, kind: RowKind) -> np.ndarray:
+        """The rows of a kind that integrates, which take in the lives with exact times if those are few."""
+        mask = self.masks[kind]
+        timed = next((each for each in self.masks if each.form == "exact" and each.certain >= kind.certain), None)
+        if timed is None or kind.form != "integral" or kind.binomial or self.plan.by_row:
+            return mask
+        if self.masks[timed].sum() <= np.clip(2 * mask.sum(), *_FEW_TIMED):
+            self.masks[kind] = mask | self.masks.pop(timed)
+        return self.masks[kind]
+
+    def _is_dear(self, rows: int) -> bool:
+        """Whether a second kernel, with a cheaper rule, repays its compilation for this many rows."""
+        if rows > _MANY or rows <= _MANY_WITH_JUMPS:
+            return rows > _MANY
+        tabled = [index for index, leaf in enumerate(self.plan.leaves) if leaf.tabled]
+        return any(len(self.meshings[0].probe(index, self.flat.free).known.points) for index in tabled)
+
+    def _apart(self, rows: np.ndarray | range) -> list[tuple[int, np.ndarray | range]]:
+        """Some rows by variant."""
+        if self.variant is None:
+            return [(0, rows)]
+        rows = np.arange(len(rows)) if isinstance(rows, range) else rows
+        codes = self.variant[rows].astype(np.uint16)
+        parts = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
+        return [(variant, part) for variant, part in enumerate(parts) if len(part)]
+
+    def _replan(self) -> None:
+        """Bring what the kernels are compiled for in line with the meshes."""
+        meshing, leaves = self.meshings[0], self.plan.leaves
+        curved = any(each.span.reach > WIDE * each.span.low or each.needs_rows for each in self.meshings)
+        curved = curved or any(node._from_zero or node._own_clock for node in nodes(self.flat.model))
+        shared, own = Style(cells=16, curved=curved, verified=False), Style(curved=curved, verified=False)
+        plan, probing = Plan(leaves, shared, own, meshing.breaks), None
+        if plan.by_row:
+            # As close as the mesh's own probes, in the longest row.
+            share = meshing.share * any(leaf.foreign and leaf.by_row for leaf in leaves)
+            even = next(count for count in (3, 16, 64, 256) if count >= 256 * share)
+            probing = Search(even, spare=0, endless=meshing.span.reach > meshing.span.high)
+        if (plan, probing) != (self.plan, self.probing):
+            self.plan, self.probing, self._chunks = plan, probing, None
+
+    def knowns(self, kernel: Callable[..., Any], free: np.ndarray, variant: int = 0) -> tuple[Any, ...]:
+        """What a kernel takes beside the free parameters: the model's other arrays, and then its meshes."""
+        if not self.meshings or kernel is span_kernel:
+            return self._knowns
+        order = 0 if kernel is value_kernel else 2
+        return (*self._knowns, *self.meshings[variant].meshes(free, order, self.plan.shared.curved))
+
+    def prepare(self, free: np.ndarray, *, thorough: bool = False) -> bool:
+        """Make the meshes serve these parameters. Returns whether any gained an edge.
+
+        With a row of parameters for each group, only some of the groups are looked at, unless `thorough`.
+        """
+        if not self.meshings:
+            return False
+        meshed = bool((self.levels % accuracy.BASE > accuracy.GRADED).any()) if self._has_integrals else False
+        if not (meshed or any(leaf.tabled for leaf in self.plan.leaves)):
+            return False
+        if self._meshed_for == (free.tobytes(), meshed) and not (thorough and free.ndim > 1):
+            return False
+        frees = np.atleast_2d(free)
+        frees = frees if thorough else frees[:: -(-len(frees) // 4)]
+        frees = np.unique(frees, axis=0) if len(frees) > 1 else frees
+        changed = [each.update(frees, self._spans(free, i), meshed) for i, each in enumerate(self.meshings)]
+        self._meshed_for = (free.tobytes(), meshed)
+        self._replan()
+        return any(changed)
+
+    def step_to(self, free: np.ndarray) -> None:
+        """As `prepare`, for a pass that `refine` will follow before anything is concluded from it."""
+        if not self.meshings:
+            return
+        moved = self._meshed_for is None or self._meshed_for[0] != free.tobytes()
+        if moved and all(each.serves(free, self.plan.shared.curved) for each in self.meshings):
+            self._meshed_for = None
+        else:
+            self.prepare(free)
+
+    def _spans(self, free: np.ndarray, variant: int = 0) -> np.ndarray | None:
+        """If the meshes need it: for each leaf, the span of the rows on its clock, and the longest row's length."""
+        chunks = (
+            [chunk for chunk in self.chunks if chunk.variant == variant] if self.meshings[variant].needs_rows else []
+        )
+        if not chunks:
+            return None
+        plain: dict[str, Any] = {"rule": accuracy.OUTER[0], "plan": Plan(), "probing": None}
+        chunks = [chunk._replace(recipe=dataclasses.replace(_recipe(chunk), **plain)) for chunk in chunks]
+        found = np.concatenate([part.reshape(-1, *part.shape[-2:]) for part in self.run(span_kernel, free, chunks)])
+        found = found[found[:, 0, -1] == 1, :, :-1]
+        return np.concatenate([np.fmin.reduce(found[..., :2]), np.fmax.reduce(found[..., 2:])], axis=-1)
+
+    @property
+    def _has_integrals(self) -> bool:
+        return any(kind.integrates for kind in self.masks)
+
+    @property
+    def approximates(self) -> bool:
+        return self._has_integrals or bool(self.meshings)
+
+    def _columns(self, kind: RowKind) -> dict[str, list[np.ndarray]]:
+        names = fields(kind) + ("entry",) * (self.late and not (kind.poisson or kind.binomial))
+        columns = {name: [read.field(self.flat.model, self.data, name)] for name in names}
+        if self.members.shape[1] > 1 and kind.form != "interval":
+            columns["members"] = [member[self.data.cause] for member in self.members.T]
+        return columns
+
+    def lots(self, among: np.ndarray | None = None) -> Iterator[Lot]:
+        levels = np.unique(self.levels).tolist() if self.levels.any() else [0]
+        for kind, mask in self.masks.items():
+            (layout, own, inputs, squares), columns = self._arranged(self._columns(kind))
+            mask = mask if among is None else mask & among
+            for level in levels:
+                chosen = mask & (self.levels == level) if len(levels) > 1 else mask
+                plan = accuracy.inner_plan(level, self.plan, self.probing) if self.probing else self.plan
+                rule = accuracy.outer_rule(level, self.plan)
+                recipe = LivesRecipe(layout, own, inputs, squares, kind, rule, plan, self.probing)
+                rows = range(len(chosen)) if chosen.all() else np.flatnonzero(chosen)
+                yield from (Lot(recipe, columns, part, variant) for variant, part in self._apart(rows) if len(part))
+
+    @contextlib.contextmanager
+    def eventless(self) -> Iterator[None]:
+        """Within this, the same blocks are read without their events. It is for exact times and central exposures."""
+        self._eventless = True
+        try:
+            yield
+        finally:
+            self._eventless = False
+
+    @property
+    def chunks(self) -> list[Chunk]:
+        chunks = super().chunks
+        if not self._eventless:
+            return chunks
+        recipes = {each: dataclasses.replace(each, eventless=True) for each in set(map(_recipe, chunks))}
+        return [chunk._replace(recipe=recipes[_recipe(chunk)]) for chunk in chunks]
+
+    def warm_up(self, free: np.ndarray) -> None:
+        if self.meshings and self.meshings[0].compile_jets(free) and self.meshings[0].looks_smooth(free):
+            # The meshes are not waited for: they too need compiled code.
+            likely = (*self._knowns, *(each.likely(self.plan.shared.curved) for each in self.meshings[0].each))
+            self._compile(derivative_kernel, free, self.chunks, lambda _: likely)
+        self.prepare(free)
+        checked = [chunk for chunk in self.chunks if _recipe(chunk).integrates]
+        self._compile(value_kernel, free, checked, functools.partial(self.knowns, value_kernel, free))
+
+    def _compile(self, kernel: Kernel, free: np.ndarray, chunks: list[Chunk], knowns: Callable[[int], Any]) -> None:
+        for chunk in {chunk.recipe: chunk for chunk in chunks}.values() if self.placement is CORES else ():
+            own = knowns(chunk.variant)
+            if (found := compiled(kernel, chunk, free, own)).function is None:
+                in_background(found.compile, free, own, chunk.blocks, chunk.used)
+
+    def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
+        """Move each row up the ladders until its integrals pass their checks at these parameters."""
+        changed = self.prepare(free, thorough=True)
+        chunks = [chunk for chunk in self.chunks if _recipe(chunk).integrates or values is not None]
+        unresolved, unit = 0.0, 1.0 if self.data.weight is None else float(self.data.weight.mean())
+        wanted = accuracy.any_error if values is None else None
+        while chunks:
+            levels, total = self.levels.copy(), 0.0
+            for chunk, rows, result in self.by_unit(value_kernel, free, chunks, wanted):
+                if values is not None:
+                    values[rows] = result[:, 0]
+                if _recipe(chunk).integrates:
+                    level = int(self.levels[rows][0])
+                    errors, levels[rows] = accuracy.errors(result, level, _recipe(chunk))
+                    errors = np.where(errors > 0, abs(self.times[rows]) / unit, 0.0) * errors
+                    total += float(errors[levels[rows] != level].sum())
+                    unresolved += float(errors[levels[rows] == level].sum())
+            moved = levels != self.levels
+            if not moved.any() or (values is None and total < _TOTAL_TOLERANCE):
+                break
+            self.levels, self._chunks, changed = levels, None, True
+            self.prepare(free, thorough=True)
+            chunks = self.placement.pack(self.lots(moved))
+        if error := max((each.error for each in self.meshings), default=0.0):
+            unresolved += error * max(self.data.events, 10.0)
+        return Refinement(changed, unresolved)
+
+    def squared(self, free: np.ndarray) -> Array:
+        if self.data.life is None:
+            return super().squared(free)
+        return clusters.squared(self, free, self.data.life, read.root_squares(self.data))
+
+    def found_mesh(self, free: np.ndarray) -> FoundMesh:
+        """The edges that all leaves need at these parameters, for rows that were packed `together`."""
+        if not self.meshings:
+            return FoundMesh(())
+        (meshing,) = self.meshings
+        meshing.update(free[None], self._spans(free), True)
+        return FoundMesh(tuple(each.points for each in meshing.each), meshing.breaks or None)

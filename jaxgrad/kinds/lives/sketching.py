@@ -1,0 +1,125 @@
+"""Asking a hazard's families about a sketch of the data: for their knots, their starts, and why they fail."""
+
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxgrad.covariates.effects import inputs, resolve
+from jaxgrad.engine.flat import Flat
+from jaxgrad.errors import DataError
+from jaxgrad.hazards.base import Hazard, nodes, writes
+from jaxgrad.hazards.decrements import Decrements
+from jaxgrad.hazards.parts.shared import SharedFrailty
+from jaxgrad.hazards.regression import Regression
+from jaxgrad.kinds.lives.columns import membership
+from jaxgrad.models.modules import listed, replace
+from jaxgrad.models.parameters import parameters, slots, with_parameters
+from jaxgrad.models.slips import require_single_values
+from jaxgrad.numerics.precision import Array
+from jaxgrad.observations.rows import Observations, last_seen
+from jaxgrad.observations.sketch import Sketch, sketch
+
+
+def cause_sketches(model: Hazard, data: Observations) -> list[Sketch]:
+    """A sketch for each cause. An event of uncertain cause is shared out in proportion to the certain ones."""
+    members = membership(model, data)
+    if members.shape[1] == 1:
+        return [sketch(data)]
+    by_label = np.roll(np.bincount(data.cause + 1, data.count * np.isfinite(data.upper), len(members)), -1)
+    shares = members * (by_label @ (members & (members.sum(axis=1, keepdims=True) == 1)) + 0.5)
+    shares /= shares.sum(axis=1, keepdims=True)
+    return [sketch(data, share[data.cause]) for share in shares.T]
+
+
+def adapted_to(model: Hazard, sketches: Sequence[Sketch]) -> Hazard:
+    if isinstance(model, SharedFrailty):
+        return replace(model, family=adapted_to(model.family, sketches))
+    if isinstance(model, Decrements):
+        pairs = zip(model.terms, sketches, strict=True)
+        return replace(model, terms=tuple(adapted_to(term, [sketch]) for term, sketch in pairs))
+    if isinstance(model, Regression) and model.by_cause():
+        return model._adapted_by(adapted_to, sketches)
+    return model.adapted(sketches[0]) if sketches[0].events.any() else model
+
+
+def adapted(model: Hazard, data: Observations) -> Hazard:
+    """The model with what its families leave to the data filled in."""
+    require_single_values(model)
+    if not any(writes(node, "adapted") and not isinstance(node, Regression) for node in nodes(model)):
+        return model
+    return adapted_to(model, cause_sketches(model, data))
+
+
+def _points(model: Hazard, sketches: Sequence[Sketch]) -> Sequence[Hazard]:
+    if isinstance(model, SharedFrailty):
+        return [replace(model, family=family) for family in _points(model.family, sketches)]
+    if isinstance(model, Decrements):
+        return model.started_from(sketches)
+    if isinstance(model, Regression) and model.by_cause():
+        return [
+            replace(model, family=family) for family in _points(model.family, list(map(model._on_baseline, sketches)))
+        ]
+    return model.starting_points(sketches[0]) if sketches[0].events.any() else ()
+
+
+def _like(flat: Flat, point: Hazard) -> Hazard:
+    """A start in the model's own shape, which one that a parent class offers may lack."""
+    if len(slots(point)) == len(flat.slots):
+        return point
+    return with_parameters(flat.model, {name: value for name, value in parameters(point).items() if name in flat.names})
+
+
+def family_starts(flat: Flat, sketches: Callable[[], Sequence[Sketch]]) -> list[np.ndarray]:
+    """The free vectors that the model's families suggest, with its own values wherever they suggest nothing."""
+    if not flat.layout.size:
+        return []
+    try:
+        points = _points(flat.model, sketches())
+    except DataError:
+        raise
+    except (ValueError, IndexError, ZeroDivisionError):
+        # Degenerate data, such as no exposure at all. The fit goes on from the model's values and explains any failure.
+        return []
+    found = (flat.free_of(_like(flat, point)) for point in points)
+    return [free for free in found if free.shape == flat.free.shape and np.isfinite(free).all()]
+
+
+def _family(model: Hazard) -> str:
+    return _family(model.family) if isinstance(model, Regression | SharedFrailty) else type(model).__name__
+
+
+@eqx.filter_jit
+def _hazards(model: Hazard, covariates: dict[str, Array], times: Array) -> Array:
+    def one(own: dict[str, Array], t: Array) -> list[Array]:
+        law = resolve(model, own)
+        return [cause.hazard(t) for cause in law.by_cause().values() or [law]]
+
+    return jax.vmap(one)(covariates, times)
+
+
+def bad_hazard(flat: Flat, free: np.ndarray, data: Observations) -> str | None:
+    """Where the hazard is negative or NaN, among times spread over the data's spells."""
+    rows = np.resize(np.linspace(0, len(data) - 1, min(len(data), 1024)).astype(int), 4096)
+    data, model = data.replace(table=None)[rows], flat.at(free)
+    end = last_seen(data)
+    times = data.entry + (end - data.entry) * np.repeat([1.0, 0.5, 0.1, 1e-6], 1024)
+    for cause, hazards in zip(model.by_cause() or [""], _hazards(model, inputs(model, data), times), strict=True):
+        bad = np.flatnonzero(~(np.asarray(hazards) >= 0) & (end > data.entry))
+        if len(bad):
+            i = bad[np.argmin(times[bad])]
+            value = "NaN" if np.isnan(hazards[i]) else f"negative ({float(hazards[i]):.4g})"
+            shown = listed([f"{name} = {number:.6g}" for name, number in parameters(model).items()])
+            return f"The hazard{f' of {cause!r}' if cause else ''} is {value} at time {times[i]:.6g}, with {shown}"
+    return None
+
+
+def families_say(flat: Flat, sketches: Sequence[Sketch], involved: list[str], part: str = "cause") -> str | None:
+    whole = flat.model.family if isinstance(flat.model, SharedFrailty) else flat.model
+    causes = whole.by_cause() or {"": whole}
+    for (cause, model), seen in zip(causes.items(), sketches, strict=True):
+        concerned = not involved or any(name.startswith(f"{cause}." if cause else "") for name in involved)
+        if concerned and seen.events.any() and (reason := model.explain_failure(seen)):
+            return f"{_family(model)} has no maximum for {f'the {part} {cause!r}' if cause else 'these data'}: {reason}"
+    return None

@@ -1,0 +1,117 @@
+"""The causes whose baselines are left free, and what they ask of a model and of its rows."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.errors import DataError
+from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.decrements import Decrements
+from jaxgrad.hazards.partial import FineGray, Partial, baselines, map_baselines
+from jaxgrad.hazards.regression import Regression
+from jaxgrad.kinds.lives.columns import membership
+from jaxgrad.numerics.precision import Array, Scalar, is_traced, namespace
+from jaxgrad.observations.rows import LIVES, Observations, describe_rows
+
+_SMOOTH = "For a baseline of almost any shape that takes such rows, use Regression(BSpline(), ph=...)"
+
+
+class Absent(Hazard):
+    """In a baseline's place, it leaves an event's term as its effects alone, and survival's as 0."""
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        return jnp.zeros_like(t)
+
+    def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
+        return jnp.zeros_like(end)
+
+
+def without_baselines(model: Hazard) -> Hazard:
+    return map_baselines(lambda _: Absent(), model)
+
+
+class Cause(NamedTuple):
+    """One with a free baseline: its label if the model has several, its model, and which rows are its events."""
+
+    label: str | None
+    model: Hazard
+    events: Array
+
+    @property
+    def baseline(self) -> Partial:
+        return baselines(self.model)[0]
+
+    @property
+    def effects(self) -> list[Any]:
+        return [effect for node in nodes(self.model) if isinstance(node, Regression) for effect in node.effects]
+
+    def strata(self, data: Observations) -> Array | None:
+        return None if self.baseline.stratum is None else data.design[self.baseline.stratum.key][0]
+
+
+def require_structure(model: Any) -> None:
+    """Refuse a free baseline anywhere but under `ph` and `Decrements`."""
+    for node in nodes(model) if baselines(model) else ():
+        if isinstance(node, Partial) or not (inside := baselines(node)):
+            continue
+        name = type(inside[0]).__name__
+        if type(node) not in (Regression, Decrements):
+            raise TypeError(f"{name} cannot be fitted inside {type(node).__name__}. Use BSpline in its place.")
+        if isinstance(node, Regression) and set(node.targets) - {"ph"}:
+            raise TypeError(f"Around {name} a Regression takes only ph. For other effects use BSpline in its place.")
+        if isinstance(node, Decrements) and any(isinstance(each, FineGray) for each in inside):
+            raise TypeError("FineGray is a model of one cause among all. Fit each cause's by itself.")
+
+
+def faults(model: Hazard, data: Observations) -> Array:
+    """Raise for concrete rows that a partial likelihood cannot use. Of traced ones, say which they are."""
+    found, event, (first, *_) = [], data.upper < np.inf, baselines(model)
+    xp = namespace(data.entry, data.lower, data.upper, data.cause, data.horizon)
+    if data.kind is not None:
+        found.append((data.kind != LIVES, "exposures", _SMOOTH))
+    if data.horizon is not None:
+        found.append((xp.isfinite(data.horizon), "a horizon", _SMOOTH))
+    if not data.exact:
+        found.append((event & (data.upper > data.lower), "an event in an interval", _SMOOTH))
+    at_origin = (data.entry == 0) & (data.entry.min() == 0)
+    advice = "Give it an earlier entry, since nobody is at risk at the moment of entering"
+    found.append((event & (data.lower == data.entry) & ~at_origin, "an event at the life's entry", advice))
+    if isinstance(first, FineGray):
+        if first.cause not in data.causes:
+            known = f"Their causes are: {', '.join(data.causes)}" if data.causes else "Give them a 'cause'"
+            raise DataError(f"The data have no cause {first.cause!r} for FineGray. {known}.")
+        unsure = [label in dict(data.cause_sets) for label in data.causes]
+        advice = "FineGray needs each life in one row from time 0. Use Cox for each cause of Decrements"
+        found.append((data.entry != data.entry.min(), "late entry", advice))
+    else:
+        unsure = list(membership(model, data).sum(axis=1) > 1)
+    if any(unsure := [*unsure, True][: len(data.causes) + 1]):
+        found.append((event & xp.asarray(unsure)[data.cause], "an event of uncertain cause", _SMOOTH))
+    faulty: Array = False
+    for bad, what, advice in found:
+        if not is_traced(bad) and bad.any():
+            where = describe_rows(data, bad, entry=data.entry, lower=data.lower)
+            raise DataError(f"A partial likelihood cannot use {what}, as in {where}. {advice}.")
+        faulty = faulty | bad
+    return faulty
+
+
+def causes_of(model: Hazard, data: Observations) -> tuple[list[Cause], Observations | None]:
+    """Those with free baselines; and if there are others, the rows with the events of those alone."""
+    event, xp = data.upper < np.inf, namespace(data.upper, data.cause)
+    if not (each := model.by_cause()):
+        own = baselines(model)[0]
+        return [
+            Cause(
+                None,
+                model,
+                event & (data.cause == data.causes.index(own.cause)) if isinstance(own, FineGray) else event,
+            )
+        ], None
+    members = xp.asarray(membership(model, data))[data.cause]
+    found = [Cause(label, law, event & members[:, i]) for i, (label, law) in enumerate(each.items()) if baselines(law)]
+    if len(found) == len(each):
+        return found, None
+    taken = sum(cause.events for cause in found) > 0
+    return found, data.replace(upper=xp.where(taken, np.inf, data.upper), cause=xp.where(taken, -1, data.cause))

@@ -1,0 +1,111 @@
+"""Whether the effects of a partial likelihood stay the same over time."""
+
+import re
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxgrad.engine.flat import flatten
+from jaxgrad.engine.units import CLUSTER
+from jaxgrad.errors import DataError
+from jaxgrad.fitting.fitted import Fit
+from jaxgrad.fitting.search.subspace import subspace
+from jaxgrad.inference.refitting import require_fit
+from jaxgrad.kinds.lives.columns import multiplicity, root_squares
+from jaxgrad.kinds.partial.packed import Part
+from jaxgrad.kinds.partial.residuals import parts_of
+from jaxgrad.kinds.partial.risk_sets import RiskSets
+from jaxgrad.numerics import ranges
+from jaxgrad.numerics.precision import float64
+from jaxgrad.observations.rows import Observations
+
+Transform = Literal["km", "rank", "identity", "log"] | Callable[[np.ndarray], np.ndarray]
+
+
+def _transformed(transform: Transform, part: Part, data: Observations) -> np.ndarray:
+    """Its value in each slot, about its mean over the events."""
+    times = np.where(np.isnan(part.sets.event_times), np.nanmax(part.sets.event_times), part.sets.event_times)
+    counts = data.count * (multiplicity(data) > 0)
+    if transform == "km":
+        pooled = RiskSets(data, part.cause.events & (counts > 0), None, None, counts)
+        shares = (pooled.of_events(counts) / pooled.at_risk(counts))[1:]
+        found = 1 - np.append(1.0, np.cumprod(1 - shares))[np.searchsorted(pooled.event_times[1:], times)]
+    elif transform == "rank":
+        exits = RiskSets(data, counts > 0, None, None, counts)
+        leaving = exits.of_events(counts)[1:]
+        found = (np.cumsum(leaving) - leaving / 2)[np.searchsorted(exits.event_times[1:], times)]
+    elif callable(transform) or transform in ("identity", "log"):
+        found = np.asarray({"identity": np.asarray, "log": np.log}.get(transform, transform)(times), float)  # type: ignore[arg-type,operator]
+    else:
+        raise ValueError(f'transform must be "km", "rank", "identity", "log" or a function, not {transform!r}.')
+    if found.shape != times.shape or not np.isfinite(found).all():
+        raise DataError('The transform is not one finite number at each event\'s time. Use another, such as "km".')
+    return found - found[part.sets.slots].mean()
+
+
+def _term(name: str) -> str:
+    """The formula's term behind a coefficient, with its cause but without its level."""
+    name = re.sub(r"(^|\.)ph\.", r"\1", name, count=1)
+    return name if re.search(r"(^|\.)coefficients\[\d+\]$", name) else re.sub(r"\[[^\[\]]*\](?=:|$)", "", name)
+
+
+def _middle(fit: Fit, scores: np.ndarray) -> np.ndarray:
+    data = fit.data
+    if fit.covariance_type == "clustered":
+        codes, sizes = np.unique(data.design[CLUSTER][0], return_inverse=True)[1], multiplicity(data)
+    else:
+        codes, sizes = np.arange(len(data)) if data.life is None else data.life, root_squares(data)
+    sums = ranges.scattered(codes, sizes, int(codes.max()) + 1, scores)
+    return sums.T @ sums
+
+
+def proportionality_test(fit: Fit, transform: Transform = "km") -> Any:
+    """Test whether each effect of a `Cox` or `FineGray` fit is the same at all times.
+
+    It is the score test for adding each covariate times a function of time, as in R's `cox.zph`. For a fit with a
+    sandwich covariance, the score's variance is a sandwich too.
+
+    Args:
+        fit: A fit that holds its data.
+        transform: That function: "km" for the share that has had the event by Kaplan and Meier, "rank", "identity",
+            "log", or your own of an array of times.
+
+    Returns:
+        A pandas frame by term, and last for "all", of `statistic`, `degrees_of_freedom` and `p_value`.
+    """
+    import pandas as pd
+    from scipy.special import chdtrc
+
+    require_fit(fit)
+    parts, flat = parts_of(fit, "The test of proportionality"), flatten(fit.model)
+    if fit.penalty is not None or fit.boundary:
+        raise DataError("The test of proportionality needs an ordinary maximum, with no penalty and nothing infinite.")
+    size, robust = len(fit.free), fit.covariance_type != "hessian"
+    score, information = np.zeros(2 * size), np.zeros((2 * size, 2 * size))
+    by_row = np.zeros((len(fit.data) * robust, 2 * size))
+    with float64(), np.errstate(all="ignore"):
+        for part in parts:
+            terms, shape = part.at(fit.free), _transformed(transform, part, fit.data)
+            places = np.append(part.predictor.places, size + part.predictor.places)
+            plain, across, changing = (terms.information(shape**power) for power in range(3))
+            information[np.ix_(places, places)] += np.block([[plain, across], [across, changing]])
+            score[size + part.predictor.places] += (
+                part.times[part.sets.rows] * shape[part.sets.slots]
+            ) @ terms.schoenfeld()
+            if robust:
+                by_row[:, places] += np.hstack([terms.scores(), terms.scores(shape)])
+    basis = subspace(flat, fit.fixed, fit.tied).basis
+    basis = basis[:, basis[np.concatenate([part.predictor.places for part in parts])].any(axis=0)]
+    if not basis.size:
+        raise DataError("The fit has no coefficient to test.")
+    held, added = np.vstack([basis, 0 * basis]), np.vstack([0 * basis, basis])
+    # What each added covariate has beyond those that were fitted.
+    added = added - held @ np.linalg.solve(held.T @ information @ held, held.T @ information @ added)
+    score, variance = score @ added, added.T @ (_middle(fit, by_row) if robust else information) @ added
+    names = np.array([_term(flat.names[i]) for i in basis.argmax(axis=0)])
+    chosen = [*((name, names == name) for name in dict.fromkeys(names.tolist())), ("all", names == names)]
+    statistics = [score[own] @ np.linalg.solve(variance[np.ix_(own, own)], score[own]) for _, own in chosen]
+    freedom = [int(own.sum()) for _, own in chosen]
+    columns = {"statistic": statistics, "degrees_of_freedom": freedom, "p_value": chdtrc(freedom, statistics)}
+    return pd.DataFrame(columns, pd.Index([name for name, _ in chosen], name="term"))

@@ -1,0 +1,1 @@
+"""Lives that move between states, and are seen at visits."""

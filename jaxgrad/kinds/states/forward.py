@@ -1,0 +1,138 @@
+"""The forward equations from one state, by steps whose error is controlled, with any income along the way."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad.hazards import accrual
+from jaxgrad.hazards.base import integrates
+from jaxgrad.hazards.multistate import MultiState, graph_of
+from jaxgrad.integration.rules import generators
+from jaxgrad.integration.rules.panels import product
+from jaxgrad.numerics import special
+from jaxgrad.numerics.precision import Array, Scalar
+
+_MOST_STEPS = 20_000
+# The fewest steps over a span. Rates that happen to be proportional have no error, but their derivatives do.
+_STEPS = 32
+# The same for a user's hazard, whose nodes must then fall in every 1/2,000 of the span.
+_PROBING_STEPS = 256
+
+
+class Income(NamedTuple):
+    """What is paid: 1 a year in a state, or 1 on a move, or with neither nothing."""
+
+    state: int | None = None
+    move: int | None = None
+
+
+class _State(NamedTuple):
+    t: Scalar
+    step: Scalar
+    vector: Array
+    total: Scalar
+    gained: Scalar
+    steps: Scalar
+
+
+def _step(model: MultiState, income: Income, force: Scalar, vector: Array, ends: Array, exact: bool) -> Array:
+    """The probabilities and the income over one step, and unless it is `exact` the same over its two halves."""
+    graph, one = graph_of(model), jnp.ones_like(force)
+    edges = ends if exact else accrual.halved(accrual.halved(ends, one), one)
+    found = jnp.stack([*(accrual.accrued(law, edges[:-1], edges[1:], one) for law in model.terms), jnp.diff(edges)], 1)
+    # A table that is closed by a rate of 1 has an infinite hazard.
+    found = jnp.where(found < -1e-12, jnp.nan, jnp.minimum(found, jnp.finfo(found.dtype).max ** 0.4))
+    found = jnp.where(found < 0, 0.0, found)
+    if not exact:
+        a, b, c, d = found
+        halves = [(a + b, c + d), (a, b), (c, d)]
+        found = jnp.stack([each for first, second in halves for each in generators.from_halves(first, second)])
+
+    def exponential(own: Array) -> tuple[Array, Array, Scalar]:
+        state = income.state if income.move is None else graph.sources[income.move]
+        paid = jnp.where(np.arange(graph.size) == state, own[-1 if income.move is None else income.move], 0.0)
+        return *generators.with_income(graph, own[:-1], paid, force * own[-1]), jnp.exp(-force * own[-1])
+
+    matrices, values, discounts = jax.vmap(exponential)(found)
+
+    def through(rows: range) -> Array:
+        now, total, discount = vector, 0 * one, one
+        for i in rows:
+            total += discount * jnp.sum(now * values[i])
+            now, discount = product(now, matrices[i]), discount * discounts[i]
+        return jnp.append(now, total)
+
+    return jnp.stack([through(range(1))] * 2 if exact else [through(range(2)), through(range(2, 6))])
+
+
+def solved(model: MultiState, income: Income, first: Array, given: Scalar, end: Scalar, force: Scalar) -> Array:
+    """The probabilities at `end`, from those at `given`, followed by the present value of the income.
+
+    It is NaN where the error cannot be controlled, and has derivatives in forward mode only.
+    """
+    graph, double, laws = graph_of(model), first.dtype == np.float64, model.terms
+    exact = accrual.is_stepwise(laws) and not accrual.is_foreign(laws)
+    fewest = _PROBING_STEPS if any(integrates(law) and accrual.is_foreign([law]) for law in laws) else _STEPS
+    tolerance, farthest, spent = (1e-7, 1e60, 1e-18) if double else (1e-4, 1e12, 1e-9)
+    jumps, paying, endless = accrual.jump_times(laws, first.dtype), income != Income(), jnp.isinf(end)
+    origin, span = lax.stop_gradient(given), lax.stop_gradient(end - given)
+
+    def longest(t: Scalar) -> Scalar:
+        growing = jnp.maximum((t - origin) * (8 if exact else 2 / fewest), 1e-6 * jnp.maximum(jnp.abs(origin), 1e-3))
+        return jnp.where(endless, growing, jnp.inf if exact else span / fewest)
+
+    def is_spent(state: _State) -> Array:
+        live = jnp.sum(jnp.where(graph.live, state.vector, 0.0)) * jnp.exp(-force * (state.t - given))
+        settled = income.state is not None and not graph.live[income.state]
+        return (live < spent) & (settled | (state.gained <= spent * 1e3 * state.total))
+
+    def goes_on(state: _State) -> Array:
+        unfinished = (state.t < end) & (state.t - origin < farthest) & ~is_spent(state)
+        return (unfinished | (state.steps == 0)) & (state.steps < _MOST_STEPS)
+
+    def advance(state: _State) -> _State:
+        t, now = state.t, lax.stop_gradient(state.t)
+        step, jump = jnp.minimum(state.step, longest(now)), accrual.jumps_after(jumps, now, 1)[0]
+        limit = jnp.where(jump < end, jump, end)
+        later = jnp.where(now + 1.01 * step >= limit, limit, now + step)
+        coarse, fine = _step(model, income, force, state.vector, jnp.stack([t, later]), exact)
+        discount = jnp.exp(-force * (t - given))
+        best = fine + (fine - coarse) / 15
+        best = jnp.where(best < 0, 0.0, best)
+        least = 1e-5 * (later - origin if income.move is None else 1.0) + jnp.finfo(t.dtype).tiny
+        sizes = jnp.append(best[:-1] + 1e-5, best[-1] + state.total / discount + least)
+        error = lax.stop_gradient(jnp.max(jnp.where(fine == coarse, 0.0, jnp.abs(fine - coarse) / sizes))) / tolerance
+        if not exact:
+            edges = now + (lax.stop_gradient(later) - now) * np.linspace(0, 1, 5, dtype=t.dtype)
+            error = jnp.maximum(error, accrual.doubt(laws, edges[:-1], edges[1:], jnp.ones_like(t)) / (tolerance / 10))
+        error = jnp.where(jnp.isnan(fine + coarse).any(), jnp.inf, error)
+        width = lax.stop_gradient(later) - now
+        factor = jnp.clip(0.8 * error**-0.2, 0.05, 5.0)
+        step = jnp.where((error <= 1) & (later == limit), jnp.maximum(step, width * factor), width * factor)
+        step = jnp.where(exact & (error <= 1), jnp.inf, step)
+        stuck = ~(error <= 1) & ~(now + step > now)
+        gained = discount * best[-1]
+        moved = _State(later, step, best[:-1], state.total + gained, gained, state.steps + 1)
+        stayed = state._replace(step=step, steps=jnp.where(stuck, _MOST_STEPS, state.steps + 1))
+        return jax.tree.map(lambda new, old: jnp.where(error <= 1, new, old), moved, stayed)
+
+    zero = jnp.zeros_like(given)
+    last = lax.while_loop(goes_on, advance, _State(given, zero + jnp.inf, first, zero, zero, zero))
+    total, ended = last.total, is_spent(last)
+    if paying:
+        # Income that is still coming in at the end of time has no sum, or converges too slowly to tell.
+        share = jnp.where((last.t < end) & ~ended, lax.stop_gradient(last.gained / total), 0.0)
+        total = jnp.select([share > 1e-4, share > tolerance * 1e-3], [jnp.inf, jnp.nan], total)
+    if income.state is not None and not graph.live[income.state]:
+        held = jnp.where(ended, last.vector[income.state], 0.0) * jnp.exp(-force * (last.t - given))
+        total += special.only_where(held > 0, _annuity_certain, held, end - last.t, force)
+    return jnp.where(last.steps < _MOST_STEPS, jnp.append(last.vector, total), jnp.nan)
+
+
+def _annuity_certain(amount: Scalar, term: Scalar, force: Scalar) -> Scalar:
+    years = jnp.where(jnp.isinf(term), 0.0, term)
+    perpetual = jnp.where(force > 0, amount / jnp.where(force > 0, force, 1.0), jnp.inf)
+    return jnp.where(jnp.isinf(term), perpetual, amount * years * special.expm1_over_x(-force * years))

@@ -1,0 +1,138 @@
+"""Pairs of visits as the engine's units."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.placement import Placement
+from jaxgrad.engine.units import CLUSTER, Totals
+from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.kinds.lives import simulation
+from jaxgrad.kinds.states.columns import allowed
+from jaxgrad.kinds.states.guide import StateGuide
+from jaxgrad.kinds.states.packed import PackedPanel, times_of
+from jaxgrad.kinds.states.quantities import is_constant
+from jaxgrad.kinds.states.traced import traced_values
+from jaxgrad.likelihood.kind import Independent, Kind
+from jaxgrad.numerics.distinct import distinct_rows, fingerprints
+from jaxgrad.numerics.precision import Array
+from jaxgrad.observations.arguments import Invalid
+from jaxgrad.observations.panels import Panel, changes, enters, joined, opens_life
+
+
+class Visits(Kind):
+    """Its totals count lives, and take each change of state that was seen as an event."""
+
+    guide = StateGuide
+    simulation_options = Kind.simulation_options | {"source", "visits", "exact"}
+
+    @staticmethod
+    def claims(model: Any) -> bool:
+        return isinstance(model, MultiState)
+
+    def require_units(self, model: Any, data: Any) -> None:
+        if not isinstance(data, Panel):
+            raise TypeError(f"A MultiState takes panel(...) or transitions(...), not {type(data).__name__}.")
+
+    def readable(self, model: MultiState, data: Panel, invalid: Invalid) -> Panel:
+        return allowed(model, data, invalid)
+
+    def independent_units(self, model: Any, data: Panel) -> Independent:
+        opens = opens_life(data)
+        numbers = data.life[opens]
+        return Independent(np.cumsum(opens) - 1, numbers if data.ids is None else np.asarray(data.ids)[numbers], "id")
+
+    def simulate(self, model: MultiState, n: int | None, seed: Any, options: dict[str, Any]) -> Panel:
+        return simulation.simulate(model, n, seed, options)
+
+    def reads_ages(self, model: MultiState, row: Mapping[str, Any]) -> bool:
+        return model.clock != "reset" and not is_constant(model, row)
+
+    def why_undefined(self, model: MultiState) -> str:
+        if model.clock == "reset":
+            return ", or the span is too long beside the shortest stays or the law's jumps for a clock that is reset"
+        return ", or the forward equations could not be followed so far, as with negative interest for ever"
+
+    def linked(self, data: Panel) -> bool:
+        return True
+
+    def times(self, data: Panel) -> Array:
+        return times_of(data)
+
+    def squares(self, data: Panel) -> Array | None:
+        return None if data.weight is None else data.count * data.weight**2
+
+    def independent(self, data: Panel, rows: Array) -> Array:
+        first = jnp.asarray(opens_life(data))
+        life = jnp.cumsum(first) - 1
+        return jnp.where(first[:, None], jax.ops.segment_sum(rows, life, len(data))[life], 0.0)
+
+    def rows(self, data: Panel) -> int | None:
+        return None
+
+    def events(self, data: Panel) -> Array:
+        return super().events(data) * changes(data)
+
+    def totals(self, flat: Flat, data: Panel) -> Totals:
+        lives = super().events(data) * opens_life(data)
+        weight = lives.sum() if data.weight is None else lives @ data.weight
+        details = {"weighted": data.weight is not None}
+        return Totals(len(data), float(lives.sum()), float(weight), float(self.events(data).sum()), details)
+
+    def fingerprint(self, flat: Flat, data: Panel) -> float:
+        codes = np.array([zlib.crc32(name.encode()) for name in data.states])
+        # The same visits say more if some states cannot have been entered between them.
+        timed = zlib.crc32(repr(data.exact).encode()) + enters(data)
+        mixed = fingerprints([data.start + 0.0, data.end + 0.0, codes[data.source], codes[data.target], timed])
+        return float(self.times(data) @ (mixed / 2.0**64 - 0.5))
+
+    def extent(self, data: Panel) -> tuple[float, float]:
+        seen = data.count > 0
+        return float(np.min(data.start, initial=np.inf, where=seen)), float(
+            np.max(data.end, initial=-np.inf, where=seen)
+        )
+
+    def is_dear(self, flat: Flat, data: Panel) -> bool:
+        return True
+
+    def sample(self, data: Panel, size: int) -> Panel:
+        if len(data) <= 2 * size:
+            return data
+        # Each kind of pair gets its share, and a rare one at least a few rows, so that no move goes missing.
+        heads = np.flatnonzero(data.run)
+        kinds = np.unique(data.source[heads] * len(data.states) + data.target[heads], return_inverse=True)[1]
+        lives, counts = np.bincount(kinds, data.count[heads]), data.count[heads]
+        wanted = np.maximum(size * lives / lives.sum(), size / 8 / len(lives) + 8)
+        chances = np.minimum(counts * (wanted / np.where(lives > 0, lives, 1.0))[kinds], 1.0)
+        drawn = np.repeat(np.random.default_rng(0).random(len(heads)) < chances, data.run[heads])
+        sample = data.replace(table=None, later=None)[drawn]
+        return sample.replace(count=sample.count / np.repeat(chances, data.run[heads])[drawn])
+
+    def joined(self, parts: Sequence[Panel]) -> Panel:
+        return joined(parts)
+
+    def merged(self, flat: Flat, data: Panel) -> Panel:
+        if len(data) <= 256:
+            return data
+        design = [values for parts in (*flat.columns(data).values(), data.design.get(CLUSTER, ())) for values in parts]
+        alone = np.where(data.run == 1, -1, np.arange(len(data)))
+        keys = [data.start, data.end, data.source, data.target, alone, *design]
+        keys += [data.since] * (flat.model.clock == "reset") + [data.weight] * (data.weight is not None)
+        if (codes := distinct_rows(keys, min(len(data) // 4, 3000 + len(data) // 1000))) is None:
+            return data
+        first = np.sort(np.unique(codes, return_index=True)[1])
+        few = data.replace(table=None, later=None)[first]
+        return few.replace(count=np.bincount(codes, data.count)[codes[first]], unmerged=data)
+
+    def packed(
+        self, flat: Flat, data: Panel, centers: Mapping[str, np.ndarray], placement: Placement, whole: Totals | None
+    ) -> PackedPanel:
+        return PackedPanel(flat, data, centers, placement, float(data.end.max() - data.start.min()))
+
+    def traced(self, model: Any, data: Panel, panels: Any, *, verified: bool = True) -> Array:
+        return traced_values(model, data, panels, verified=verified)

@@ -1,0 +1,113 @@
+"""Observed against expected prevalence: the share of a panel's lives in each state, over time."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgrad.covariates.effects import inputs
+from jaxgrad.errors import DataError
+from jaxgrad.fitting.fitted import Fit
+from jaxgrad.hazards.multistate import MultiState, graph_of, require_multistate
+from jaxgrad.inference.refitting import data_of, require_fit
+from jaxgrad.kinds.states.columns import membership
+from jaxgrad.kinds.states.forward import Income
+from jaxgrad.kinds.states.packed import times_of
+from jaxgrad.kinds.states.quantities import OF_STATES, solved
+from jaxgrad.likelihood.kind import bind
+from jaxgrad.numerics.precision import Array, Scalar, float64
+from jaxgrad.observations.panels import Panel, enters, opens_life
+from jaxgrad.quantities.evaluation import by_row
+from jaxgrad.quantities.undefined import warn_if_undefined
+
+
+def _occupancy(model: MultiState, t: Scalar, given: Scalar, source: Scalar) -> Array:
+    return solved(model, Income(), source, given, t)[:-1]
+
+
+def _expected(model: MultiState, first: Panel, times: np.ndarray) -> np.ndarray:
+    """By time and state, from each life's first visit."""
+    source = membership(model, first).argmax(axis=1)[first.source]
+    keys = np.column_stack([first.start, source, *inputs(model, first).values()])
+    _, examples, codes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    kind, when = np.nonzero(first.start[examples, None] <= times)
+    rows, found = examples[kind], np.zeros((len(times), len(model.states)))
+    if len(rows):
+        numbers = {"t": times[when], "given": first.start[rows], "source": source[rows].astype(float)}
+        shares = by_row(_occupancy, OF_STATES, model, numbers, first[rows])
+        np.add.at(found, when, shares * np.bincount(codes.ravel(), times_of(first))[kind, None])
+    return found
+
+
+def _observed(model: MultiState, data: Panel, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By time and state: the product-limit estimate for all who have entered, and the lives still being followed."""
+    members, size = membership(model, data), len(model.states)
+    numbers, known = members.argmax(axis=1), members.sum(axis=1) == 1
+    heads = np.flatnonzero(data.run)
+    tails = heads + data.run[heads] - 1
+    source, last = numbers[data.source[heads]], data.target[tails]
+    # A life that left for one of several states is shared among them, as those are whose state is known.
+    shares = np.full((size, size), 1e-12)
+    np.add.at(shares, (source, numbers[last]), times_of(data)[heads] * known[last])
+    shares = np.where(members[last, source, None], np.eye(size)[source], shares[source] * members[last])
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    runs, target = np.nonzero(shares)
+    heads, tails, source = heads[runs], tails[runs], source[runs]
+    start, end, weight = data.start[heads], data.end[tails], times_of(data)[heads] * shares[runs, target]
+    earliest = np.where(members[data.source[tails], target], start, data.start[tails])
+    change = np.where(enters(data)[tails] | (source == target), end, (earliest + end) / 2)
+    first, moved, live = opens_life(data), source != target, graph_of(model).live
+    moments = np.unique(np.concatenate([change[moved], data.start[first], times]))
+
+    def at_risk(t: np.ndarray, side: Any) -> np.ndarray:
+        total = np.zeros((len(t) + 1, size))
+        for state, low, high in ((source, start, change), (target, change, end)):
+            np.add.at(total, (np.searchsorted(t, low, side), state), weight)
+            np.add.at(total, (np.searchsorted(t, high, "right"), state), -weight)
+        return np.cumsum(total, axis=0)[:-1]
+
+    flows, entrants = np.zeros((len(moments), size, size)), np.zeros((len(moments), size))
+    np.add.at(flows, (np.searchsorted(moments, change[moved]), source[moved], target[moved]), weight[moved])
+    np.add.at(
+        entrants, (np.searchsorted(moments, data.start[first]), numbers[data.source[first]]), times_of(data)[first]
+    )
+    flows /= np.maximum(at_risk(moments, "right"), flows.sum(axis=2) + np.finfo(float).tiny)[:, :, None]
+    flows[:, np.arange(size), np.arange(size)] = 1 - flows.sum(axis=2)
+    found = np.zeros((len(moments), size))
+    for i in range(len(moments)):
+        found[i] = found[i - 1] @ flows[i] + entrants[i]
+    followed = np.maximum(at_risk(times, "right") + entrants[np.searchsorted(moments, times)], 0.0)
+    return found[np.searchsorted(moments, times)], np.where(live, followed.round(9), np.nan)
+
+
+def prevalence(fit: Fit, times: Any = None, data: Panel | None = None) -> Any:
+    """A pandas frame by time and state, with the `observed` and `expected` shares of all lives that have entered.
+
+    `observed` is the Aalen-Johansen estimate, in which a change between two visits is put halfway, and a life that
+    is last seen in a set of states keeps the one that it had. `expected` follows each life from its first visit, with
+    the covariates that it had then. `followed` is how many lives in the state are still under observation.
+
+    Args:
+        fit: A fit of a `MultiState`.
+        times: By default, eleven that span the data.
+        data: A panel; by default the fit's own.
+    """
+    import pandas as pd
+
+    require_fit(fit, checked=False, any_model=True)
+    require_multistate(fit.model)
+    model, data = bind(fit.model, data_of(fit) if data is None else data)
+    if not data.by_life:
+        raise DataError("Prevalence follows lives from visit to visit, and a table of transitions has none.")
+    times = np.linspace(data.start.min(), data.end.max(), 11) if times is None else np.unique(np.asarray(times, float))
+    if not np.isfinite(times).all():
+        raise DataError("'times' must be finite.")
+    with float64():
+        expected = _expected(model, data.replace(table=None, later=None, longest=1)[opens_life(data)], times)
+    warn_if_undefined("expected prevalence", model, expected)
+    observed, followed = _observed(model, data, times)
+    total = observed.sum(axis=1, keepdims=True)
+    total[total == 0] = np.nan
+    observed[times > data.end.max()] = np.nan
+    columns = {"observed": observed / total, "expected": expected / total, "followed": followed}
+    index = pd.MultiIndex.from_product([times, model.states], names=["time", "state"])
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

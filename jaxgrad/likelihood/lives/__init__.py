@@ -1,1 +1,0 @@
-"""The likelihood of independent lives, and of deaths on exposure. `terms.py` states it."""

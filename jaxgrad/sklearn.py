@@ -116,9 +116,10 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
         if any(each.strata for each in baselines(model)):
             raise ValueError("HazardRegressor sees only a matrix, so it has no strata. Use jaxgrad.fit with a table.")
         linear = {target: Linear(matrix.shape[1]) for target in np.atleast_1d(self.effect).tolist()}
-        if not effects(model):
-            causes = {cause: Regression(part, **linear) for cause, part in model.by_cause().items()}
-            model = Decrements(causes) if causes else Regression(model, **linear)
+        if not effects(model) and isinstance(model, Decrements):
+            model = Decrements({cause: Regression(part, **linear) for cause, part in model.by_cause().items()})
+        elif not effects(model):
+            model = Regression(model, **linear)
         penalty = ElasticNet(self.alpha, self.l1_ratio) if self.l1_ratio else _Ridge(np.array(float(self.alpha)))
         self.fit_ = fit(model, data, penalty=penalty if self.alpha else None)
         self.coef_ = np.concatenate([[], *(e.coefficients for e in effects(self.fit_.model) if isinstance(e, Linear))])

@@ -101,6 +101,18 @@ class Hazard(Fittable):
         """The hazard of each cause; empty for a single decrement."""
         return {}
 
+    def _adapted_by_cause(self, sketches: Sequence[Sketch]) -> Self:
+        """`adapted`, from a sketch for each cause. A model that holds causes hands each its own."""
+        return self.adapted(sketches[0]) if sketches[0].events.any() else self
+
+    def _starts_by_cause(self, sketches: Sequence[Sketch]) -> Sequence[Self]:
+        """`starting_points`, likewise."""
+        return self.starting_points(sketches[0]) if sketches[0].events.any() else ()
+
+    def _underlying(self) -> "Hazard":
+        """The model less any covariates or random factor around it: what is asked, and named, when a fit fails."""
+        return self
+
     def _integrates(self, method: str) -> bool:
         """Whether one of the three methods may need an integral that has no closed form."""
         return integrates(self) and (method == "cumulative_hazard" or any(node._from_zero for node in nodes(self)))

@@ -97,3 +97,10 @@ class Decrements(Additive):
 
     def by_cause(self) -> dict[str, Hazard]:
         return dict(zip(self.labels, self.terms, strict=True))
+
+    def _adapted_by_cause(self, sketches: Sequence[Sketch]) -> Self:
+        pairs = zip(self.terms, sketches, strict=True)
+        return replace(self, terms=tuple(term._adapted_by_cause([sketch]) for term, sketch in pairs))
+
+    def _starts_by_cause(self, sketches: Sequence[Sketch]) -> Sequence[Self]:
+        return self.started_from(sketches)

@@ -1,25 +1,71 @@
 """Decrements that lives can return from."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import equinox as eqx
 
 from jaxgrad.errors import DataError
-from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.decrements import Decrements, require_single
+from jaxgrad.hazards.parts.joined import Sum
+from jaxgrad.hazards.regression import Regression, regression_of
 from jaxgrad.integration.rules.generators import Graph
-from jaxgrad.models.modules import Fittable
+from jaxgrad.models.modules import Fittable, replace
 from jaxgrad.models.parameters import anonymous
 from jaxgrad.observations.arguments import label
 
 Clock = Literal["forward", "reset"]
 
 
-class MultiState(Fittable):
+class StateModel(Fittable):
+    """States, and a law for each move between them.
+
+    Attributes:
+        moves: Each move's source and target.
+        terms: Each move's model.
+        clock: Whether those read the data's time, or the time in the present state.
+        labels: Each move as it is in parameters' names.
+        states: Those that can be left, and then the absorbing ones.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def moves(self) -> tuple[tuple[str, str], ...]: ...
+        @property
+        def terms(self) -> tuple[Hazard, ...]: ...
+        @property
+        def clock(self) -> Clock: ...
+        @property
+        def labels(self) -> tuple[str, ...]: ...
+        @property
+        def states(self) -> tuple[str, ...]: ...
+
+    def __getitem__(self, move: Any) -> Hazard:
+        try:
+            return self.terms[move_number(self, move)]
+        except DataError as error:
+            raise KeyError(str(error)) from None
+
+    def _as_causes(self, source: str | None = None) -> Hazard:
+        """The moves out of one state as competing causes; or all the moves, with the same parameters in order."""
+        raise NotImplementedError
+
+    def _from_causes(self, causes: Any) -> Self:
+        """The inverse of `_as_causes` for all the moves."""
+        raise NotImplementedError
+
+    def _regressed(self, effects: Mapping[str, Any]) -> "StateRegression":
+        """What `Regression` makes of it."""
+        return StateRegression(self, effects)
+
+
+class MultiState(StateModel):
     """A law or regression on each move between states: `MultiState({("well", "ill"): Gompertz(), ...})`.
 
     `model["well", "ill"]` is one move's model, and its parameters have names such as `well>ill.mode`.
+    `Regression(MultiState(...), ph=...)` puts one effect on all the moves.
 
     Args:
         moves: A model for each pair of a source and a target. Labels are compared as text.
@@ -34,7 +80,8 @@ class MultiState(Fittable):
     def __init__(self, moves: Mapping[tuple[Any, Any], Hazard], clock: Clock = "forward") -> None:
         if not isinstance(moves, Mapping) or not all(isinstance(move, tuple) and len(move) == 2 for move in moves):
             raise TypeError('MultiState takes a dict by pairs of states, as in {("well", "ill"): Exponential()}.')
-        self.moves, self.terms = tuple((label(a), label(b)) for a, b in moves), tuple(moves.values())
+        self.moves = tuple((label(source), label(target)) for source, target in moves)
+        self.terms = tuple(moves.values())
         self.clock = clock
         self._require_sound()
 
@@ -52,12 +99,6 @@ class MultiState(Fittable):
         clock = f", clock={self.clock!r}" * (self.clock != "forward")
         return f"MultiState({dict(zip(self.moves, self.terms, strict=True))!r}{clock})"
 
-    def __getitem__(self, move: Any) -> Hazard:
-        try:
-            return self.terms[move_number(self, move)]
-        except DataError as error:
-            raise KeyError(str(error)) from None
-
     @property
     def labels(self) -> tuple[str, ...]:
         """Each move as it is in parameters' names."""
@@ -68,19 +109,105 @@ class MultiState(Fittable):
         """Those that can be left, and then the absorbing ones; each in the order in which the moves first name them."""
         return tuple(dict.fromkeys(move[end] for end in (0, 1) for move in self.moves))
 
+    def _as_causes(self, source: str | None = None) -> Hazard:
+        named = zip(self.moves, self.labels, self.terms, strict=True)
+        return Decrements({name: term for move, name, term in named if source in (None, move[0])})
 
-def graph_of(model: MultiState) -> Graph:
+    def _from_causes(self, causes: Decrements) -> Self:
+        return replace(self, terms=causes.terms)
+
+
+class StateRegression(StateModel):
+    """Effects that all the moves share. `Regression` makes it of a `MultiState`, which is no `Hazard`.
+
+    `model["well", "ill"]` is that move's model with those effects on it, and `model.family` is the baseline.
+    """
+
+    family: StateModel = anonymous()
+    effects: tuple[Any, ...] = anonymous(labels="targets")
+    targets: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def __init__(self, family: StateModel, effects: Mapping[str, Any]) -> None:
+        # The same checks as around any causes.
+        checked = Regression(family._as_causes(), **effects)
+        self.family = family
+        self.effects = checked.effects
+        self.targets = checked.targets
+        self._require_sound()
+
+    def _require_sound(self) -> None:
+        prefixes = tuple(f"{name}." for name in self.labels)
+        for target in self.targets:
+            if target not in ("ph", "aft") and not target.startswith(prefixes):
+                raise ValueError(f"Around a MultiState an effect is on ph, aft or a move's parameter, not {target!r}.")
+
+    def __repr__(self) -> str:
+        shown = "".join(f", {target}={effect!r}" for target, effect in zip(self.targets, self.effects, strict=True))
+        return f"Regression({self.family!r}{shown})"
+
+    @property
+    def moves(self) -> tuple[tuple[str, str], ...]:
+        return self.family.moves
+
+    @property
+    def clock(self) -> Clock:
+        return self.family.clock
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.family.labels
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.family.states
+
+    @property
+    def terms(self) -> tuple[Hazard, ...]:
+        return tuple(map(self._on_move, self.labels, self.family.terms))
+
+    def _effects_on(self, names: Sequence[str]) -> dict[str, Any]:
+        """The effects that act on any of these moves, by target."""
+        prefixes = tuple(f"{name}." for name in names)
+        pairs = zip(self.targets, self.effects, strict=True)
+        return {target: effect for target, effect in pairs if target in ("ph", "aft") or target.startswith(prefixes)}
+
+    def _on_move(self, name: str, law: Hazard) -> Hazard:
+        effects = self._effects_on([name])
+        if not effects:
+            return law
+        plain = {target.removeprefix(f"{name}."): effect for target, effect in effects.items()}
+        if any(isinstance(node, Regression) and set(node.targets) & set(plain) for node in nodes(law)):
+            # The move's own effect and the shared one would have one name, so the move's keeps its prefix.
+            return regression_of(Sum({name: law}), effects)
+        return regression_of(law, plain)
+
+    def _as_causes(self, source: str | None = None) -> Hazard:
+        causes = self.family._as_causes(source)
+        return regression_of(causes, self._effects_on(list(causes.by_cause())))
+
+    def _from_causes(self, causes: Regression) -> Self:
+        return replace(self, family=self.family._from_causes(causes.family), effects=causes.effects)
+
+
+def with_laws(model: StateModel, laws: Sequence[Hazard]) -> MultiState:
+    """The same moves and clock with other laws, unchecked."""
+    plain = object.__new__(MultiState)
+    vars(plain).update(terms=tuple(laws), moves=model.moves, clock=model.clock)
+    return plain
+
+
+def graph_of(model: StateModel) -> Graph:
     states = model.states
     return Graph(len(states), *(tuple(states.index(move[end]) for move in model.moves) for end in (0, 1)))
 
 
-def state_number(model: MultiState, state: Any) -> int:
+def state_number(model: StateModel, state: Any) -> int:
     if label(state) not in model.states:
         raise DataError(f"The model has no state {state!r}. Its states are: {', '.join(model.states)}.")
     return model.states.index(label(state))
 
 
-def move_number(model: MultiState, move: Any) -> int:
+def move_number(model: StateModel, move: Any) -> int:
     """The position of a move, given as a pair or as `source>target`."""
     name = ">".join(map(label, move)) if isinstance(move, tuple | list) else move
     if name not in model.labels:
@@ -88,12 +215,6 @@ def move_number(model: MultiState, move: Any) -> int:
     return model.labels.index(name)
 
 
-def as_causes(model: MultiState, source: str | None = None) -> Decrements:
-    """The moves out of one state as competing causes; or all the moves, with the same parameters in the same order."""
-    each = zip(model.moves, model.labels, model.terms, strict=True)
-    return Decrements({name: term for move, name, term in each if source in (None, move[0])})
-
-
 def require_multistate(model: Any) -> None:
-    if not isinstance(model, MultiState):
+    if not isinstance(model, StateModel):
         raise TypeError(f"The model must be a MultiState, not {type(model).__name__}.")

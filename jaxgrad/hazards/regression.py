@@ -1,6 +1,6 @@
 """Covariates on any family."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,7 +11,7 @@ from jaxgrad.covariates.effects import as_effect, resolved
 from jaxgrad.hazards import baseline
 from jaxgrad.hazards.base import Hazard, is_origin, nodes, parts, require_hazard
 from jaxgrad.integration.rules.panels import Span
-from jaxgrad.models.modules import replace
+from jaxgrad.models.modules import Fittable, replace
 from jaxgrad.models.parameters import anonymous, require_names, slots
 from jaxgrad.numerics.precision import Array, Scalar, largest_exponent
 from jaxgrad.observations.sketch import Sketch
@@ -23,13 +23,23 @@ def _gained_knots(before: Hazard, after: Hazard) -> bool:
     return any(not (parts(old) or old._scale_free or eqx.tree_equal(old, new)) for old, new in pairs)
 
 
-class Regression(Hazard):
+class _AnyFamily(type(Hazard)):  # type: ignore[misc]
+    """Lets a model that is no `Hazard`, such as a `MultiState`, make its own regression."""
+
+    def __call__(cls, *arguments: Any, **effects: Any) -> Any:
+        family = arguments[0] if arguments else effects.get("family")
+        if isinstance(family, Fittable) and hasattr(family, "_regressed"):
+            return family._regressed({target: effect for target, effect in effects.items() if target != "family"})
+        return super().__call__(*arguments, **effects)
+
+
+class Regression(Hazard, metaclass=_AnyFamily):
     """A family whose hazard depends on covariates. The family is the baseline, where all covariates are zero.
 
     One exception: where a fit places knots under `aft`, that effect is taken about its covariates' means.
 
     Each effect is a formula, `Linear(n)`, `Column(name)`, or any module from a row of the covariate matrix to a
-    number. Around `Decrements`, the causes share the effects.
+    number. Around `Decrements`, the causes share the effects, and around a `MultiState` the moves do.
 
     Args:
         family: Any model.
@@ -108,23 +118,44 @@ class Regression(Hazard):
             for label, cause in (self.family if unresolved else self._shifted()).by_cause().items()
         }
 
-    def _adapted_by(self, adapt: Callable[[Hazard, Sequence[Sketch]], Hazard], sketches: Sequence[Sketch]) -> Self:
+    def _adapted_with(self, adapt: Callable[[Sequence[Sketch]], Hazard], sketches: Sequence[Sketch]) -> Self:
         """The model with its family adapted to one sketch for each cause, on the baseline's clock."""
-        family = adapt(self.family, sketches)
+        family = adapt(sketches)
         if "aft" not in self.targets or not _gained_knots(self.family, family):
             return replace(self, family=family)
         pairs = zip(self.targets, self.effects, strict=True)
         model = replace(self, effects=tuple(baseline.centered(e, sketches) if t == "aft" else e for t, e in pairs))
-        return replace(model, family=adapt(self.family, list(map(model._on_baseline, sketches))))
+        return replace(model, family=adapt(list(map(model._on_baseline, sketches))))
 
     def _on_baseline(self, sketch: Sketch) -> Sketch:
         return baseline.on_baseline(dict(zip(self.targets, self.effects, strict=True)).get("aft"), sketch)
 
     def adapted(self, sketch: Sketch) -> Self:
-        return self._adapted_by(lambda family, sketches: family.adapted(sketches[0]), [sketch])
+        return self._adapted_with(lambda sketches: self.family.adapted(sketches[0]), [sketch])
+
+    def _adapted_by_cause(self, sketches: Sequence[Sketch]) -> Self:
+        if not self.family.by_cause():
+            return super()._adapted_by_cause(sketches)
+        return self._adapted_with(self.family._adapted_by_cause, sketches)
+
+    def _starts_by_cause(self, sketches: Sequence[Sketch]) -> Sequence[Self]:
+        if not self.family.by_cause():
+            return super()._starts_by_cause(sketches)
+        families = self.family._starts_by_cause(list(map(self._on_baseline, sketches)))
+        return [replace(self, family=family) for family in families]
+
+    def _underlying(self) -> Hazard:
+        return self.family._underlying()
 
     def starting_points(self, sketch: Sketch) -> Sequence["Regression"]:
         return [replace(self, family=family) for family in self.family.starting_points(self._on_baseline(sketch))]
 
     def explain_failure(self, sketch: Sketch) -> str | None:
         return self.family.explain_failure(sketch)
+
+
+def regression_of(family: Hazard, effects: Mapping[str, Any]) -> Regression:
+    """A regression on effects by target that are already made, or resolved to numbers. Nothing is checked."""
+    model = object.__new__(Regression)
+    vars(model).update(family=family, effects=tuple(effects.values()), targets=tuple(effects))
+    return model

@@ -21,7 +21,7 @@ from jaxgrad.covariates.effects import effects
 from jaxgrad.errors import DataError, DataWarning, FitError
 from jaxgrad.files import write_atomically
 from jaxgrad.fitting.fitted import Fit
-from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.inference.prediction import Prediction, predict
 from jaxgrad.inference.refitting import data_of, require_fit
@@ -266,7 +266,7 @@ def _crude_incidence(data: Observations, start: float, causes: list[str]) -> dic
 def write_overview(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write the hazard beside survival, or beside the incidence of several causes, in the format of the suffix."""
     figure = Figure(figsize=(11, 4.2), layout="constrained")
-    if isinstance(fit.model, MultiState):
+    if isinstance(fit.model, StateModel):
         prevalence(fit, ax=figure.subplots())
     elif baselines(fit.model):
         by_cause = len(fit.model.by_cause()) > 1 or isinstance(baselines(fit.model)[0], FineGray)

@@ -18,7 +18,7 @@ from jaxgrad.covariates.encoding import Encoding
 from jaxgrad.covariates.labels import Labels
 from jaxgrad.hazards.base import Hazard, integrates
 from jaxgrad.hazards.couples.model import JointLives
-from jaxgrad.hazards.multistate import MultiState, as_causes
+from jaxgrad.hazards.multistate import MultiState, StateModel, StateRegression
 from jaxgrad.hazards.partial import Steps, baselines
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.models.parameters import slots
@@ -85,9 +85,13 @@ def _require_law(law: Hazard) -> None:
         if unbounded or (field.type in (Any, Any | None) and isinstance(value, str)):
             raise ValueError(f"{type(law).__name__}.{field.name} cannot be {str(value)[:40]}")
     if isinstance(law, Regression):
-        aimed = {"ph", "aft", *(slot.key for slot in slots(law.family))} >= set(law.targets)
-        if not aimed or len(law.effects) != len(law.targets) or any(isinstance(e, str) for e in law.effects):
-            raise ValueError("a Regression's effects do not match their targets")
+        _require_effects(law)
+
+
+def _require_effects(model: Regression | StateRegression) -> None:
+    aimed = {"ph", "aft", *(slot.key for slot in slots(model.family))} >= set(model.targets)
+    if not aimed or len(model.effects) != len(model.targets) or any(isinstance(e, str) for e in model.effects):
+        raise ValueError("a Regression's effects do not match their targets")
 
 
 def require_shape(part: Any) -> None:
@@ -108,14 +112,17 @@ def require_shape(part: Any) -> None:
             raise ValueError("the tables of a baseline do not match its times")
     elif isinstance(part, MultiState):
         part._require_sound()
+    elif isinstance(part, StateRegression):
+        _require_effects(part)
+        part._require_sound()
     elif isinstance(part, Network) and not callable(part.module):
         raise ValueError("an effect is no function")
 
 
-def require_working(model: Hazard | MultiState | JointLives) -> None:
+def require_working(model: Hazard | StateModel | JointLives) -> None:
     """Refuse a model whose hazard cannot be worked out. This traces it, and compiles nothing."""
-    if isinstance(model, MultiState):
-        return require_working(as_causes(model))
+    if isinstance(model, StateModel):
+        return require_working(model._as_causes())
     if isinstance(model, JointLives):
         for law in (model.first, model.second, model.joint_life(0.0, 0.0)):
             require_working(law)

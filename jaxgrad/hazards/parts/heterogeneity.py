@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad.hazards.base import Hazard, is_origin
+from jaxgrad.hazards.base import Hazard, is_origin, require_hazard
 from jaxgrad.hazards.decrements import require_single
 from jaxgrad.hazards.families.mixing import Groups, mixed_cumulative_hazard, mixed_log_hazard
 from jaxgrad.integration.rules.panels import Span
@@ -18,11 +19,9 @@ from jaxgrad.numerics.special import expm1_over_x, log1p_over_x
 from jaxgrad.observations.sketch import Sketch
 
 
-def _wrappable(family: Hazard, part: str, own: str) -> Hazard:
-    require_single(family, f"{part}'s family")
-    if any(slot.name == own for slot in slots(family)):
-        raise ValueError(f"{part} and its family both have a parameter {own!r}. Name the family: Sum(inner=family).")
-    return family
+def _require_unused(family: Hazard, part: str, name: str) -> None:
+    if any(slot.name == name for slot in slots(family)):
+        raise ValueError(f"{part} and its family both have a parameter {name!r}. Name the family: Sum(inner=family).")
 
 
 def _log_survival(sketch: Sketch, times: np.ndarray) -> np.ndarray:
@@ -55,7 +54,10 @@ class Cure(Hazard):
     _from_zero: ClassVar[bool] = True
 
     def __init__(self, family: Hazard, fraction: Any = 0.5) -> None:
-        self.family, self.fraction = _wrappable(family, "Cure", "fraction"), fraction
+        require_single(family, "Cure's family")
+        _require_unused(family, "Cure", "fraction")
+        self.family = family
+        self.fraction = fraction
 
     def _groups(self) -> Groups:
         return [(self.fraction, None), (1 - self.fraction, self.family)]
@@ -96,41 +98,94 @@ def frail_span(span: Span, variance: Scalar) -> Span:
     return span.from_zero()._replace(depth=span.depth * expm1_over_x(variance * span.depth))
 
 
-class Frailty(Hazard):
+class RandomFactor(Hazard):
+    """A family's hazards times one random factor, averaged over the lives that are still in force."""
+
+    family: Hazard = anonymous()
+    _from_zero: ClassVar[bool] = True
+
+    def _log_mean(self, t: Scalar) -> Scalar:
+        """The log of the factor's mean among the lives in force at `t`."""
+        raise NotImplementedError
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        return self.family.log_hazard(t) + self._log_mean(t)
+
+    def jump_times(self) -> Array:
+        return self.family.jump_times()
+
+    def by_cause(self) -> dict[str, Hazard]:
+        return {label: _AveragedCause(self, label) for label in self.family.by_cause()}
+
+    def _adapted_by_cause(self, sketches: Sequence[Sketch]) -> Self:
+        return replace(self, family=self.family._adapted_by_cause(sketches))
+
+    def _starts_by_cause(self, sketches: Sequence[Sketch]) -> Sequence[Self]:
+        return [replace(self, family=family) for family in self.family._starts_by_cause(sketches)]
+
+    def starting_points(self, sketch: Sketch) -> Sequence[Self]:
+        return self._starts_by_cause([sketch] * max(len(self.family.by_cause()), 1))
+
+    def _underlying(self) -> Hazard:
+        return self.family._underlying()
+
+
+class _AveragedCause(Hazard):
+    """One cause's part of such a hazard. All the causes select the survivors, so it depends on them all."""
+
+    whole: RandomFactor = anonymous()
+    label: str = eqx.field(static=True, default="")
+
+    def log_hazard(self, t: Scalar) -> Scalar:
+        return self.whole.family.by_cause()[self.label].log_hazard(t) + self.whole._log_mean(t)
+
+    def jump_times(self) -> Array:
+        return self.whole.jump_times()
+
+
+class Frailty(RandomFactor):
     """Each life's hazard times its own gamma factor: `h(t) / (1 + variance * H(t))` among the survivors.
 
     The factor has mean 1 at time 0, and `H` is the family's cumulative hazard from then, also for a life that
-    enters later. `Frailty(Regression(family, ph=...))` gives effects on each life's own hazard.
+    enters later. `Frailty(Regression(family, ph=...))` gives effects on each life's own hazard. Around `Decrements`,
+    one factor multiplies all of a life's causes, and `H` is their total.
 
     Args:
         family: The model of a life whose factor is 1, with hazard `h`. Its parameters keep their names.
         variance: The variance of the factor.
     """
 
-    family: Hazard = anonymous()
     variance: Scalar = parameter(0.1, positive)
-    _from_zero: ClassVar[bool] = True
 
     def __init__(self, family: Hazard, variance: Any = 0.1) -> None:
-        self.family, self.variance = _wrappable(family, "Frailty", "variance"), variance
+        require_hazard(family, "Frailty's family")
+        _require_unused(family, "Frailty", "variance")
+        self.family = family
+        self.variance = variance
 
-    def log_hazard(self, t: Scalar) -> Scalar:
-        return self.family.log_hazard(t) - jnp.log1p(spent(self.family, self.variance, t))
+    def _log_mean(self, t: Scalar) -> Scalar:
+        return -jnp.log1p(spent(self.family, self.variance, t))
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         return frail_cumulative_hazard(self.family, self.variance, start, end)
 
-    def jump_times(self) -> Array:
-        return self.family.jump_times()
-
     def _spans(self, span: Span) -> Sequence[Span]:
         return [frail_span(span, self.variance)]
 
-    def starting_points(self, sketch: Sketch) -> Sequence["Frailty"]:
-        log_survival, points = _log_survival(sketch, sketch.exit), []
+    def _starts_by_cause(self, sketches: Sequence[Sketch]) -> Sequence[Self]:
+        all_causes = dataclasses.replace(sketches[0], events=np.sum([sketch.events for sketch in sketches], axis=0))
+        if not all_causes.events.any():
+            return ()
+        log_survival = _log_survival(all_causes, all_causes.exit)
+        points = []
         for variance in (0.1, 1.0):
             # Each life counts by its expected factor, given how it left.
-            factor = np.exp(variance * log_survival) * (1 + variance * (sketch.events > 0))
-            families = self.family.starting_points(dataclasses.replace(sketch, lives=sketch.lives * factor))
-            points += [replace(self, family=law, variance=as_float(variance)) for law in families or [self.family]]
+            factor = np.exp(variance * log_survival) * (1 + variance * (all_causes.events > 0))
+            weighted = [dataclasses.replace(sketch, lives=sketch.lives * factor) for sketch in sketches]
+            families = self.family._starts_by_cause(weighted) or [self.family]
+            points += [replace(self, family=family, variance=as_float(variance)) for family in families]
         return points
+
+    def _underlying(self) -> Hazard:
+        # What a family says of data that it cannot fit need not hold once the frail have died first.
+        return self

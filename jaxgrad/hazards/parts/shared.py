@@ -1,7 +1,7 @@
 """A frailty that a group's lives share, and the laws of one such life."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -10,23 +10,19 @@ import numpy as np
 from jax import lax
 
 from jaxgrad.hazards.base import Hazard, is_origin, require_hazard
-from jaxgrad.hazards.parts.heterogeneity import frail_cumulative_hazard, frail_span, spent
+from jaxgrad.hazards.parts.heterogeneity import RandomFactor, frail_cumulative_hazard, frail_span, spent
 from jaxgrad.integration.rules.panels import Span
-from jaxgrad.models.modules import replace, show
-from jaxgrad.models.parameters import anonymous, known, parameter, positive, slots
+from jaxgrad.models.modules import show
+from jaxgrad.models.parameters import known, parameter, positive, slots
 from jaxgrad.numerics.factors import DISTRIBUTIONS
 from jaxgrad.numerics.precision import Array, Scalar
-from jaxgrad.observations.sketch import Sketch
 
 # In standard deviations about the survivors' most likely factor.
 _GRID = np.linspace(-9.0, 9.0, 128)
 
 
-class _Averaged(Hazard):
-    """A family's hazard times a random factor, averaged over the lives that are still in force."""
-
-    family: Hazard = anonymous()
-    _from_zero: ClassVar[bool] = True
+class _Averaged(RandomFactor):
+    """One whose averages are sums over nodes of the factor."""
 
     def _factors(self, accrued: Scalar) -> tuple[Array, Array]:
         """Nodes of the factor's logarithm that serve once the family has this cumulative hazard, with log weights."""
@@ -39,12 +35,8 @@ class _Averaged(Hazard):
         return logs, jax.nn.log_softmax(joint), jax.nn.logsumexp(joint)
 
     def _log_mean(self, t: Scalar) -> Scalar:
-        """That of the factor among the lives in force at `t`."""
         logs, shares, _ = self._survivors(jnp.minimum(self.family.cumulative_hazard(0.0, t), 1e30))
         return jax.nn.logsumexp(logs + shares)
-
-    def log_hazard(self, t: Scalar) -> Scalar:
-        return self.family.log_hazard(t) + self._log_mean(t)
 
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         own = self.family.cumulative_hazard(start, end)
@@ -56,25 +48,6 @@ class _Averaged(Hazard):
         # The log of the survivors would lose the digits of a few deaths, and the reverse.
         few, many = -jnp.log1p(-jnp.where(dying < 0.5, dying, 0.0)), survival - self._survivors(before + own)[2]
         return jnp.where(endless, jnp.inf, jnp.where(dying < 0.5, few, many))
-
-    def jump_times(self) -> Array:
-        return self.family.jump_times()
-
-    def by_cause(self) -> dict[str, Hazard]:
-        return {label: _AveragedCause(self, label) for label in self.family.by_cause()}
-
-
-class _AveragedCause(Hazard):
-    """One cause's part of such a hazard."""
-
-    whole: _Averaged = anonymous()
-    label: str = eqx.field(static=True, default="")
-
-    def log_hazard(self, t: Scalar) -> Scalar:
-        return self.whole.family.by_cause()[self.label].log_hazard(t) + self.whole._log_mean(t)
-
-    def jump_times(self) -> Array:
-        return self.whole.jump_times()
 
 
 class SharedFrailty(_Averaged):
@@ -149,9 +122,6 @@ class SharedFrailty(_Averaged):
 
     def _spans(self, span: Span) -> Sequence[Span]:
         return [frail_span(span, self.variance)]
-
-    def starting_points(self, sketch: Sketch) -> Sequence["SharedFrailty"]:
-        return [replace(self, family=family) for family in self.family.starting_points(sketch)]
 
 
 def require_outermost(model: Hazard) -> None:

@@ -11,7 +11,7 @@ from jaxgrad.covariates.effects import Column
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import increasing
-from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.kinds.frailty.simulation import given_groups
 from jaxgrad.kinds.lives.drawing import draw, group
@@ -30,10 +30,10 @@ def drawn_lives(
     covariates: Any, source: Any = None, visits: Any = None, exact: Any = None,
 ) -> Any:  # fmt: skip
     """`simulate`, with what gives four rows of uniform numbers for a number of lives."""
-    if isinstance(model, MultiState) and (tracing() or horizon is not None):
+    if isinstance(model, StateModel) and (tracing() or horizon is not None):
         raise TypeError("A MultiState is simulated with no horizon, and not under jit, vmap or grad.")
     follows = isinstance(covariates, History)
-    if follows and (tracing() or horizon is not None or isinstance(model, MultiState)):
+    if follows and (tracing() or horizon is not None or isinstance(model, StateModel)):
         raise TypeError("A History is simulated for a Hazard, with no horizon, and not under jit, vmap or grad.")
     if isinstance(model, SharedFrailty) and horizon is not None:
         raise TypeError("A SharedFrailty is simulated with no horizon.")
@@ -53,7 +53,7 @@ def drawn_lives(
             limit = draw(withdrawal, entry, limit, uniforms[2:], path)[0]
         edges = None if edges is None else increasing(edges, "edges")
         limit = limit if edges is None else namespace(limit).minimum(limit, edges[-1])
-        if isinstance(model, MultiState):
+        if isinstance(model, StateModel):
             looks = _visit_times(entry, visits, edges)
             limit = limit if looks is None else np.minimum(limit, looks.max(axis=1))
             # Seeded from the first draws, so that any kind of seed serves.

@@ -10,11 +10,9 @@ from jaxgrad.covariates.effects import inputs, resolve
 from jaxgrad.engine.flat import Flat
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard, nodes, writes
-from jaxgrad.hazards.decrements import Decrements
-from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.kinds.lives.columns import membership
-from jaxgrad.models.modules import listed, replace
+from jaxgrad.models.modules import listed
 from jaxgrad.models.parameters import parameters, slots, with_parameters
 from jaxgrad.models.slips import require_single_values
 from jaxgrad.numerics.precision import Array
@@ -33,35 +31,12 @@ def cause_sketches(model: Hazard, data: Observations) -> list[Sketch]:
     return [sketch(data, share[data.cause]) for share in shares.T]
 
 
-def adapted_to(model: Hazard, sketches: Sequence[Sketch]) -> Hazard:
-    if isinstance(model, SharedFrailty):
-        return replace(model, family=adapted_to(model.family, sketches))
-    if isinstance(model, Decrements):
-        pairs = zip(model.terms, sketches, strict=True)
-        return replace(model, terms=tuple(adapted_to(term, [sketch]) for term, sketch in pairs))
-    if isinstance(model, Regression) and model.by_cause():
-        return model._adapted_by(adapted_to, sketches)
-    return model.adapted(sketches[0]) if sketches[0].events.any() else model
-
-
 def adapted(model: Hazard, data: Observations) -> Hazard:
     """The model with what its families leave to the data filled in."""
     require_single_values(model)
     if not any(writes(node, "adapted") and not isinstance(node, Regression) for node in nodes(model)):
         return model
-    return adapted_to(model, cause_sketches(model, data))
-
-
-def _points(model: Hazard, sketches: Sequence[Sketch]) -> Sequence[Hazard]:
-    if isinstance(model, SharedFrailty):
-        return [replace(model, family=family) for family in _points(model.family, sketches)]
-    if isinstance(model, Decrements):
-        return model.started_from(sketches)
-    if isinstance(model, Regression) and model.by_cause():
-        return [
-            replace(model, family=family) for family in _points(model.family, list(map(model._on_baseline, sketches)))
-        ]
-    return model.starting_points(sketches[0]) if sketches[0].events.any() else ()
+    return model._adapted_by_cause(cause_sketches(model, data))
 
 
 def _like(flat: Flat, point: Hazard) -> Hazard:
@@ -76,7 +51,7 @@ def family_starts(flat: Flat, sketches: Callable[[], Sequence[Sketch]]) -> list[
     if not flat.layout.size:
         return []
     try:
-        points = _points(flat.model, sketches())
+        points = flat.model._starts_by_cause(sketches())
     except DataError:
         raise
     except (ValueError, IndexError, ZeroDivisionError):
@@ -84,10 +59,6 @@ def family_starts(flat: Flat, sketches: Callable[[], Sequence[Sketch]]) -> list[
         return []
     found = (flat.free_of(_like(flat, point)) for point in points)
     return [free for free in found if free.shape == flat.free.shape and np.isfinite(free).all()]
-
-
-def _family(model: Hazard) -> str:
-    return _family(model.family) if isinstance(model, Regression | SharedFrailty) else type(model).__name__
 
 
 @eqx.filter_jit
@@ -116,10 +87,12 @@ def bad_hazard(flat: Flat, free: np.ndarray, data: Observations) -> str | None:
 
 
 def families_say(flat: Flat, sketches: Sequence[Sketch], involved: list[str], part: str = "cause") -> str | None:
-    whole = flat.model.family if isinstance(flat.model, SharedFrailty) else flat.model
+    """Why the family of a cause whose parameters are `involved` has no maximum, if it knows."""
+    whole = flat.model._underlying()
     causes = whole.by_cause() or {"": whole}
     for (cause, model), seen in zip(causes.items(), sketches, strict=True):
         concerned = not involved or any(name.startswith(f"{cause}." if cause else "") for name in involved)
         if concerned and seen.events.any() and (reason := model.explain_failure(seen)):
-            return f"{_family(model)} has no maximum for {f'the {part} {cause!r}' if cause else 'these data'}: {reason}"
+            subject = f"the {part} {cause!r}" if cause else "these data"
+            return f"{type(model._underlying()).__name__} has no maximum for {subject}: {reason}"
     return None

@@ -4,29 +4,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.hazards.multistate import MultiState, graph_of
+from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.kinds.states.terms import Pair
 from jaxgrad.numerics.precision import Array, is_traced, namespace
 from jaxgrad.observations.panels import Panel, enters
 from jaxgrad.observations.visits import refuse
 
 
-def membership(model: MultiState, data: Panel) -> np.ndarray:
+def membership(model: StateModel, data: Panel) -> np.ndarray:
     """For each of the data's labels, which of the model's states it may be."""
     sets = dict(data.state_sets)
     return np.array([[state in sets.get(name, (name,)) for state in model.states] for name in data.states])
 
 
-def exact_states(model: MultiState, data: Panel) -> tuple[int, ...]:
+def exact_states(model: StateModel, data: Panel) -> tuple[int, ...]:
     return tuple(i for i, state in enumerate(model.states) if data.exact is True or state in (data.exact or ()))
 
 
-def is_path(model: MultiState, data: Panel) -> bool:
+def is_path(model: StateModel, data: Panel) -> bool:
     """Whether every move is seen when it is made."""
     return not data.state_sets and set(graph_of(model).targets) <= set(exact_states(model, data))
 
 
-def pairs_of(model: MultiState, data: Panel, dtype: np.dtype) -> tuple[Array, Pair]:
+def pairs_of(model: StateModel, data: Panel, dtype: np.dtype) -> tuple[Array, Pair]:
     """Each row's source, by its number in the model, and its pair on the model's clock. These may be traced."""
     xp = namespace(data.start, data.source)
     members, origin = xp.asarray(membership(model, data)), data.since if model.clock == "reset" else 0.0
@@ -35,7 +35,7 @@ def pairs_of(model: MultiState, data: Panel, dtype: np.dtype) -> tuple[Array, Pa
     return members.argmax(axis=1)[data.source], Pair(*(cast(column, dtype) for column in columns))
 
 
-def _require_states(model: MultiState, data: Panel) -> None:
+def _require_states(model: StateModel, data: Panel) -> None:
     known = f"The model's states are: {', '.join(model.states)}."
     named = {"exact": () if data.exact is True else data.exact or ()}
     named |= {f"state_sets[{name!r}]": members for name, members in data.state_sets}
@@ -59,7 +59,7 @@ def _require_states(model: MultiState, data: Panel) -> None:
         )
 
 
-def _forbidden(model: MultiState, data: Panel) -> np.ndarray:
+def _forbidden(model: StateModel, data: Panel) -> np.ndarray:
     """The first pair of each run that has no chance under the model."""
     graph, members = graph_of(model), membership(model, data)
     unseen = np.isfinite(graph.barred(exact_states(model, data)).distances()[: graph.size, : graph.size])
@@ -76,7 +76,7 @@ def _forbidden(model: MultiState, data: Panel) -> np.ndarray:
     return bad
 
 
-def allowed(model: MultiState, data: Panel, invalid: str) -> Panel:
+def allowed(model: StateModel, data: Panel, invalid: str) -> Panel:
     """The panel, if the model can have made it. Traced rows that it forbids are left to give minus infinity."""
     _require_states(model, data)
     if is_traced(data.source, data.count):

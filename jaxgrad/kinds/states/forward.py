@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxgrad.hazards import accrual
 from jaxgrad.hazards.base import integrates
-from jaxgrad.hazards.multistate import MultiState, graph_of
+from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.integration.rules import generators
 from jaxgrad.integration.rules.panels import product
 from jaxgrad.numerics import special
@@ -38,7 +38,7 @@ class _State(NamedTuple):
     steps: Scalar
 
 
-def _step(model: MultiState, income: Income, force: Scalar, vector: Array, ends: Array, exact: bool) -> Array:
+def _step(model: StateModel, income: Income, force: Scalar, vector: Array, ends: Array, exact: bool) -> Array:
     """The probabilities and the income over one step, and unless it is `exact` the same over its two halves."""
     graph, one = graph_of(model), jnp.ones_like(force)
     edges = ends if exact else accrual.halved(accrual.halved(ends, one), one)
@@ -68,7 +68,7 @@ def _step(model: MultiState, income: Income, force: Scalar, vector: Array, ends:
     return jnp.stack([through(range(1))] * 2 if exact else [through(range(2)), through(range(2, 6))])
 
 
-def solved(model: MultiState, income: Income, first: Array, given: Scalar, end: Scalar, force: Scalar) -> Array:
+def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: Scalar, force: Scalar) -> Array:
     """The probabilities at `end`, from those at `given`, followed by the present value of the income.
 
     It is NaN where the error cannot be controlled, and has derivatives in forward mode only.

@@ -13,13 +13,12 @@ from jaxgrad.fitting.search.bends.breakpoints import Breakpoints, may_move
 from jaxgrad.fitting.search.guide import Guide
 from jaxgrad.fitting.search.subspace import Subspace
 from jaxgrad.hazards.base import nodes, writes
-from jaxgrad.hazards.multistate import as_causes
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.kinds.lives import sketching
 from jaxgrad.kinds.lives.guide import HazardGuide
 from jaxgrad.kinds.states import sketching as moves
 from jaxgrad.likelihood.kind import kind_of
-from jaxgrad.models.modules import listed, replace
+from jaxgrad.models.modules import listed
 from jaxgrad.models.slips import require_single_values
 from jaxgrad.observations.sketch import Sketch
 
@@ -33,15 +32,17 @@ class StateGuide(Guide):
     @staticmethod
     def adapted(model: Any, data: Units) -> Any:
         require_single_values(model)
-        if not any(writes(node, "adapted") and not isinstance(node, Regression) for node in nodes(as_causes(model))):
+        causes = model._as_causes()
+        if not any(writes(node, "adapted") and not isinstance(node, Regression) for node in nodes(causes)):
             return model
         sketches = moves.move_sketches(model, kind_of(model).sample(data, SAMPLE_ROWS))
-        return replace(model, terms=sketching.adapted_to(as_causes(model), sketches).terms)  # type: ignore[attr-defined]
+        return model._from_causes(causes._adapted_by_cause(sketches))
 
     @functools.cached_property
     def _causes(self) -> HazardGuide:
         model = self.flat.model
-        flat = flatten(as_causes(model)).remapped({piece.start: piece.constraint for piece in self.flat.layout.pieces})
+        scales = {piece.start: piece.constraint for piece in self.flat.layout.pieces}
+        flat = flatten(model._as_causes()).remapped(scales)
         return HazardGuide(flat, moves.as_lives(model, self.sample))
 
     def _sketches(self) -> list[Sketch]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.placement import Placement
 from jaxgrad.engine.units import CLUSTER, Totals
-from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.kinds.lives import simulation
 from jaxgrad.kinds.states.columns import allowed
 from jaxgrad.kinds.states.guide import StateGuide
@@ -33,13 +33,13 @@ class Visits(Kind):
 
     @staticmethod
     def claims(model: Any) -> bool:
-        return isinstance(model, MultiState)
+        return isinstance(model, StateModel)
 
     def require_units(self, model: Any, data: Any) -> None:
         if not isinstance(data, Panel):
             raise TypeError(f"A MultiState takes panel(...) or transitions(...), not {type(data).__name__}.")
 
-    def readable(self, model: MultiState, data: Panel, invalid: Invalid) -> Panel:
+    def readable(self, model: StateModel, data: Panel, invalid: Invalid) -> Panel:
         return allowed(model, data, invalid)
 
     def independent_units(self, model: Any, data: Panel) -> Independent:
@@ -47,13 +47,13 @@ class Visits(Kind):
         numbers = data.life[opens]
         return Independent(np.cumsum(opens) - 1, numbers if data.ids is None else np.asarray(data.ids)[numbers], "id")
 
-    def simulate(self, model: MultiState, n: int | None, seed: Any, options: dict[str, Any]) -> Panel:
+    def simulate(self, model: StateModel, n: int | None, seed: Any, options: dict[str, Any]) -> Panel:
         return simulation.simulate(model, n, seed, options)
 
-    def reads_ages(self, model: MultiState, row: Mapping[str, Any]) -> bool:
+    def reads_ages(self, model: StateModel, row: Mapping[str, Any]) -> bool:
         return model.clock != "reset" and not is_constant(model, row)
 
-    def why_undefined(self, model: MultiState) -> str:
+    def why_undefined(self, model: StateModel) -> str:
         if model.clock == "reset":
             return ", or the span is too long beside the shortest stays or the law's jumps for a clock that is reset"
         return ", or the forward equations could not be followed so far, as with negative interest for ever"

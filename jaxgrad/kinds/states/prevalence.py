@@ -7,7 +7,7 @@ import numpy as np
 from jaxgrad.covariates.effects import inputs
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
-from jaxgrad.hazards.multistate import MultiState, graph_of, require_multistate
+from jaxgrad.hazards.multistate import StateModel, graph_of, require_multistate
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.kinds.states.columns import membership
 from jaxgrad.kinds.states.forward import Income
@@ -20,11 +20,11 @@ from jaxgrad.quantities.evaluation import by_row
 from jaxgrad.quantities.undefined import warn_if_undefined
 
 
-def _occupancy(model: MultiState, t: Scalar, given: Scalar, source: Scalar) -> Array:
+def _occupancy(model: StateModel, t: Scalar, given: Scalar, source: Scalar) -> Array:
     return solved(model, Income(), source, given, t)[:-1]
 
 
-def _expected(model: MultiState, first: Panel, times: np.ndarray) -> np.ndarray:
+def _expected(model: StateModel, first: Panel, times: np.ndarray) -> np.ndarray:
     """By time and state, from each life's first visit."""
     source = membership(model, first).argmax(axis=1)[first.source]
     keys = np.column_stack([first.start, source, *inputs(model, first).values()])
@@ -38,7 +38,7 @@ def _expected(model: MultiState, first: Panel, times: np.ndarray) -> np.ndarray:
     return found
 
 
-def _observed(model: MultiState, data: Panel, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _observed(model: StateModel, data: Panel, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By time and state: the product-limit estimate for all who have entered, and the lives still being followed."""
     members, size = membership(model, data), len(model.states)
     numbers, known = members.argmax(axis=1), members.sum(axis=1) == 1

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxgrad.covariates.effects import resolve
 from jaxgrad.errors import DataError
-from jaxgrad.hazards.multistate import MultiState, move_number, require_multistate, state_number
+from jaxgrad.hazards.multistate import StateModel, move_number, require_multistate, state_number
 from jaxgrad.kinds.states import forward, renewal
 from jaxgrad.kinds.states.forward import Income
 from jaxgrad.kinds.states.rules import shape_of
@@ -27,14 +27,14 @@ from jaxgrad.quantities.tabulating import Need, between
 OF_STATES = Need(lambda t, given, **_: between(given, t), require=require_multistate, tabled=False, block=4)
 
 
-def is_constant(model: MultiState, row: Mapping[str, Array]) -> bool:
+def is_constant(model: StateModel, row: Mapping[str, Array]) -> bool:
     """Whether the rates for a row of covariates do not change with time. This compiles nothing."""
     found = []
     jax.eval_shape(lambda row: found.append(shape_of(resolve(model, row))), dict(row))
     return found[0].stepwise and not found[0].jumps
 
 
-def solved(model: MultiState, income: Income, source: Any, given: Scalar, t: Scalar, interest: Scalar = 0.0) -> Array:
+def solved(model: StateModel, income: Income, source: Any, given: Scalar, t: Scalar, interest: Scalar = 0.0) -> Array:
     """The probability of each state, followed by the present value of the income."""
     floats = [leaf for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]
     dtype = jnp.result_type(given, t, *map(jnp.asarray, floats))
@@ -53,7 +53,7 @@ def _require_sound(t: Array, given: Array, interest: Array = 0.0, **_: Any) -> N
 
 
 @quantity("t", "given", need=OF_STATES, ages=up_to_t, check=_require_sound, bounds=lambda **_: (0.0, 1.0))
-def transition_probability(model: MultiState, t: Scalar, given: Scalar = 0.0, *, source: Any, target: Any) -> Scalar:
+def transition_probability(model: StateModel, t: Scalar, given: Scalar = 0.0, *, source: Any, target: Any) -> Scalar:
     """The probability of being in the state `target` at `t`."""
     value = solved(model, Income(), state_number(model, source), given, t)[state_number(model, target)]
     return jnp.where(value > 1, 1.0, value)
@@ -63,7 +63,7 @@ def transition_probability(model: MultiState, t: Scalar, given: Scalar = 0.0, *,
     "t", "given", "interest", need=OF_STATES, ages=lambda _, t, given, **__: (given, t, np.nan), check=_require_sound
 )
 def time_in_state(
-    model: MultiState, t: Scalar, given: Scalar = 0.0, *, source: Any, target: Any, interest: Scalar = 0.0
+    model: StateModel, t: Scalar, given: Scalar = 0.0, *, source: Any, target: Any, interest: Scalar = 0.0
 ) -> Scalar:
     """The expected time in the state `target` up to `t`, which may be infinite.
 
@@ -77,7 +77,7 @@ def time_in_state(
     "t", "given", "interest", need=OF_STATES, ages=lambda _, t, given, **__: (given, t, np.nan), check=_require_sound
 )
 def expected_moves(
-    model: MultiState, t: Scalar, given: Scalar = 0.0, *, source: Any, move: Any, interest: Scalar = 0.0
+    model: StateModel, t: Scalar, given: Scalar = 0.0, *, source: Any, move: Any, interest: Scalar = 0.0
 ) -> Scalar:
     """How often a `move`, such as `("well", "ill")`, is expected to be made up to `t`, which may be infinite.
 

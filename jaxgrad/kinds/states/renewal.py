@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.hazards import accrual
-from jaxgrad.hazards.multistate import MultiState, graph_of
+from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.kinds.states.forward import Income
 from jaxgrad.numerics import special
 from jaxgrad.numerics.precision import Array, Scalar
@@ -32,7 +32,7 @@ def _eliminated(matrices: Array, known: Array) -> Array:
     return both[:, :, size:]
 
 
-def _on_grid(model: MultiState, income: Income, first: Array, amounts: Array, span: Scalar, force: Scalar) -> Array:
+def _on_grid(model: StateModel, income: Income, first: Array, amounts: Array, span: Scalar, force: Scalar) -> Array:
     """`amounts` has what each move accrues in each cell."""
     graph, cells, dtype = graph_of(model), amounts.shape[1], amounts.dtype
     leaving = jnp.stack(graph.leaving(list(amounts))) + force * span / cells
@@ -56,7 +56,7 @@ def _on_grid(model: MultiState, income: Income, first: Array, amounts: Array, sp
     return jnp.fft.irfft(values, 4 * cells)[:, cells] / damping[cells]
 
 
-def solved(model: MultiState, income: Income, first: Array, given: Scalar, end: Scalar, force: Scalar) -> Array:
+def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: Scalar, force: Scalar) -> Array:
     """As `forward.solved`, for a life that enters its state at `given`; with an income, only that is worked out."""
     span, graph = end - given, graph_of(model)
     edges, power = span * np.linspace(0, 1, _CELLS + 1, dtype=first.dtype), accrual.grading(model.terms, span)

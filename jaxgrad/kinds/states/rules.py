@@ -12,7 +12,7 @@ from jaxgrad.covariates.effects import inputs, resolve
 from jaxgrad.engine.flat import Flat, Layout
 from jaxgrad.hazards import accrual
 from jaxgrad.hazards.base import integrates
-from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.integration.rules.generators import SCALED
 from jaxgrad.kinds.states.runs import Evidence
 from jaxgrad.kinds.states.terms import Rule
@@ -40,7 +40,7 @@ class Shape(NamedTuple):
         return RULES.index(Rule(_CELLS[not self.stepwise], min(self.jumps, 1), 0))
 
 
-def shape_of(law: MultiState) -> Shape:
+def shape_of(law: StateModel) -> Shape:
     """That of one row's law."""
     jumps = jax.eval_shape(lambda: accrual.jump_times(law.terms, jnp.result_type(float))).size
     return Shape(accrual.is_stepwise(law.terms), not any(map(integrates, law.terms)), jumps)

@@ -14,7 +14,7 @@ from jaxgrad.covariates.effects import resolve
 from jaxgrad.engine.recipe import Recipe
 from jaxgrad.hazards import accrual
 from jaxgrad.hazards.base import integrates
-from jaxgrad.hazards.multistate import MultiState, graph_of
+from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.kinds.states import terms
 from jaxgrad.kinds.states.terms import Pair, Rule
 from jaxgrad.numerics.compilation import map_blocks
@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
     jumps: Scalar
 
 
-def _by_pair(function: Callable[[MultiState, Pair], Any], model: MultiState, run: Run) -> Any:
+def _by_pair(function: Callable[[StateModel, Pair], Any], model: StateModel, run: Run) -> Any:
     """`vmap` of `function(law, pair)`. Inside a scan, second derivatives would pass over a law's custom rules."""
 
     def one(pair: Pair, inputs: dict[str, Array]) -> Any:
@@ -71,7 +71,7 @@ def _first(parts: Any) -> Any:
     return jax.tree.map(lambda part: part[0], parts)
 
 
-def run_terms(model: MultiState, run: Run, rule: Rule, seen: Seen) -> list[Scalar]:
+def run_terms(model: StateModel, run: Run, rule: Rule, seen: Seen) -> list[Scalar]:
     """The run's log-likelihood, as a sum."""
     if seen.path:
         return _first(_by_pair(lambda law, pair: terms.path_terms(law, run.source, pair, rule), model, run))
@@ -96,11 +96,11 @@ def _missed(law: Any, pair: Pair, rule: Rule, share: Scalar) -> Scalar:
     return jnp.abs(lax.fori_loop(0, pieces.astype(np.int32), add, -found))
 
 
-def evidence(model: MultiState, run: Run, rule: Rule, seen: Seen) -> Evidence:
+def evidence(model: StateModel, run: Run, rule: Rule, seen: Seen) -> Evidence:
     """It has no derivatives."""
     graph = graph_of(model)
 
-    def facts(law: MultiState, pair: Pair) -> list[Scalar]:
+    def facts(law: StateModel, pair: Pair) -> list[Scalar]:
         zero = jnp.zeros_like(pair.end)
         largest = zero if seen.path else graph.largest(terms.amounts_of(law.terms, pair, rule)).max()
         jumps = accrual.jump_times(law.terms, pair.end.dtype)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.hazards.multistate import MultiState, as_causes, graph_of, state_number
+from jaxgrad.hazards.multistate import StateModel, graph_of, state_number
 from jaxgrad.kinds.lives.drawing import draw
 from jaxgrad.observations.panels import Panel
 from jaxgrad.observations.rows import Observations
@@ -17,7 +17,7 @@ _MOST_MOVES = 10_000
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def _sources(model: MultiState, source: Any, n: int) -> np.ndarray:
+def _sources(model: StateModel, source: Any, n: int) -> np.ndarray:
     given = np.asarray(model.states[0] if source is None else source, object)
     if given.shape not in ((), (n,)):
         raise DataError(f"'source' must be one state, or one for each of the {n:,} lives.")
@@ -28,7 +28,7 @@ def _sources(model: MultiState, source: Any, n: int) -> np.ndarray:
 
 
 def _entries(
-    model: MultiState, state: np.ndarray, entry: np.ndarray, limit: np.ndarray, rows: Any, generator: Any
+    model: StateModel, state: np.ndarray, entry: np.ndarray, limit: np.ndarray, rows: Any, generator: Any
 ) -> Rows:
     """Each entry to a state up to the limit, the first included."""
     graph, time, going = graph_of(model), entry.copy(), np.ones(len(entry), bool)
@@ -38,7 +38,7 @@ def _entries(
             lives = np.flatnonzero(going & (state == source))
             if not len(lives):
                 continue
-            origin, causes = time[lives] * (model.clock == "reset"), as_causes(model, model.states[source])
+            origin, causes = time[lives] * (model.clock == "reset"), model._as_causes(model.states[source])
             start, own = time[lives] - origin, None if rows is None else rows[lives]
             uniforms, never = generator.random((2, len(lives))), np.full(len(lives), np.inf)
             when, cause = draw(causes, start, never, uniforms, own, limit[lives] - origin)
@@ -58,7 +58,7 @@ def _entries(
     raise DataError(f"Some lives make over {_MOST_MOVES:,} moves. Follow them for a shorter time.")
 
 
-def _seen(model: MultiState, entries: Rows, looks: tuple[np.ndarray, np.ndarray], exact: Any) -> Rows:
+def _seen(model: StateModel, entries: Rows, looks: tuple[np.ndarray, np.ndarray], exact: Any) -> Rows:
     """The states at some lives' visits, up to the first in an absorbing one; with the entries that are timed."""
     life, time = (np.concatenate(pair) for pair in zip(entries[:2], looks, strict=True))
     state = np.append(entries[2], np.full(len(looks[0]), -1))
@@ -73,7 +73,7 @@ def _seen(model: MultiState, entries: Rows, looks: tuple[np.ndarray, np.ndarray]
 
 
 def simulated(
-    model: MultiState,
+    model: StateModel,
     entry: np.ndarray,
     limit: np.ndarray,
     visits: np.ndarray | None,

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgrad.covariates.effects import inputs, resolve
 from jaxgrad.hazards import accrual
-from jaxgrad.hazards.multistate import MultiState, graph_of
+from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.kinds.states.columns import exact_states, membership, pairs_of
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations.panels import Panel
@@ -21,14 +21,14 @@ _BLOCK = 1024
 _NEVER = 1e-6
 
 
-def as_lives(model: MultiState, data: Panel) -> Observations:
+def as_lives(model: StateModel, data: Panel) -> Observations:
     """Each pair as a spell on the model's clock, which has an exact event if it ends at the entry to a state."""
     start, end, entered, _ = pairs_of(model, data, np.dtype(float))[1]
     shared = {name: getattr(data, name) for name in ("count", "weight", "covariates", "design")}
     return Observations(start, end, np.where(entered, end, np.inf), np.full(len(data), -1), **shared, exact=True)
 
 
-def _places(model: MultiState, data: Panel) -> np.ndarray:
+def _places(model: StateModel, data: Panel) -> np.ndarray:
     """For two labels, and each state: its place on a shortest way from the one to the other, or -1."""
     graph, members = graph_of(model), membership(model, data)
     distances = graph.distances()
@@ -44,7 +44,7 @@ def _places(model: MultiState, data: Panel) -> np.ndarray:
     return found
 
 
-def move_sketches(model: MultiState, data: Panel) -> list[Sketch]:
+def move_sketches(model: StateModel, data: Panel) -> list[Sketch]:
     """Each pair's time is shared equally among the states on a shortest way, with a move between each two."""
     graph, lives = graph_of(model), as_lives(model, data)
     places = _places(model, data)[data.source, data.target]
@@ -65,7 +65,7 @@ def move_sketches(model: MultiState, data: Panel) -> list[Sketch]:
 
 
 @eqx.filter_jit
-def _accrued(model: MultiState, covariates: dict[str, Array], start: Array, end: Array) -> Array:
+def _accrued(model: StateModel, covariates: dict[str, Array], start: Array, end: Array) -> Array:
     def one(own: dict[str, Array], start: Scalar, end: Scalar) -> Array:
         edges = accrual.halved(jnp.stack([start, end]), 1.0)
         return jnp.stack([accrual.accrued(law, edges[:-1], edges[1:], 1.0).sum() for law in resolve(model, own).terms])
@@ -73,7 +73,7 @@ def _accrued(model: MultiState, covariates: dict[str, Array], start: Array, end:
     return jax.vmap(one)(covariates, start, end)
 
 
-def never_made(model: MultiState, lives: Observations) -> list[str]:
+def never_made(model: StateModel, lives: Observations) -> list[str]:
     """The moves that no life would be expected to make, even if it spent all its time in their source."""
     found = np.zeros(len(model.moves))
     for first in range(0, len(lives), _BLOCK):

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxgrad.hazards import accrual
 from jaxgrad.hazards.base import Hazard, integrates
-from jaxgrad.hazards.multistate import MultiState, graph_of
+from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.integration.rules import generators
 from jaxgrad.integration.rules.generators import Graph
 from jaxgrad.numerics import special
@@ -95,7 +95,7 @@ class Passage(NamedTuple):
     entries: dict[int, Scalar]
 
 
-def passage(model: MultiState, pair: Pair, rule: Rule, exact: Sequence[int]) -> Passage:
+def passage(model: StateModel, pair: Pair, rule: Rule, exact: Sequence[int]) -> Passage:
     entries = {
         move: _log_hazard(law, pair.end, (pair.entered > 0) & (pair.target[state] > 0))
         for move, (law, state) in enumerate(zip(model.terms, graph_of(model).targets, strict=True))
@@ -121,7 +121,7 @@ def onward(whole: Graph, rule: Rule, exact: Sequence[int], vector: Array, step: 
     return jnp.exp(jnp.stack(found) - jnp.where(total == -jnp.inf, 0.0, total)), total
 
 
-def path_terms(model: MultiState, source: Scalar, pair: Pair, rule: Rule) -> list[Scalar]:
+def path_terms(model: StateModel, source: Scalar, pair: Pair, rule: Rule) -> list[Scalar]:
     """For a path that is seen at all times: each move's term, as for a cause of decrement."""
     graph, found = graph_of(model), []
 

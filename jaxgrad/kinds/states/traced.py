@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad.covariates.effects import inputs, resolve
-from jaxgrad.hazards.multistate import MultiState
+from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.kinds.states import columns
 from jaxgrad.kinds.states.packed import padded, times_of
 from jaxgrad.kinds.states.rules import shape_of
@@ -24,7 +24,7 @@ _CELLS, _JUMPS, _SQUARINGS = 32, 32, 24
 _ABREAST = 256
 
 
-def _runs(model: MultiState, data: Panel, dtype: Any) -> Run:
+def _runs(model: StateModel, data: Panel, dtype: Any) -> Run:
     """A run for each row, of which those inside another are all padding."""
     source, pairs = jax.tree.map(jnp.asarray, columns.pairs_of(model, data, dtype))
     places, present = padded(jnp.maximum(data.run, 1), jnp.arange(len(data), dtype=np.int32), data.longest)
@@ -38,7 +38,7 @@ def _runs(model: MultiState, data: Panel, dtype: Any) -> Run:
     return Run(source.astype(dtype), share, pairs, own)
 
 
-def traced_values(model: MultiState, data: Panel, panels: Any, *, verified: bool) -> Array:
+def traced_values(model: StateModel, data: Panel, panels: Any, *, verified: bool) -> Array:
     if not (panels is None or (isinstance(panels, int) and panels > 0)):
         raise TypeError("For a MultiState, panels is the number of steps between two visits.")
     floats = [leaf for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]

@@ -3,8 +3,6 @@ from pathlib import Path
 
 import pytest
 
-from jaxgrad.numerics import compilation
-
 
 @pytest.fixture(scope="session")
 def shared():
@@ -18,4 +16,3 @@ def shared():
 @pytest.fixture
 def room():
     """For a test that counts compilations: a process that is nearly full would forget its code in the middle."""
-    compilation.make_room(0.5)

@@ -7,13 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.covariates.coding import ANY_LEVEL, can_code
-from jaxgrad.covariates.encoding import (
-    Encoding,
-    Levels,
-    require_few_coefficients,
-    require_few_columns,
-    require_few_levels,
-)
+from jaxgrad.covariates.encoding import Encoding, Levels
+from jaxgrad.covariates.sizes import require_few_coefficients, require_few_columns, require_few_levels
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 

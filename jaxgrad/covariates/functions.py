@@ -14,8 +14,8 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from jaxgrad.covariates.encoding import require_few_coefficients, require_few_columns, require_few_levels
 from jaxgrad.covariates.parsing import Parsed
+from jaxgrad.covariates.sizes import require_few_coefficients, require_few_columns, require_few_levels
 from jaxgrad.errors import DataError
 from jaxgrad.files.limits import MAX_CODED_PARAMETERS, MAX_DEGREE
 

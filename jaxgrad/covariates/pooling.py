@@ -17,9 +17,10 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxgrad.covariates import formulas, transforms
-from jaxgrad.covariates.encoding import Encoding, Reduce, require_few_levels
+from jaxgrad.covariates.encoding import Encoding, Reduce
 from jaxgrad.covariates.functions import FUNCTIONS, LEARNING
 from jaxgrad.covariates.parsing import Parsed, parse
+from jaxgrad.covariates.sizes import require_few_levels
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
 

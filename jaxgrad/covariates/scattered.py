@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxgrad.covariates import formulas
-from jaxgrad.covariates.encoding import Encoding, Reduce, require_few_levels
+from jaxgrad.covariates.encoding import Encoding, Reduce
+from jaxgrad.covariates.sizes import require_few_levels
 from jaxgrad.errors import DataError
 from jaxgrad.files import as_table
 

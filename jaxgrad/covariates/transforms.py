@@ -17,10 +17,12 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 
 from jaxgrad.covariates import stand_ins
-from jaxgrad.covariates.coding import ANY_LEVEL, WIDE, can_code
-from jaxgrad.covariates.encoding import Encoding, require_few_coefficients, require_few_columns, require_few_levels
+from jaxgrad.covariates.coding import ANY_LEVEL, WIDE
+from jaxgrad.covariates.encoding import Encoding
 from jaxgrad.covariates.functions import FUNCTIONS, LEARNING, require_small
+from jaxgrad.covariates.learned import coded_factors, from_json, to_json
 from jaxgrad.covariates.parsing import Parsed, parse
+from jaxgrad.covariates.sizes import require_few_coefficients, require_few_columns, require_few_levels
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 
@@ -40,22 +42,6 @@ def frame_of(encoding: Encoding, values: dict[str, np.ndarray], parsed: Parsed) 
     }
     columns |= {alias: columns[name] for alias, name in parsed.aliases.items() if name in columns}
     return pd.DataFrame(columns, copy=False)
-
-
-def _to_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {"items": [[_to_json(key), _to_json(item)] for key, item in value.items()]}
-    if isinstance(value, np.ndarray):
-        return {"array": value.tolist()}
-    if isinstance(value, list | tuple | pd.Index):
-        return [_to_json(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _from_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return np.array(value["array"]) if "array" in value else {key: _from_json(item) for key, item in value["items"]}
-    return [_from_json(item) for item in value] if isinstance(value, list) else value
 
 
 def _require_single_learning(parsed: Parsed) -> None:
@@ -157,7 +143,7 @@ def learn(
         for name, (_, state) in spec.encoder_state.items()
         if "categories" in state
     }
-    state = json.dumps([_to_json(dict(spec.transform_state)), _to_json(categories)])
+    state = json.dumps([to_json(dict(spec.transform_state)), to_json(categories)])
     encoding = dataclasses.replace(encoding, names=names, state=state)
     as_made = not large and encoding.coding.is_plain
     inputs = tuple(columns.values()) if as_made else encode(encoding, values, table)
@@ -181,20 +167,6 @@ def _require_rowwise(encoding: Encoding, values: dict[str, Any], table: Table, c
             )
 
 
-def _coded(parsed: Parsed, categories: dict[str, list[Any]]) -> dict[Any, list[Any]]:
-    levels = {factor: categories.get(parsed.shown(factor.expr), []) for factor in parsed.factors}
-    return {f: own for f, own in levels.items() if can_code(list(map(str, own))) and stand_ins.may_be_coded(f)}
-
-
-def coded_levels(encoding: Encoding) -> dict[str, list[str]]:
-    """The factors that are held as codes, with their levels as the columns' names spell them."""
-    categories = _from_json(json.loads(encoding.state or "")[1])
-    if all(len(levels) < WIDE for levels in categories.values()):
-        return {}
-    parsed = parse(encoding.text)
-    return {parsed.shown(factor.expr): list(map(str, own)) for factor, own in _coded(parsed, categories).items()}
-
-
 def _codes(text: str, factor: Any, frame: pd.DataFrame, levels: list[Any]) -> tuple[np.ndarray, int]:
     with explained(text):
         codes, present = stand_ins.distinct(factor, frame) or (np.zeros(0, int), [])
@@ -205,9 +177,9 @@ def _codes(text: str, factor: Any, frame: pd.DataFrame, levels: list[Any]) -> tu
 
 
 def encode(encoding: Encoding, values: dict[str, np.ndarray], table: Table) -> tuple[np.ndarray, ...]:
-    transforms, categories = _from_json(json.loads(encoding.state or ""))
+    transforms, categories = from_json(json.loads(encoding.state or ""))
     parsed, text = parse(encoding.text), encoding.text
-    frame, coded = frame_of(encoding, values, parsed), _coded(parsed, categories)
+    frame, coded = frame_of(encoding, values, parsed), coded_factors(parsed, categories)
     known = {
         factor.expr: (Factor.Kind.CATEGORICAL, {"categories": categories[parsed.shown(factor.expr)]})
         for factor in parsed.factors

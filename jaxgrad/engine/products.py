@@ -4,7 +4,6 @@ A kernel returns these sums end to end, which for a large factor is far shorter 
 their places once all are added up.
 """
 
-import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ import numpy as np
 from jaxgrad.covariates.coding import Bundle
 from jaxgrad.engine.flat import Layout
 from jaxgrad.engine.local import Local
-from jaxgrad.numerics.compilation import Scattered, joined, stored
+from jaxgrad.numerics.compilation import Scattered, joined, kept, stored
 from jaxgrad.numerics.precision import Array
 
 _SLOPE, _DIRECT = "slope", "direct"
@@ -97,7 +96,7 @@ def summed(layout: Layout, local: Local, designs: list[Array]) -> list[Any]:
     return found
 
 
-@functools.lru_cache(maxsize=64)
+@kept
 def _places(layout: Layout, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Which of a kernel's sums go where in the vector of the value, the gradient and the Hessian."""
     size, direct = layout.size, _direct(layout)

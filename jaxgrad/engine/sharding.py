@@ -1,6 +1,5 @@
 """Blocks sharded over devices. They move there once, and a pass returns only its sums."""
 
-import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax.sharding import PartitionSpec as Spec
 from jaxgrad.engine.blocks import Chunk, Lot, fill
 from jaxgrad.engine.placement import CORES, Kernel, Knowns, Placement, compiled
 from jaxgrad.engine.recipe import Recipe
+from jaxgrad.numerics.compilation import kept
 from jaxgrad.numerics.precision import Array
 
 # An accelerator has no small cache to fit, but many cores to fill: its blocks may be this many times a processor's.
@@ -20,7 +20,7 @@ ACCELERATOR_FACTOR = 128
 _SHARE = 2**25
 
 
-@functools.lru_cache(maxsize=64)
+@kept
 def sharded(kernel: Kernel, mesh: Mesh, summed: bool) -> Kernel:
     """The kernel run by each device on all its own blocks, with the results added up or put end to end."""
 
@@ -38,7 +38,7 @@ def sharded(kernel: Kernel, mesh: Mesh, summed: bool) -> Kernel:
     return run
 
 
-@functools.lru_cache(maxsize=16)
+@kept
 def _jitted(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return jax.jit(function)
 

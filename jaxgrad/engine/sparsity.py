@@ -3,10 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxgrad.numerics.reach import sources_of
+from jaxgrad.compat.jaxprs import results_of
 
 
 class Pattern(NamedTuple):
@@ -33,7 +32,7 @@ def dense(size: int) -> Pattern:
 def pattern(terms: Callable[[list[Any]], list[Any]], arguments: list[Any], sizes: Sequence[int]) -> Pattern:
     """From a trace of `terms(arguments)`, in which each argument stands for a number of parameters."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
-    reads = np.array([np.isin(owners, list(read)) for read in sources_of(jax.make_jaxpr(terms)(arguments).jaxpr)])
+    reads = np.array([np.isin(owners, list(result.sources)) for result in results_of(terms, arguments)])
     meet, colors = reads.T @ reads, np.zeros(len(owners), int)
     for i in range(len(owners)):
         colors[i] = min(set(range(i + 1)) - set(colors[:i][meet[i, :i]].tolist()))

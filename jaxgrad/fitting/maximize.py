@@ -25,6 +25,8 @@ from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.models.modules import Fittable
 from jaxgrad.models.slips import require_single_values
 from jaxgrad.numerics import newton
+from jaxgrad.numerics.compilation import kept_jit
+from jaxgrad.numerics.devices import chosen_devices, host
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced, precise, tracing, widen
 from jaxgrad.observations.couples import Couples
 from jaxgrad.observations.panels import Panel
@@ -117,7 +119,7 @@ def _at_limits(flat: Flat, free: Array, sides: Array) -> tuple[Array, np.ndarray
     return jnp.select([(sides < 0) & finite[:, 0], (sides > 0) & finite[:, 1]], [-jnp.inf, jnp.inf], free), alone
 
 
-@eqx.filter_jit
+@kept_jit
 def _maximize(
     model: Fittable, data: Units, fixed: Any, tied: Any, penalty: Penalty | None, panels: Panels, steps: int
 ) -> Maximum:
@@ -206,7 +208,10 @@ def maximize(
     refuse_sparse(penalty, "which has no derivative at 0 for maximize to follow. Use fit")
     model, data = bind(model, data)
     require_single_values(model)
-    if not tracing():
-        model, data = widen((starts.best_model(model, on_host(data)), data))
     held = {name: as_float(value) for name, value in (fixed or {}).items()}
-    return _maximize(model, data, held, tied, penalty, panels, steps)
+    if tracing():
+        return _maximize(model, data, held, tied, penalty, panels, steps)
+    model, data = widen((starts.best_model(model, on_host(data)), data))
+    devices = chosen_devices(None, len(data)) or (host(),)
+    with jax.default_device(devices[0]):
+        return _maximize(model, data, held, tied, penalty, panels, steps)

@@ -22,6 +22,7 @@ from jaxgrad.fitting.search.objective import Penalty
 from jaxgrad.integration.meshes.meshing import Panels
 from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.likelihood.total import concrete_values
+from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.precision import Array, Scalar, widen
 from jaxgrad.observations.arguments import Invalid
 
@@ -78,7 +79,7 @@ class _Loss(eqx.Module):
         return (penalty - _traced(model, data, self.panels).sum() / share) / self.weight
 
 
-@eqx.filter_jit
+@kept_jit
 def _epoch(loss: _Loss, optimizer: Any, point: Array, state: Any, data: Units, batches: Array | None) -> Any:
     """One step on all rows, or one for each row of `batches`, in which -1 pads the last."""
     import optax
@@ -107,12 +108,12 @@ def _epoch(loss: _Loss, optimizer: Any, point: Array, state: Any, data: Units, b
     return carry, values.sum()
 
 
-@eqx.filter_jit
+@kept_jit
 def _score(loss: _Loss, point: Array, data: Units) -> Scalar:
     return _traced(loss.layout.build(loss.free(point), loss.knowns), data, loss.panels).sum()
 
 
-@eqx.filter_jit
+@kept_jit
 def _can_improve(loss: _Loss, point: Array, data: Units) -> Array:
     """Whether a short step down the gradient gains about what the gradient promises, which it cannot at a maximum."""
     value, gradient = jax.value_and_grad(loss)(point, data, 1.0)
@@ -136,12 +137,12 @@ def _minibatches(source: Source, size: int, generator: np.random.Generator) -> I
             )
 
 
-_score_and_slope = eqx.filter_jit(
+_score_and_slope = kept_jit(
     lambda loss, point, data: jax.value_and_grad(lambda point: _score(loss, point, data))(point)
 )
 
 
-@eqx.filter_jit
+@kept_jit
 def _pooled_step(loss: _Loss, optimizer: Any, point: Array, state: Any, sums: Array, sizes: Array) -> Any:
     """A step from a minibatch's log-likelihood and gradient, its share of all units, and how full it is."""
     import optax
@@ -217,7 +218,7 @@ def _descend(loss: _Loss, point: Array, source: Source, schedule: Schedule, requ
     return best[2], f"{ending}; epoch {best[1]:,} is kept, with a validation log-likelihood of {best[0]:.3f}"
 
 
-@eqx.filter_jit
+@kept_jit
 def _values(model: Any, data: Units, panels: Panels) -> Array:
     return _traced(model, data, panels)
 

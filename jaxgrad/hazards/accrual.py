@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad.compat.jaxprs import results_of
 from jaxgrad.hazards import tabulation
 from jaxgrad.hazards.base import Hazard, integrates, is_own, nodes
 from jaxgrad.integration.rules.panels import gauss
 from jaxgrad.numerics import special
 from jaxgrad.numerics.precision import Array, Scalar
-from jaxgrad.numerics.reach import sources_of
 
 NODES = 4
 # Its ends lie a little inside, so that a jump at a cell's edge is not taken for one within it.
@@ -33,7 +33,7 @@ def is_stepwise(laws: Sequence[Hazard]) -> bool:
     def slopes(t: Scalar, change: Scalar) -> list[Scalar]:
         return [jax.jvp(lambda t, law=law: law.log_hazard(t), (t,), (change,))[1] for law in laws]
 
-    return not any(1 in read for read in sources_of(jax.make_jaxpr(slopes)(1.0, 1.0).jaxpr))
+    return not any(1 in result.sources for result in results_of(slopes, 1.0, 1.0))
 
 
 def jump_times(laws: Sequence[Hazard], dtype: np.dtype) -> Array:

@@ -1,5 +1,6 @@
 """Taking an author's methods and fields as they were written, and making them safe to call and to differentiate."""
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad.compat.constants import constants_by_precision
 from jaxgrad.covariates.fields import effects, is_effect, refuse_unresolved
 from jaxgrad.hazards import lineage
 from jaxgrad.hazards.direct import directly
@@ -32,9 +34,10 @@ def public(method: Callable[..., Scalar]) -> Callable[..., Scalar]:
         times = (*times, *(named[name] for name in ("t", "start", "end") if name in named))
         if not tracing():
             return directly(method, self, *times)
-        if any(np.ndim(t) for t in times):
-            return jnp.vectorize(functools.partial(method, self))(*map(as_float, times))
-        return method(self, *times)
+        with constants_by_precision():
+            if any(np.ndim(t) for t in times):
+                return jnp.vectorize(functools.partial(method, self))(*map(as_float, times))
+            return method(self, *times)
 
     return wrapper
 
@@ -56,6 +59,20 @@ def _safe_at_zero(method: Callable[..., Scalar]) -> Callable[..., Scalar]:
 
 # Whether an author's method is running. It may take a vector from a law inside it, and add that up itself.
 _INSIDE = contextvars.ContextVar("inside", default=False)
+
+
+@contextlib.contextmanager
+def _inside_author() -> Iterator[bool]:
+    """Mark an author's method as running, and say whether one already was.
+
+    The wrappers call this, since cloudpickle copies them with the globals that they name and cannot copy `_INSIDE`.
+    """
+    was_inside = _INSIDE.get()
+    token = _INSIDE.set(True)
+    try:
+        yield was_inside
+    finally:
+        _INSIDE.reset(token)
 
 
 def _from_zero(method: Callable[..., Scalar]) -> Callable[..., Scalar]:
@@ -86,8 +103,7 @@ def _checked(method: Callable[..., Scalar], kind: type, title: str, times: tuple
         for effect in effects(self):
             refuse_unresolved(effect)
         name = title if is_foreign(type(self)) else f"The function {self!r}"
-        inside, token = _INSIDE.get(), _INSIDE.set(True)
-        try:
+        with _inside_author() as inside:
             function, traits = prepared(method, name, self, *given)
             if len(times) == 2 and traits.reads == (True, False):
                 raise TypeError(f"{name} does not use `end`. It must give the hazard's integral from `start` to `end`.")
@@ -95,8 +111,6 @@ def _checked(method: Callable[..., Scalar], kind: type, title: str, times: tuple
             if len(times) == 2 and traits.reads == (False, True):
                 # It has no use for the start, so it is the integral from 0.
                 value = value - function(given[0], given[0])
-        finally:
-            _INSIDE.reset(token)
         return value if inside and value.size != 1 else slips.as_number(value, name)
 
     return wrapper
@@ -140,7 +154,7 @@ def adopt_methods(kind: type) -> None:
     if own and foreign:
         lineage.supersede(kind, [name for name in METHODS if name not in own])
     if own:
-        lineage.WRITTEN[kind] = own
+        lineage.note_written(kind, own)
     for name in (*METHODS, "jump_times"):
         if name not in own and (name in METHODS or name not in vars(kind)):
             continue

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad.compat.switches import switch_times
 from jaxgrad.hazards.authoring import METHODS, adopt_methods, public
 from jaxgrad.hazards.lineage import written
 from jaxgrad.integration.rules import quadrature, traced_mesh
@@ -20,7 +21,6 @@ from jaxgrad.models.modules import Fittable, is_foreign
 from jaxgrad.models.own import Model
 from jaxgrad.numerics import special
 from jaxgrad.numerics.precision import Array, Scalar
-from jaxgrad.numerics.switches import switch_times
 from jaxgrad.observations.sketch import Sketch
 
 # For an integral inside an author's own method, which is itself evaluated at every node of a mesh.

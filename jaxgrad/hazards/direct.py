@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxgrad.integration.rules.antiderivative import Antiderivative, Style
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.integration.rules.traced_mesh import Search
 from jaxgrad.models.captured import captured
+from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.precision import Array, Scalar, as_float, precise, widen
 
 _SEARCHES = (Search(), traced_mesh.FINEST)
@@ -22,18 +22,18 @@ _SEARCHES = (Search(), traced_mesh.FINEST)
 _MANY = 32
 
 
-@eqx.filter_jit
+@kept_jit
 def _vectorized(method: Callable[..., Scalar], model: Any, _: Hashable, *times: Array) -> Array:
     return jnp.vectorize(functools.partial(method, model))(*times)
 
 
-@eqx.filter_jit
+@kept_jit
 def _one_by_one(method: Callable[..., Scalar], search: Search, model: Any, _: Hashable, *times: Array) -> Array:
     with traced_mesh.using(search):
         return lax.map(lambda each: method(model, *each), times)
 
 
-@eqx.filter_jit
+@kept_jit
 def _from_table(search: Search, model: Any, _: Hashable, start: Array, end: Array) -> Array:
     """Integrals read from one table; NaN where that fails its check, or where a difference would lose its digits."""
     span = Span(start.min(), jnp.where(end > start, end, end.max()).min(), end.max(), end.max())

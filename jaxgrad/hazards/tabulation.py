@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -26,6 +25,7 @@ from jaxgrad.integration.rules.antiderivative import Antiderivative, Style
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.integration.rules.traced_mesh import Search
 from jaxgrad.models.parameters import slots
+from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.precision import Array, Scalar
 
 
@@ -128,7 +128,7 @@ class Tabulated(Hazard):
 
 
 # Jitted, so that they are traced once however often a table is read.
-_between, _log = eqx.filter_jit(Antiderivative.between), eqx.filter_jit(Antiderivative.log_integrand)
+_between, _log = kept_jit(Antiderivative.between), kept_jit(Antiderivative.log_integrand)
 
 
 def is_leaf(node: Hazard) -> bool:

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
+from jaxgrad.compat import modes
+from jaxgrad.compat.jaxprs import arguments_read
 from jaxgrad.models import slips
-from jaxgrad.numerics import modes
+from jaxgrad.numerics.compilation import kept
 from jaxgrad.numerics.precision import Array
 
 
@@ -38,7 +40,7 @@ class Call:
             return slips.as_result(self.method(module, *arguments), self.name, *arguments)
 
 
-@functools.lru_cache(maxsize=512)
+@kept
 def _found(call: Call) -> list[Traits]:
     return []
 
@@ -49,9 +51,7 @@ def _examine(call: Call, arrays: list[Array], count: int) -> Traits:
     except TypeError:
         # It may work on the values at hand, where those are concrete. If not, the call itself will say why.
         return Traits(False, (True,) * count)
-    jaxpr = closed.jaxpr
-    used = {id(each) for equation in jaxpr.eqns for each in equation.invars} | set(map(id, jaxpr.outvars))
-    reads = tuple(id(each) in used for each in jaxpr.invars[len(jaxpr.invars) - count :])
+    reads = arguments_read(closed)[len(arrays) - count :]
     return Traits(modes.lacks_a_mode(closed, arrays), reads)
 
 

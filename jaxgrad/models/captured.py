@@ -1,6 +1,5 @@
 """The outside values that an author's code reads. Compiled code holds copies, so it is kept only while they stay."""
 
-import dis
 import functools
 import inspect
 import sys
@@ -13,6 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxgrad.compat.bytecode import outside_values
 from jaxgrad.models.modules import is_foreign
 
 _LIBRARIES = frozenset({"jax", "jaxlib", "jaxgrad", "equinox", "numpy", "scipy", "diffrax", *sys.stdlib_module_names})
@@ -21,22 +21,6 @@ _DEPTH = 8
 
 def _is_authors(thing: Any) -> bool:
     return str(getattr(thing, "__module__", "")).partition(".")[0] not in _LIBRARIES - {"__main__"}
-
-
-@functools.lru_cache(maxsize=1024)
-def _globals_read(code: types.CodeType) -> tuple[str, ...]:
-    own = [each.argval for each in dis.get_instructions(code) if each.opname == "LOAD_GLOBAL"]
-    return (*own, *(name for inner in code.co_consts if inspect.iscode(inner) for name in _globals_read(inner)))
-
-
-def _read_by(function: Any) -> Iterator[Any]:
-    yield from (function.__globals__.get(name) for name in _globals_read(function.__code__))
-    yield function.__defaults__
-    for cell in function.__closure__ or ():
-        try:
-            yield cell.cell_contents
-        except ValueError:
-            continue
 
 
 def _inside(value: Any) -> Any:
@@ -51,7 +35,7 @@ def _inside(value: Any) -> Any:
         kinds = [kind for kind in value.__mro__ if _is_authors(kind)]
         return [each for kind in kinds for name, each in vars(kind).items() if name[:2] != "__" or name == "__call__"]
     if inspect.isfunction(value := inspect.unwrap(value) if callable(value) else value):
-        return _read_by(value) if _is_authors(value) else ()
+        return outside_values(value) if _is_authors(value) else ()
     if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
         return (value.to_numpy(),)
     holds = isinstance(value, eqx.Module | types.SimpleNamespace) or _is_authors(type(value))

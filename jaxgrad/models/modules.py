@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 
+from jaxgrad.compat.pickling import send_fields_with
 from jaxgrad.models.parameters import check_fields, slots
 from jaxgrad.numerics.precision import is_traced
 
@@ -20,6 +21,11 @@ def _is_our_helper(name: str, method: MethodType) -> bool:
 
 class Fittable(eqx.Module):
     """The base of `Hazard` and `Model`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if is_foreign(cls):
+            send_fields_with(cls)
 
     def __check_init__(self) -> None:
         check_fields(self)

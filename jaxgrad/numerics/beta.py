@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import legendre
 
+from jaxgrad.compat.constants import constants_by_precision
 from jaxgrad.numerics.gamma import _STIRLING, log_mode_density
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.numerics.special import LOG_ROOT_TWO_PI, expm1_over_x, log, log1p_over_x, log_sum, polynomial
@@ -144,7 +145,9 @@ def _rule(start: Array, length: Array, q: Scalar, p: Scalar) -> tuple[Array, Arr
     return knee + unit * (grown - 1 / grown) / 2, unit * (last - first) * weights * (grown + 1 / grown) / 2
 
 
+# JAX may trace this for a derivative after our call has returned, and both precisions share its tables.
 @jax.jit
+@constants_by_precision()
 def _jets(point: Array) -> tuple[Array, Array, Array]:
     """At `(w, q, p)` with `w` not negative: the logs of the density and of the probability beyond over the density,
     their gradients and their Hessians. Those of the second are means and covariances over the tail."""

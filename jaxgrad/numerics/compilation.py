@@ -3,62 +3,32 @@
 import contextlib
 import dataclasses
 import functools
-import gc
-import itertools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad.compat.constants import constants_by_precision
+from jaxgrad.compat.jaxprs import count_operations
+from jaxgrad.compat.processes import require_live_runtime
+from jaxgrad.compat.xla import compile_lowered
+from jaxgrad.numerics import store
 from jaxgrad.numerics.devices import host
 from jaxgrad.numerics.precision import Array, float64
+from jaxgrad.numerics.store import kept as kept
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Chosen by measurement on small blocks, mostly to halve the time to compile. They apply to our kernels alone.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    # Older versions would undo `stored`.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-}
-
-
-_CACHES: list[Any] = []
-_COMPILATIONS = itertools.count(1)
 _TRACING = threading.RLock()
-
-
-def kept(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Remember a function's compiled results, for as long as the process has room for their code."""
-    _CACHES.append(functools.lru_cache(maxsize=512)(function))
-    return _CACHES[-1]
-
-
-def make_room(share: float = 0.6) -> None:
-    """Forget all compiled code if it has this share of the memory mappings that Linux allows: XLA crashes at all."""
-    try:
-        used, most = Path("/proc/self/maps").read_bytes().count(b"\n"), Path("/proc/sys/vm/max_map_count").read_text()
-    except OSError:
-        return
-    if used > share * int(most):
-        for cache in _CACHES:
-            cache.cache_clear()
-        jax.clear_caches()
-        gc.collect()
 
 
 @contextlib.contextmanager
@@ -78,48 +48,112 @@ def _one_at_a_time() -> Iterator[None]:
 def compile_kernel(
     function: Callable[..., Any], *arguments: Any, device: Any = None, products: bool = False
 ) -> Callable[..., Any]:
-    """Compile for arguments of these shapes, leaving out any option that this version of XLA lacks.
+    """Compile for arguments of these shapes. Keep the result by calling this from a function that is `kept`.
 
-    It runs where its JAX arguments lie, and without any on the `device`, which by default is the host.
-
-    XLA's library fusions make sums over nodes several times slower. They are kept for a kernel whose time goes into
-    matrix `products`.
+    It runs where its JAX arguments lie, and without any on the `device`, which by default is the host. Say if its time
+    goes into matrix `products`, since other options then suit it.
     """
-    if next(_COMPILATIONS) % 8 == 0:
-        make_room()
+    return _compile(store.current_account(), function, arguments, device, products)
+
+
+def _compile(
+    account: store.Account,
+    function: Callable[..., Any],
+    arguments: Sequence[Any],
+    device: Any = None,
+    products: bool = False,
+) -> Callable[..., Any]:
+    require_live_runtime()
     device = device or host()
-    with jax.default_device(device):
+    with jax.default_device(device), constants_by_precision():
         with _one_at_a_time():
-            traced = jax.jit(function).trace(*arguments)
+            # JAX holds a trace for as long as its function lives, so it is given one that dies with the kernel.
+            traced = jax.jit(functools.partial(function)).trace(*arguments)
         lowered = traced.lower()
-    while True:
-        options = dict(_CPU_OPTIONS) if device.platform == "cpu" else {}
-        if products:
-            options.pop("xla_cpu_experimental_ynn_fusion_type", None)
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            unknown = [name for name in options if name in str(error)]
-            if not unknown:
-                raise
-            _CPU_OPTIONS.pop(unknown[0], None)
+    store.charge(account, count_operations(traced))
+    return compile_lowered(lowered, device.platform, products)
 
 
 class CompiledOnce:
     """A kernel, compiled for its first arguments by whichever thread needs it first while the others wait."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self.source, self.options, self.lock = function, options, threading.Lock()
+        self.source = function
+        self.options = options
+        self.lock = threading.Lock()
+        self.account = store.current_account()
         self.function: Callable[..., Any] | None = None
 
     def compile(self, *arguments: Any) -> Callable[..., Any]:
         with self.lock:
             if self.function is None:
-                self.function = compile_kernel(self.source, *arguments, **self.options)
+                self.function = _compile(self.account, self.source, arguments, **self.options)
         return self.function
 
     def __call__(self, *arguments: Any) -> Any:
+        require_live_runtime()
         return (self.function or self.compile(*arguments))(*arguments)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Frame:
+    """All of a pytree but its arrays."""
+
+    structure: Any
+    # Each with its type, since 1, 1.0 and True are equal. None stands for an array.
+    leaves: tuple[tuple[type, Any] | None, ...]
+
+    def around(self, arrays: Iterable[Array]) -> Any:
+        remaining = iter(arrays)
+        return self.structure.unflatten([next(remaining) if leaf is None else leaf[1] for leaf in self.leaves])
+
+
+def _split(tree: Any) -> tuple[_Frame, list[Array]]:
+    leaves, structure = jax.tree.flatten(tree)
+    statics = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    arrays = [leaf for leaf, static in zip(leaves, statics, strict=True) if static is None]
+    return _Frame(structure, statics), arrays
+
+
+class _Jitted:
+    """A function under a `jax.jit` of its own, for one frame of arguments. Its code is freed with it."""
+
+    def __init__(self, function: Callable[..., Any], frame: _Frame) -> None:
+        def run(*arrays: Array) -> tuple[_Frame, list[Array]]:
+            arguments, options = frame.around(arrays)
+            return _split(function(*arguments, **options))
+
+        run.__name__ = function.__name__
+        self.jitted = jax.jit(run)
+        self.unpaid: store.Account | None = store.current_account()
+
+    def __call__(self, arrays: Sequence[Array]) -> Any:
+        if (account := self.unpaid) is not None:
+            # The call below finds this trace in JAX's cache.
+            store.charge(account, count_operations(self.jitted.trace(*arrays)))
+            self.unpaid = None
+        frame, results = self.jitted(*arrays)
+        return frame.around(results)
+
+
+@kept
+def _jitted(function: Callable[..., Any], frame: _Frame, signature: Hashable) -> _Jitted:
+    return _Jitted(function, frame)
+
+
+def kept_jit(function: Callable[..., Result]) -> Callable[..., Result]:
+    """As `equinox.filter_jit`, which holds every model and penalty that it has seen, but within the store's bound."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Result:
+        require_live_runtime()
+        frame, arrays = _split((arguments, options))
+        signature = tuple((array.shape, array.dtype) for array in arrays)
+        with constants_by_precision():
+            return _jitted(function, frame, signature)(arrays)
+
+    return call
 
 
 def stored(array: Array) -> Array:

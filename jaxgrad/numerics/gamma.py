@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad.compat.constants import constants_by_precision
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.numerics.special import LOG_ROOT_TWO_PI, polynomial
 
@@ -30,7 +31,9 @@ def _with_derivatives(function: Callable[[Scalar, Scalar], tuple[Scalar, ...]]) 
     def sloped(w: Scalar, q: Scalar) -> tuple[Scalar, ...]:
         return function(w, q)[:3]
 
+    # JAX may trace a rule after our call has returned, and these read tables that both precisions share.
     @sloped.defjvp
+    @constants_by_precision()
     def _sloped_jvp(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[Array, Array]:
         (value, by_w, by_q, by_ww, by_wq, by_qq), (dw, dq) = function(*primals), tangents
         return (value, by_w, by_q), (by_w * dw + by_q * dq, by_ww * dw + by_wq * dq, by_wq * dw + by_qq * dq)
@@ -40,6 +43,7 @@ def _with_derivatives(function: Callable[[Scalar, Scalar], tuple[Scalar, ...]]) 
         return function(w, q)[0]
 
     @plain.defjvp
+    @constants_by_precision()
     def _plain_jvp(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         value, by_w, by_q = sloped(*primals)
         return value, by_w * tangents[0] + by_q * tangents[1]

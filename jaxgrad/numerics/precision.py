@@ -9,10 +9,11 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from jaxgrad.numerics.constants import remember_by_precision
-from jaxgrad.numerics.devices import default_has_float64, host
+from jaxgrad.compat.constants import constants_by_precision
+from jaxgrad.compat.processes import require_live_runtime
+from jaxgrad.compat.tracing import tracing as tracing
+from jaxgrad.numerics.devices import host
 
 # NumPy arrays outside a transformation, JAX tracers inside one, and often a plain number: no narrower type fits.
 Array: TypeAlias = Any
@@ -21,16 +22,8 @@ Scalar: TypeAlias = Any
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-with jax.core.eval_context():
-    _TOP_LEVEL = get_opaque_trace_state()
-remember_by_precision()
 # Known not to be tracers, without the slow test of an abstract class.
 _PLAIN = frozenset({np.ndarray, np.float64, np.bool_, float, int, type(None)})
-
-
-def tracing() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or another JAX transformation."""
-    return get_opaque_trace_state() != _TOP_LEVEL
 
 
 def is_traced(*values: Any) -> bool:
@@ -70,17 +63,19 @@ def to_numpy(tree: Any) -> Any:
 def float64() -> Iterator[None]:
     """The setting for our own work. Under a caller's transformation, only that products keep all their digits.
 
-    Otherwise it is float64, outside any mesh that the caller has set, and on a device that has float64.
+    Otherwise it is float64, outside any mesh that the caller has set, and on the host: work that is large enough for
+    an accelerator is sent there by name. Nothing of it outlasts the call.
     """
+    require_live_runtime()
     with contextlib.ExitStack() as stack:
+        stack.enter_context(constants_by_precision())
         if tracing():
             stack.enter_context(jax.default_matmul_precision("highest"))
         else:
             stack.enter_context(jax.enable_x64(True))
             if not jax.sharding.get_abstract_mesh().empty:
                 stack.enter_context(jax.set_mesh(None))
-            if not default_has_float64():
-                stack.enter_context(jax.default_device(host()))
+            stack.enter_context(jax.default_device(host()))
         yield
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgrad.compat.tracing import outside_transformations
 from jaxgrad.covariates.effects import resolve
 from jaxgrad.engine.flat import flatten
 from jaxgrad.numerics.precision import Array, as_float, is_traced, to_numpy
@@ -48,7 +49,7 @@ def with_host_gradient(grid_of: Callable[[Any], Grid], model: Any, arguments: An
     def forward(free: Array) -> tuple[Array, Array]:
         if is_traced(free):
             raise NeedsCompiling
-        with jax.core.eval_context(), _stepwise(False):
+        with outside_transformations(), _stepwise(False):
             grid = grid_of(to_numpy(flat.at(np.asarray(free))))
             parts = zip(*(result for _, result in Evaluator(grid, np.asarray(free)).blocks(True)), strict=True)
             values, gradients = map(np.concatenate, parts)

@@ -21,6 +21,7 @@ from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.inference.refitting import require_fit
 from jaxgrad.kinds.lives.causes import choose
+from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.precision import widen
 from jaxgrad.observations.counting import counted
 from jaxgrad.observations.rows import Observations, describe_rows, require_observations
@@ -115,7 +116,7 @@ class _Given(Forecast):
         return [ranks(self.values)] * len(times) if self.values.ndim == 1 else list(map(ranks, self._curves(times).T))
 
 
-_each_row = eqx.filter_jit(lambda effect, matrix: jax.vmap(effect)(matrix))
+_each_row = kept_jit(lambda effect, matrix: jax.vmap(effect)(matrix))
 
 
 def _values(effect: Any, data: Observations) -> tuple[np.ndarray, float]:

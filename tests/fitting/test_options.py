@@ -93,7 +93,7 @@ def test_a_large_fit_solves_the_score_equations_of_all_its_rows(rounded):
     assert fit.log_likelihood == pytest.approx(expected, abs=1e-4)
 
 
-def test_a_second_data_set_compiles_nothing(room):
+def test_a_second_data_set_compiles_nothing():
     traces = []
 
     class Counted(jg.Hazard):

@@ -3,6 +3,7 @@ import json
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +12,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxgrad as jg
-from jaxgrad.numerics import compilation
 from tests.graduation.experiences import AGES, EXPOSURE, central, initial, makeham, records
 
 CASES = json.loads((Path(__file__).parents[1] / "cases/graduations.json").read_text())
@@ -78,9 +78,9 @@ def test_every_order_reaches_the_best_maximum(shared, year):
             assert row.log_likelihood >= independent_best(data, r, s, 25 if r and (EXHAUSTIVE or s == 4) else 1) - 1e-4
 
 
-def test_one_compilation_serves_every_order(monkeypatch, room):
+def test_one_compilation_serves_every_order(monkeypatch):
     jg.graduate(central(), jg.GM(0, 2))
-    monkeypatch.setattr(compilation, "compile_kernel", None)
+    monkeypatch.setattr(jax.stages.Lowered, "compile", None)
     assert len(jg.graduate(central(1), [jg.GM(2, 2), jg.GM(0, 5), jg.LGM(1, 3)]).fits) == 3
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxgrad.compat.processes import coordinator
 from jaxgrad.errors import DataError, FitError
 
 _FIRST_BYTES = 4096
@@ -41,11 +42,10 @@ class Exchange:
     def meet(self) -> None:
         """Wait for the others before the first exchange. The transport gives them only 30 seconds to connect."""
         # JAX's only public barrier goes through that same transport.
-        from jax._src.distributed import global_state
-
-        if global_state.client is not None and not next(_MEETINGS):
+        client = coordinator()
+        if client is not None and not next(_MEETINGS):
             try:
-                global_state.client.wait_at_barrier("jaxgrad", int(1000 * min(self.timeout, 1e6)))
+                client.wait_at_barrier("jaxgrad", int(1000 * min(self.timeout, 1e6)))
             except jax.errors.JaxRuntimeError as error:
                 raise self._failure(error) from _Shared()
 

@@ -90,6 +90,9 @@ def _parse(body: Body, separator: str, types: list[Any], mark: str) -> Any:
 def _where(mask: Any) -> np.ndarray:
     import pyarrow.compute as pc
 
+    # A search in an empty column gives a mask with no chunks, on which pyarrow before 27 ends the process.
+    if not len(mask):
+        return np.empty(0, np.int64)
     return arrow_to_numpy(pc.indices_nonzero(mask), np.int64)
 
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxgrad.engine.flat import Flat, Layout
 from jaxgrad.engine.kernels import split_derivatives
 from jaxgrad.engine.sums import Sums
 from jaxgrad.numerics import definite
+from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.newton import Derivatives
 from jaxgrad.numerics.precision import Array, Scalar, namespace
 
@@ -35,7 +35,7 @@ def reach(flat: Flat, ranges: np.ndarray | None = None) -> np.ndarray:
     return steps if ranges is None else np.where(ranges > 0, 20.0 / np.where(ranges > 0, ranges, 1.0), steps)
 
 
-@eqx.filter_jit
+@kept_jit
 def _penalty_derivatives(penalty: Penalty, layout: Layout, free: Array, knowns: Sequence[Array]) -> Array:
     def value(free: Array) -> Scalar:
         return jnp.reshape(penalty(layout.build(free, knowns)), ()) + 0.0 * free[:0].sum()

@@ -1,6 +1,5 @@
 """Rows that fall into a few sets with one law each, as under a factor's effect on a parameter."""
 
-import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from jaxgrad.hazards.regression import Regression
 from jaxgrad.hazards.tabulation import Leaf, is_leaf, is_part, seen_by_leaves
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.parameters import slots
+from jaxgrad.numerics.compilation import kept
 from jaxgrad.numerics.distinct import distinct_rows
 from jaxgrad.observations.rows import Observations
 
@@ -43,7 +43,7 @@ def _shaping(node: Hazard) -> Iterator[Effect]:
             yield from _shaping(part) if isinstance(part, Hazard) else ()
 
 
-@functools.lru_cache(maxsize=256)
+@kept
 def _sizes(layout: Layout, knowns: Any, widths: tuple[tuple[str, int], ...]) -> list[int]:
     sizes: list[int] = []
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxgrad.hazards.couples.copulas import Copula, Independent, Side, beyond
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.integration.rules.panels import SPENT
 from jaxgrad.kinds.lives.simulation import drawn_lives, life_numbers, lined_up, seeded_uniforms
+from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.precision import Array, Scalar, float64, tracing, widen
 from jaxgrad.observations.couples import Couples, couples
 from jaxgrad.quantities.evaluation import by_row
@@ -28,7 +28,7 @@ def _level(law: Hazard, start: Scalar, end: Scalar) -> Scalar:
     return law.cumulative_hazard(start, end)
 
 
-@eqx.filter_jit
+@kept_jit
 def _gains(copula: Copula, levels: Array, uniforms: Array) -> Array:
     """The cumulative hazard that each life runs up after entry: the first's given both entries, then the second's."""
 

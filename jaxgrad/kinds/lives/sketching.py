@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,6 +14,7 @@ from jaxgrad.kinds.lives.columns import membership
 from jaxgrad.models.modules import listed
 from jaxgrad.models.parameters import parameters, slots, with_parameters
 from jaxgrad.models.slips import require_single_values
+from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.rows import Observations, last_seen
 from jaxgrad.observations.sketch import Sketch, sketch
@@ -61,7 +61,7 @@ def family_starts(flat: Flat, sketches: Callable[[], Sequence[Sketch]]) -> list[
     return [free for free in found if free.shape == flat.free.shape and np.isfinite(free).all()]
 
 
-@eqx.filter_jit
+@kept_jit
 def _hazards(model: Hazard, covariates: dict[str, Array], times: Array) -> Array:
     def one(own: dict[str, Array], t: Array) -> list[Array]:
         law = resolve(model, own)

@@ -1,6 +1,5 @@
 """Calling a `Model`'s own method, and finding which columns it reads."""
 
-import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -15,6 +14,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.files.table import listing
 from jaxgrad.models import slips
 from jaxgrad.models.calling import prepared
+from jaxgrad.numerics.compilation import kept
 from jaxgrad.numerics.precision import Array, Scalar, is_traced
 from jaxgrad.observations.records import Records
 
@@ -80,7 +80,7 @@ def columns_read(model: Any, data: Records) -> list[str]:
     return sorted(read)
 
 
-@functools.lru_cache(maxsize=256)
+@kept
 def _on_arrays(method: Callable[..., Scalar], names: tuple[str, ...]) -> Callable[..., Scalar]:
     def call(model: Any, *arrays: Array) -> Scalar:
         return method(model, dict(zip(names, arrays, strict=False)), *arrays[len(names) :])

@@ -4,7 +4,6 @@ Its steps move with the coefficients. Apart from that each has a variance of its
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.partial import Steps, baselines, map_baselines
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.models.modules import replace
+from jaxgrad.numerics.compilation import kept
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
@@ -55,7 +55,7 @@ def _slopes(steps: Steps) -> Array:
     return jnp.full((len(steps.times), len(steps.movers)), jnp.nan) if steps.slopes is None else steps.slopes
 
 
-@functools.lru_cache(maxsize=64)
+@kept
 def _of_cumulative_hazard(function: Callable[..., Array], size: int) -> Callable[..., Array]:
     """For a function that is linear in the tables, and so needs no pass over the steps. Its noise is one column."""
 
@@ -76,7 +76,7 @@ def _of_cumulative_hazard(function: Callable[..., Array], size: int) -> Callable
     return found
 
 
-@functools.lru_cache(maxsize=64)
+@kept
 def _of_any(function: Callable[..., Array], size: int) -> Callable[..., Array]:
     """With a column for each step: the function's derivative in it, times its standard deviation."""
 

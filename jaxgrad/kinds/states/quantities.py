@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgrad.compat.modes import in_both_modes
 from jaxgrad.covariates.effects import resolve
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.multistate import StateModel, move_number, require_multistate, state_number
 from jaxgrad.kinds.states import forward, renewal
 from jaxgrad.kinds.states.forward import Income
 from jaxgrad.kinds.states.rules import shape_of
-from jaxgrad.numerics.modes import in_both_modes
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.quantities.evaluation import quantity
 from jaxgrad.quantities.probabilities import require_order, up_to_t

@@ -1,6 +1,5 @@
 """The ladder of rules, and which of them a run needs. Each rule is compiled, so the ladder has few rungs."""
 
-import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.integration.rules.generators import SCALED
 from jaxgrad.kinds.states.runs import Evidence
 from jaxgrad.kinds.states.terms import Rule
+from jaxgrad.numerics.compilation import kept
 from jaxgrad.observations.panels import Panel
 
 _CELLS, _JUMPS, _SQUARINGS = (0, 4, 16, 64, 256, 1024), (0, 1, 4, 16, 64, 512), (0, 8, 64)
@@ -46,7 +46,7 @@ def shape_of(law: StateModel) -> Shape:
     return Shape(accrual.is_stepwise(law.terms), not any(map(integrates, law.terms)), jumps)
 
 
-@functools.lru_cache(maxsize=256)
+@kept
 def _traced_shape(layout: Layout, knowns: Any, widths: Any) -> Shape:
     found = []
     own = {name: jax.ShapeDtypeStruct((width,), float) for name, width in widths}

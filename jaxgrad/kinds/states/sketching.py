@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxgrad.covariates.effects import inputs, resolve
 from jaxgrad.hazards import accrual
 from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.kinds.states.columns import exact_states, membership, pairs_of
+from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations.panels import Panel
 from jaxgrad.observations.rows import Observations
@@ -64,7 +64,7 @@ def move_sketches(model: StateModel, data: Panel) -> list[Sketch]:
     return found
 
 
-@eqx.filter_jit
+@kept_jit
 def _accrued(model: StateModel, covariates: dict[str, Array], start: Array, end: Array) -> Array:
     def one(own: dict[str, Array], start: Scalar, end: Scalar) -> Array:
         edges = accrual.halved(jnp.stack([start, end]), 1.0)

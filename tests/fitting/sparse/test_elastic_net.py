@@ -117,7 +117,7 @@ def test_collinear_and_constant_columns():
     assert net.free[2] == pytest.approx(net.free[11]) and "collinear" not in net.message
 
 
-def test_the_path_begins_where_the_first_coefficient_enters_and_compiles_nothing(room, caplog):
+def test_the_path_begins_where_the_first_coefficient_enters_and_compiles_nothing(caplog):
     jg.fit(MODEL, DATA, penalty=jg.ElasticNet(12))
     with jax.log_compiles():
         path = jg.penalty_path(MODEL, DATA)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad.compat.jaxprs import results_of
 from jaxgrad.covariates.effects import inputs, resolve
 from jaxgrad.engine.flat import Flat, Layout
 from jaxgrad.fitting.search.bends.scanning import Stops
@@ -23,7 +24,6 @@ from jaxgrad.hazards.tabulation import breakpoint_times
 from jaxgrad.integration.rules import quadrature
 from jaxgrad.numerics.compilation import CompiledOnce, kept
 from jaxgrad.numerics.precision import Array
-from jaxgrad.numerics.reach import sources_of
 from jaxgrad.observations.rows import CENTRAL, Observations, column, in_bands, last_seen
 
 _BLOCK = 512
@@ -133,16 +133,16 @@ def _shapes(flat: Flat, widths: Mapping[str, int]) -> Any:
     return knowns, tuple(widths.items())
 
 
-@functools.lru_cache(maxsize=256)
+@kept
 def _reads_parameters(layout: Layout, shapes: Any, dtype: Any) -> bool:
     """Whether the breakpoints are computed from any parameter. This traces the law, and compiles nothing."""
     own = {name: jax.ShapeDtypeStruct((width,), dtype) for name, width in shapes[1]}
     free = jax.ShapeDtypeStruct((layout.size,), dtype)
-    jaxpr: Any = jax.make_jaxpr(functools.partial(_times, layout))(free, shapes[0], own).jaxpr
-    return any(0 in read and each.aval.size for read, each in zip(sources_of(jaxpr), jaxpr.outvars, strict=True))
+    results = results_of(functools.partial(_times, layout), free, shapes[0], own)
+    return any(0 in result.sources and result.size for result in results)
 
 
-@functools.lru_cache(maxsize=256)
+@kept
 def _is_suspect(layout: Layout) -> bool:
     """Whether the model runs a user's code or has `aft`. Nothing else in the package moves a breakpoint."""
     model = jax.tree.unflatten(layout.structure, layout.statics)

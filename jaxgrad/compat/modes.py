@@ -6,30 +6,22 @@ so it gets the same treatment when a higher order is asked for. Where JAX has th
 central difference of the order below.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import jaxprs_in_params
 
-from jaxgrad.numerics.precision import Array
+from jaxgrad.compat.jaxprs import operations
 
 Arrays = Sequence[Array]
 
 
 class NoDerivative(TypeError):
     """A derivative that JAX can take in neither mode."""
-
-
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
 
 
 def _traced(function: Callable[..., Any], arrays: Arrays) -> Any:
@@ -73,7 +65,7 @@ def _attempt(function: Callable[..., Arrays], mode: Any, moving: tuple[int, ...]
     except (TypeError, ValueError, NotImplementedError) as error:
         return error
     # What forward mode leaves of a `custom_vjp`. It fails only when it is compiled.
-    return TypeError("custom_vjp has no forward mode") if "custom_lin" in _primitives(found.jaxpr) else found
+    return TypeError("custom_vjp has no forward mode") if "custom_lin" in operations(found) else found
 
 
 def _runner(closed: Any) -> Callable[..., Arrays]:
@@ -82,7 +74,7 @@ def _runner(closed: Any) -> Callable[..., Arrays]:
 
 def lacks_a_mode(closed: Any, arrays: Arrays) -> bool:
     """Whether a traced function has derivatives in only one mode. Most are cleared by a look at their primitives."""
-    found = set(_primitives(closed.jaxpr))
+    found = set(operations(closed))
     suspects = [jax.jacfwd] * ("custom_vjp_call" in found) + [jax.jacrev] * ("while" in found)
     moving = tuple(i for i, array in enumerate(arrays) if eqx.is_inexact_array(array))
     return any(isinstance(_attempt(_runner(closed), mode, moving, arrays), Exception) for mode in suspects)

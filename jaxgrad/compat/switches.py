@@ -7,13 +7,14 @@ be differentiated. Any other switch is left for a mesh to find.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxgrad.numerics.precision import Array, Scalar
+# A tracer, a NumPy array or a number.
+Array: TypeAlias = Any
 
 _LINEAR = frozenset({
     "add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "concatenate", "stack",
@@ -152,12 +153,12 @@ def _follow(closed: Any, arguments: Sequence[_Value | None], lines: list[Array])
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def switch_times(function: Callable[[Scalar], Scalar], dtype: Any) -> Array:
+def switch_times(function: Callable[[Array], Array], dtype: Any) -> Array:
     """The times at which a function of one time switches on a straight line. A line that is level gives infinity."""
     zero = jnp.zeros((), dtype)
     closed = jax.make_jaxpr(function)(zero)
 
-    def lines(t: Scalar) -> Array:
+    def lines(t: Array) -> Array:
         found: list[Array] = []
         _follow(closed, [_Value(t, 1)], found)
         return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(line).astype(dtype) for line in found)])

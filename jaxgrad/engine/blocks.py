@@ -9,9 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgrad.engine.recipe import Recipe
+from jaxgrad.numerics.arrays import RowCodes
 
 # Each column with what is subtracted from it. Indexed by units, it gives a vector, or several as a matrix's rows.
 Columns = Sequence[tuple[Any, float]]
+# Which of the data's units some results belong to; None for all, in order. On a device a negative index marks padding,
+# and counts from the end to the unit that it repeats.
+Rows = slice | RowCodes | None
 
 
 class Lot(NamedTuple):

@@ -34,7 +34,7 @@ def _by_block(kernel: Kernel, abreast: bool) -> Kernel:
     return run
 
 
-class ByGroup(Placement):
+class GroupByGroup(Placement):
     """Chunks in which no block mixes groups, dealt out to some devices. Free parameters have a row for each group.
 
     Args:
@@ -42,7 +42,7 @@ class ByGroup(Placement):
         devices: None for the processor.
     """
 
-    has_variants = in_place = False
+    has_variants = False
 
     def __init__(self, codes: np.ndarray, devices: Sequence[Any] | None) -> None:
         self.codes, self.count, self.devices = codes, int(codes.max()) + 1, devices or [host()]

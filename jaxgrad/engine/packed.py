@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgrad.engine import products
-from jaxgrad.engine.blocks import Chunk, Columns, Lot, fill
+from jaxgrad.engine import clusters, mapping, products
+from jaxgrad.engine.blocks import Chunk, Columns, Lot, Rows
 from jaxgrad.engine.flat import Flat, Layout
 from jaxgrad.engine.kernels import gradient_kernel, products_kernel, score_kernel, value_kernel
+from jaxgrad.engine.mapping import Grouping
 from jaxgrad.engine.placement import Kernel, Knowns, Placement
+from jaxgrad.numerics.arrays import ByRow, Free, GroupTable, Square, Totalled
 from jaxgrad.numerics.compilation import kept
 from jaxgrad.numerics.precision import Array
 
@@ -22,6 +24,10 @@ UNRESOLVED_TOLERANCE = 1e-6
 def _first_seen(layout: Layout) -> Layout:
     """An equal layout by which kernels were looked up before, so that each pass need not compare the two."""
     return layout
+
+
+def _outer_products(sums: GroupTable) -> Any:
+    return (sums.T @ sums)[1:, 1:]
 
 
 class Refinement(NamedTuple):
@@ -59,6 +65,8 @@ class Packed(abc.ABC):
         self.times, self.squares, self.levels = times, squares, np.zeros(len(data), np.int8)
         self._layout, self._knowns = _first_seen(flat.generic), tuple(np.array(array) for array in flat.knowns)
         self._chunks: list[Chunk] | None = None
+        # The resident columns that `rewrite` was last given, by the input's name; under None, the multipliers.
+        self._rewritten: dict[str | None, Sequence[ByRow]] = {}
 
     @abc.abstractmethod
     def lots(self) -> Iterable[Lot]:
@@ -107,8 +115,17 @@ class Packed(abc.ABC):
     @property
     def chunks(self) -> list[Chunk]:
         if self._chunks is None:
-            self._chunks = self.placement.pack(self.lots())
+            self._chunks = self.pack(self.lots())
         return self._chunks
+
+    def pack(self, lots: Iterable[Lot]) -> list[Chunk]:
+        return self._written(self.placement.pack(lots), self._rewritten)
+
+    def _written(self, chunks: list[Chunk], changes: Mapping[str | None, Sequence[ByRow]]) -> list[Chunk]:
+        for name, columns in changes.items():
+            starts = [0 if name is None else chunk.recipe.places[name].start for chunk in chunks]
+            chunks = [self.placement.written(*pair, columns) for pair in zip(chunks, starts, strict=True)]
+        return chunks
 
     def _each_knowns(self, kernel: Kernel, free: np.ndarray, chunks: Sequence[Chunk]) -> Knowns:
         return {variant: self.knowns(kernel, free, variant) for variant in {chunk.variant for chunk in chunks}}
@@ -134,37 +151,66 @@ class Packed(abc.ABC):
         """As `total`, with the middle of a sandwich in the Hessian's place."""
         return self.total(products_kernel, free)
 
-    def values(self, free: np.ndarray) -> np.ndarray:
+    def values(self, free: Free) -> np.ndarray:
         """Each unit's log-likelihood before its multiplier, by the approximations as they stand."""
-        found = np.zeros(len(self.data))
-        for rows, result in self.unit_values(free):
-            found[rows] = result
-        return found
+        return self.placement.get(self.summed(free, Grouping(len(self.data)), gradients=False))[:, 0]
 
-    def unit_values(self, free: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-        """Some units at a time, and their `values`."""
+    def unit_results(self, free: Free, gradients: bool) -> Iterator[tuple[Layout | None, Rows, Any]]:
+        """Some units at a time, resident: each one's value before its multiplier, or its `products.unit_scores`.
+
+        Scores come with the layout by which to read them.
+        """
         self.step_to(free)
-        for _, rows, result in self.by_unit(value_kernel, free, self.chunks):
-            yield rows, result
+        kernel = score_kernel if gradients else value_kernel
+        knowns = self._each_knowns(kernel, free, self.chunks)
+        for chunk, rows, results in self.placement.resident_by_unit(kernel, free, knowns, self.chunks, len(self.data)):
+            yield chunk.recipe.layout if gradients else None, rows, results
 
-    def unit_scores(self, free: np.ndarray) -> Iterator[tuple[Layout, Any, np.ndarray]]:
-        """Some units at a time: the layout by which to read their `products.unit_scores`, the units, and those."""
-        self.step_to(free)
-        for chunk, rows, found in self.by_unit(score_kernel, free, self.chunks):
-            yield chunk.recipe.layout, rows, found
+    def summed(
+        self, free: Free, grouping: Grouping, *, gradients: bool = True, projection: np.ndarray | None = None
+    ) -> GroupTable:
+        """A resident row for each group, with the sum of its units' values and then of their gradients.
 
-    def rewrite(self, design: Mapping[str, tuple[np.ndarray, ...]], times: np.ndarray | None = None) -> None:
-        """Give the units other values of some of their inputs, or other multipliers."""
-        self.data = self.data.replace(design={**self.data.design, **design})
-        self.times = self.times if times is None else times
-        if not self.placement.in_place:
-            self._chunks = None
-        changed = [(name, design[key]) for name, key in self.flat.keys.items() if key in design]
-        for chunk in self._chunks or ():
-            if times is not None:
-                fill(chunk.blocks, [(times, 0.0)], chunk.rows)
-            for name, columns in changed:
-                fill(chunk.blocks, [(each, 0.0) for each in columns], chunk.rows, chunk.recipe.places[name].start)
+        With a projection, each unit's row is first multiplied by that matrix.
+        """
+        sums = None
+        for layout, rows, results in self.unit_results(free, gradients):
+            sums = self.placement.apply(mapping.added, sums, grouping, layout, rows, results, projection)
+        width = 1 + gradients * len(free) if projection is None else projection.shape[1]
+        return self.placement.put(np.zeros((grouping.size, width))) if sums is None else sums
+
+    def rewrite(self, design: Mapping[str, Sequence[ByRow]], multipliers: ByRow | None = None) -> None:
+        """Give the units other values of some of their inputs, by key, or other multipliers. All are resident."""
+        changes: dict[str | None, Sequence[ByRow]] = {} if multipliers is None else {None: [multipliers]}
+        changes |= {name: design[key] for name, key in self.flat.keys.items() if key in design}
+        self._rewritten |= changes
+        if self._chunks is not None:
+            self._chunks = self._written(self._chunks, changes)
+
+    def cluster_scores(self, free: Free, labels: np.ndarray, multipliers: np.ndarray) -> list[np.ndarray]:
+        """The `clusters.sparse_scores`, which can be joined with those of other units."""
+        parts: Any = (
+            (layout, *self.placement.fetched(rows, scores)) for layout, rows, scores in self.unit_results(free, True)
+        )
+        return clusters.sparse_scores(self.flat.generic, parts, labels, multipliers)
+
+    def cluster_products(self, free: Free, labels: np.ndarray | None, multipliers: np.ndarray) -> Square:
+        """The sum over clusters of the outer product of each one's score. With no labels, each unit is one."""
+        if products.has_levels(self._layout):
+            labels = np.arange(len(self.data)) if labels is None else labels
+            return clusters.outer_sum(self.flat.generic, *self.cluster_scores(free, labels, multipliers))
+        sums = self.summed(free, self.clustering(labels, multipliers))
+        return self.placement.get(self.placement.apply(_outer_products, sums))
+
+    def clustering(self, labels: np.ndarray | None, multipliers: np.ndarray) -> Grouping:
+        if labels is None:
+            return self.placement.put(Grouping(len(self.data), None, multipliers))
+        distinct, codes = clusters.numbered(labels)
+        return self.placement.put(Grouping(len(distinct), codes, multipliers))
+
+    def squared_by(self, free: Free, labels: np.ndarray | None, multipliers: np.ndarray) -> Totalled:
+        """What `squared` gives, where only these clusters are independent."""
+        return np.append(np.zeros(1 + len(free)), self.cluster_products(free, labels, multipliers))
 
     def pieces(self) -> list["Packed"]:
         """Those that hold the blocks and the `levels`, for one that is made of others."""

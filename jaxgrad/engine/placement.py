@@ -2,15 +2,16 @@
 
 import functools
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxgrad.engine.blocks import Chunk, Lot, as_index, fill
+from jaxgrad.engine.blocks import Chunk, Lot, Rows, as_index, fill
 from jaxgrad.engine.recipe import Recipe
-from jaxgrad.numerics.compilation import CompiledOnce, aligned_empty, in_parallel, kept
+from jaxgrad.numerics.arrays import ByGroup, ByRow, Free, GroupTable, RowTable, Stack
+from jaxgrad.numerics.compilation import CompiledOnce, aligned_empty, in_parallel, kept, map_blocks
 from jaxgrad.numerics.devices import host
 from jaxgrad.numerics.precision import Array
 
@@ -22,6 +23,9 @@ Knowns = dict[int, Sequence[Array]]
 _REGISTRY = threading.Lock()
 # Fewer units are packed sooner than threads are woken.
 _MANY = 10_000
+# The groups in a block of `apply_by_group`, and the blocks in one call.
+_GROUPS = 64
+_GROUP_BLOCKS = 64
 
 
 @kept
@@ -40,12 +44,14 @@ def compiled(kernel: Kernel, chunk: Chunk, free: Array, knowns: Sequence[Array])
 
 
 class Placement:
-    """Chunks in the processor's memory, with blocks that fit its cache, spread over its cores."""
+    """Chunks in the processor's memory, with blocks that fit its cache, spread over its cores.
+
+    An array is *resident* if it lies where the chunks do: here in NumPy, and under `Sharded` on the devices. `put`
+    makes one, `apply` works on them, and `get` brings one back. Nothing else may read them.
+    """
 
     # Whether all units have the same parameters, so that some may take other `knowns` than the rest.
     has_variants = True
-    # Whether a chunk's columns can be written again where they lie.
-    in_place = True
 
     def pack(self, lots: Iterable[Lot]) -> list[Chunk]:
         tasks, units = [], 0
@@ -87,6 +93,59 @@ class Placement:
             for chunk, result in zip(batch, self.run(kernel, free, knowns, batch), strict=True):
                 rows = chunk.rows
                 yield chunk, rows, result[: rows.stop - rows.start if isinstance(rows, slice) else len(rows)]
+
+    def put(self, tree: Any) -> Any:
+        """The same arrays, resident."""
+        return tree
+
+    def get(self, tree: Any) -> Any:
+        """Resident arrays, in NumPy."""
+        return tree
+
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A function of resident arrays, written for NumPy and JAX alike. Its result is resident."""
+        return function(*arguments)
+
+    def apply_by_group(self, function: Hashable, parameter: float, columns: Sequence[ByGroup]) -> GroupTable:
+        """A JAX function of a number and resident vectors, which gives a row for each element by itself.
+
+        It is given blocks of one shape, so that another number of groups compiles nothing.
+        """
+        kernel = _by_group_kernel(function, len(columns))
+        table = np.stack(columns)
+
+        def one(start: int) -> np.ndarray:
+            part = table[:, start : start + _GROUP_BLOCKS * _GROUPS]
+            used = -(-part.shape[1] // _GROUPS)
+            padded = np.pad(part, ((0, 0), (0, used * _GROUPS - part.shape[1])), mode="edge")
+            blocks = aligned_empty((_GROUP_BLOCKS, len(table), _GROUPS))
+            blocks[:used] = padded.reshape(len(table), used, _GROUPS).swapaxes(0, 1)
+            return np.asarray(kernel(np.float64(parameter), blocks, np.int32(used)))[: part.shape[1]]
+
+        return np.concatenate(list(in_parallel(one, range(0, table.shape[1], _GROUP_BLOCKS * _GROUPS))))
+
+    def resident_by_unit(
+        self, kernel: Kernel, free: Free, knowns: Knowns, chunks: Sequence[Chunk], units: int
+    ) -> Iterator[tuple[Chunk, Rows, RowTable]]:
+        """As `by_unit`, with results that are resident. The data have this many `units`."""
+        return self.by_unit(kernel, free, knowns, chunks)
+
+    def fetched(self, rows: Rows, results: RowTable) -> tuple[Any, np.ndarray]:
+        """A pair from `resident_by_unit`, in NumPy and with no padding."""
+        return slice(None) if rows is None else rows, np.asarray(results)
+
+    def written(self, chunk: Chunk, start: int, columns: Sequence[ByRow]) -> Chunk:
+        """The chunk with some of its columns taken from resident ones, from `start` on. The old one is spent."""
+        fill(chunk.blocks, [(column, 0.0) for column in columns], chunk.rows, start)
+        return chunk
+
+
+@kept
+def _by_group_kernel(function: Any, width: int) -> CompiledOnce:
+    def kernel(parameter: Array, blocks: Stack, used: Array) -> Array:
+        return map_blocks(lambda block: function(parameter, *block), blocks, used)
+
+    return CompiledOnce(kernel)
 
 
 def _chunk(lot: Lot) -> Chunk:

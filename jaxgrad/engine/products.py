@@ -14,6 +14,7 @@ import numpy as np
 from jaxgrad.covariates.coding import Bundle
 from jaxgrad.engine.flat import Layout
 from jaxgrad.engine.local import Local
+from jaxgrad.numerics.arrays import RowTable, array_module, set_at
 from jaxgrad.numerics.compilation import Scattered, joined, kept, stored
 from jaxgrad.numerics.precision import Array
 
@@ -168,12 +169,26 @@ def level_scores(layout: Layout, scores: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def dense_scores(layout: Layout, scores: np.ndarray) -> np.ndarray:
+def has_levels(layout: Layout) -> bool:
+    """Whether any factor is held as codes."""
+    return not all(coding.is_plain for coding in layout.codings)
+
+
+def dense_scores(layout: Layout, scores: RowTable) -> RowTable:
     """`unit_scores` as each unit's value, and then its gradient in every free parameter."""
-    places = shared_places(layout)
-    if np.array_equal(places, np.arange(layout.size)):
+    shared = np.append(0, 1 + shared_places(layout))
+    if np.array_equal(shared, np.arange(1 + layout.size)):
         return scores
-    found, levels = np.zeros((len(scores), 1 + layout.size)), level_scores(layout, scores)
-    found[:, np.append(0, 1 + places)] = scores[:, : 1 + len(places)]
-    found[levels[:, 0].astype(int), 1 + levels[:, 1].astype(int)] = levels[:, 2]
-    return found
+    xp = array_module(scores)
+    # A last column takes what belongs to no coefficient.
+    dense = xp.zeros((len(scores), 2 + layout.size), scores.dtype)
+    dense = set_at(dense, (slice(None), shared), scores[:, : len(shared)])
+    start = len(shared)
+    for part in _parts(layout):
+        if part.code is not None:
+            columns = np.where(part.bundle.places < 0, -1, 1 + part.start + part.bundle.places)
+            chosen = xp.asarray(columns)[scores[:, start].astype(int)]
+            values = scores[:, start + 1 : start + 1 + columns.shape[1]]
+            dense = set_at(dense, (xp.arange(len(scores))[:, None], chosen), values)
+            start += 1 + columns.shape[1]
+    return dense[:, :-1]

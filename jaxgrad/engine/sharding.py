@@ -3,15 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
-from jaxgrad.engine.blocks import Chunk, Lot, fill
+from jaxgrad.engine.blocks import Chunk, Lot, Rows, fill
 from jaxgrad.engine.placement import CORES, Kernel, Knowns, Placement, compiled
 from jaxgrad.engine.recipe import Recipe
-from jaxgrad.numerics.compilation import kept
+from jaxgrad.numerics.arrays import ByGroup, ByRow, Free, GroupTable, RowTable, Stack
+from jaxgrad.numerics.compilation import kept, kept_jit
 from jaxgrad.numerics.precision import Array
 
 # An accelerator has no small cache to fit, but many cores to fill: its blocks may be this many times a processor's.
@@ -39,8 +42,16 @@ def sharded(kernel: Kernel, mesh: Mesh, summed: bool) -> Kernel:
 
 
 @kept
-def _jitted(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    return jax.jit(function)
+def _writing(sharding: NamedSharding, start: int) -> Callable[..., Stack]:
+    def write(blocks: Stack, rows: jax.Array, columns: Sequence[jax.Array]) -> Stack:
+        rows = rows.reshape(len(blocks), -1)
+        values = jnp.stack([column[rows] for column in columns], axis=1).astype(blocks.dtype)
+        if start == 0:
+            # The first column holds the multipliers, which are 0 for padding.
+            values = jnp.where(rows[:, None] < 0, 0.0, values)
+        return blocks.at[:, start : start + len(columns)].set(values)
+
+    return jax.jit(write, out_shardings=sharding, donate_argnums=0)
 
 
 def _rounded(number: int) -> int:
@@ -52,11 +63,13 @@ def _rounded(number: int) -> int:
 class Sharded(Placement):
     """Chunks spread over devices, with blocks that are sized from the units at hand."""
 
-    in_place = False
-
     def __init__(self, devices: Sequence[Any]) -> None:
         self.mesh = Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
         self.factor = 1 if devices[0].platform == "cpu" else ACCELERATOR_FACTOR
+        self._by_rows = NamedSharding(self.mesh, Spec("rows"))
+        self._everywhere = NamedSharding(self.mesh, Spec())
+        # For each chunk that has needed them, by the identity of its `rows`: those, and its resident `Rows`.
+        self._places: dict[int, tuple[Any, jax.Array]] = {}
 
     def _chunk(self, lot: Lot, largest: int) -> Chunk:
         rows, devices = np.asarray(lot.rows), self.mesh.size
@@ -66,7 +79,7 @@ class Sharded(Placement):
         used = fill(blocks, lot.columns, rows)
         # Spare blocks repeat real units, whose derivatives are finite, with a multiplier of 0.
         blocks[used:], blocks[used:, 0] = blocks[0], 0.0
-        there = jax.device_put(blocks, NamedSharding(self.mesh, Spec("rows")))
+        there = jax.device_put(blocks, self._by_rows)
         return Chunk(lot.recipe, there, None, rows, lot.variant)
 
     def pack(self, lots: Iterable[Lot]) -> list[Chunk]:
@@ -83,7 +96,7 @@ class Sharded(Placement):
         self, kernel: Kernel, free: np.ndarray, knowns: Knowns, chunks: Sequence[Chunk], summed: bool
     ) -> list[Any]:
         """Everything is launched before anything is awaited."""
-        point, there = jax.device_put((free, knowns), NamedSharding(self.mesh, Spec()))
+        point, there = self.put((free, knowns))
         kernel = sharded(kernel, self.mesh, summed)
         return [
             compiled(kernel, chunk, point, there[chunk.variant])(point, there[chunk.variant], chunk.blocks, None)
@@ -106,8 +119,53 @@ class Sharded(Placement):
     ) -> Iterator[tuple[Chunk, Any, np.ndarray]]:
         for chunk in chunks:
             (result,) = self._launch(kernel, free, knowns, [chunk], False)
-            if wanted is None or jax.device_get(_jitted(wanted)(result)):
+            if wanted is None or self.get(self.apply(wanted, result)):
                 yield chunk, chunk.rows, jax.device_get(result)[: len(np.asarray(chunk.rows))]
+
+    def put(self, tree: Any) -> Any:
+        arrays, rest = eqx.partition(tree, eqx.is_array)
+        return eqx.combine(jax.device_put(arrays, self._everywhere), rest)
+
+    def get(self, tree: Any) -> Any:
+        return jax.device_get(tree)
+
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        on_host, rest = eqx.partition(arguments, lambda leaf: isinstance(leaf, np.ndarray | np.generic))
+        arguments = eqx.combine(self.put(on_host), rest)
+        # A function may make an array from nothing, which must come to lie here too.
+        with jax.default_device(self.mesh.devices.flat[0]):
+            return kept_jit(function)(*arguments)
+
+    def apply_by_group(self, function: Any, parameter: float, columns: Sequence[ByGroup]) -> GroupTable:
+        return self.apply(function, np.float64(parameter), *columns)
+
+    def _resident_rows(self, chunk: Chunk, units: int) -> jax.Array:
+        """Padding repeats the same units as it does in the blocks."""
+        if id(chunk.rows) not in self._places:
+            rows = np.asarray(chunk.rows)
+            blocks, _, size = chunk.blocks.shape
+            first_block = np.append(rows[:size], np.full(max(size - len(rows), 0), rows[-1]))
+            places = np.tile(first_block - units, blocks)
+            places[: -(-len(rows) // size) * size] = rows[-1] - units
+            places[: len(rows)] = rows
+            narrow = places.astype(np.int32 if units < 2**31 else np.int64)
+            self._places[id(chunk.rows)] = chunk.rows, jax.device_put(narrow, self._by_rows)
+        return self._places[id(chunk.rows)][1]
+
+    def resident_by_unit(
+        self, kernel: Kernel, free: Free, knowns: Knowns, chunks: Sequence[Chunk], units: int
+    ) -> Iterator[tuple[Chunk, Rows, RowTable]]:
+        for chunk in chunks:
+            (results,) = self._launch(kernel, free, knowns, [chunk], False)
+            yield chunk, self._resident_rows(chunk, units), results
+
+    def fetched(self, rows: Rows, results: RowTable) -> tuple[Any, np.ndarray]:
+        places, values = self.get((rows, results))
+        return (slice(None), values) if places is None else (places[places >= 0], values[places >= 0])
+
+    def written(self, chunk: Chunk, start: int, columns: Sequence[ByRow]) -> Chunk:
+        rows = self._resident_rows(chunk, len(columns[0]))
+        return chunk._replace(blocks=_writing(self._by_rows, start)(chunk.blocks, rows, tuple(columns)))
 
 
 def placement_on(devices: Sequence[Any] | None) -> Placement:

@@ -17,7 +17,7 @@ _IN_FLOAT32 = functools.partial(derivative_kernel, dtype=np.float32)
 
 
 def _cluster_scores(packed: Packed, free: np.ndarray) -> list[np.ndarray]:
-    return clusters.scores(packed, free, packed.data.design[CLUSTER][0], packed.times)
+    return packed.cluster_scores(free, packed.data.design[CLUSTER][0], packed.times)
 
 
 def _added(answers: Sequence[Any]) -> Any:
@@ -79,3 +79,7 @@ class PackedSums(Sums):
 
     def warm_up(self, free: np.ndarray) -> None:
         self.packed.warm_up(free)
+
+    def cluster_products(self, free: np.ndarray, layout: Layout) -> tuple[np.ndarray, int]:
+        labels, codes = clusters.numbered(self.packed.data.design[CLUSTER][0])
+        return self.packed.cluster_products(free, codes, self.packed.times), len(labels)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.engine.flat import Flat, flatten
-from jaxgrad.engine.grouping import ByGroup
+from jaxgrad.engine.grouping import GroupByGroup
 from jaxgrad.engine.units import Units, on_host
 from jaxgrad.errors import DataError, FitWarning
 from jaxgrad.fitting.fitted import MAXIMA, Fit
@@ -83,7 +83,7 @@ class Fits(Mapping[Any, Fit]):
         except DataError:
             return
         centering = pooled.centering
-        packed = self._kind.packed(flat, data, centering.centers, ByGroup(self._groups.codes, self._devices), None)
+        packed = self._kind.packed(flat, data, centering.centers, GroupByGroup(self._groups.codes, self._devices), None)
         self._reached, free, self._values, covariance = climb_together(
             packed, objective, pooled.space, centering.centered(start), self._events, self._robust
         )

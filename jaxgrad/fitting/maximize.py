@@ -164,10 +164,12 @@ def _maximize(
     point = _trusted(point, trust)
 
     covariance = jnp.where(held[:, None] | held[None], 0.0, inverse(-jax.hessian(with_held)(point) * unit))
-    if data.weight is not None and (squares := kind.squares(data)) is not None:
+    if data.weight is not None or kind.always_robust(model):
+        influences = jax.jacfwd(lambda point: kind.traced_influences(flat.at(free(point)), data, panels))(point)
+        scores = kind.independent(data, jnp.where(held[None], 0.0, influences))
         # A row's contribution holds its multiplier, which the sandwich takes out again.
-        scores, times = kind.independent(data, jnp.where(held[None], 0.0, jax.jacfwd(rows)(point))), kind.times(data)
-        shares = squares / jnp.where(times > 0, times, 1.0) ** 2
+        multipliers, squares = kind.times(data), kind.squares(data)
+        shares = (multipliers if squares is None else squares) / jnp.where(multipliers > 0, multipliers, 1.0) ** 2
         covariance = covariance @ scores.T @ (scores * shares[:, None]) @ covariance
     jacobian = flat.jacobian(free(point)) @ basis
     exact, alone = _at_limits(flat, free(point), basis @ (ending.sides * (code == _NAMES.index("boundary"))))

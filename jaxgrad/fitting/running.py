@@ -20,6 +20,7 @@ from jaxgrad.fitting.search.humps import restraint
 from jaxgrad.fitting.search.procedure import Procedure
 from jaxgrad.fitting.sparse.penalty import is_sparse
 from jaxgrad.fitting.sparse.procedure import SparseProcedure
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.modules import Fittable
 from jaxgrad.models.parameters import Slot
 from jaxgrad.numerics import blas
@@ -83,7 +84,8 @@ def _searched(flat: Flat, source: Source, request: Request) -> Outcome:
 
 def newton_fit(flat: Flat, source: Source, request: Request) -> Fit:
     """The fit, whatever its status."""
-    if source.totals.details.get("weighted") and not request.never_robust:
+    no_true_likelihood = source.totals.details.get("weighted") or kind_of(flat.model).always_robust(flat.model)
+    if no_true_likelihood and not request.never_robust:
         request = dataclasses.replace(request, robust=True)
     if young := restraint(flat, request, source):
         outcome = young.carried_back(_searched(young.stand_in, source, request))

@@ -13,8 +13,10 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.inference.refitting import (
     breakpoints_along,
     change_points,
+    has_sandwich,
     objective_of,
     refit,
+    require_covariance,
     require_fit,
     require_true_likelihood,
 )
@@ -57,12 +59,23 @@ class Contours:
     deviance: np.ndarray = dataclasses.field(repr=False)
 
 
+def _inflation(fit: Fit, index: int) -> float:
+    """Under a sandwich, one parameter's deviance is a chi-square times this: its variance over the Hessian's."""
+    ratio = (own_scales(fit)[2][index] / np.maximum(own_scales(refit(fit, {}))[2][index], 1e-300)) ** 2
+    if not ratio > 0:
+        raise DataError(
+            f"With weights or a sandwich, a profile is scaled by the standard error, and {list(fit.estimates)[index]} "
+            "has none. Use bootstrap."
+        )
+    return float(ratio)
+
+
 class _Profiler:
     """Refits with some parameters held, each starting from the last."""
 
     def __init__(self, fit: Fit, names: Sequence[str]) -> None:
         require_fit(fit, any_model=True)
-        require_true_likelihood(fit, "A profile")
+        require_covariance(fit, "A profile")
         require_names(names, fit.estimates, "to profile")
         if held := [name for name in names if fit.standard_errors[name] == 0]:
             raise DataError(f"{held[0]} was fixed, so it has no profile.")
@@ -70,6 +83,7 @@ class _Profiler:
         ranges, centers, deviations = own_scales(fit)
         indices = [list(fit.estimates).index(name) for name in names]
         self.scales = [(ranges[i], float(centers[i]), float(deviations[i])) for i in indices]
+        self.inflation = _inflation(fit, indices[0]) if has_sandwich(fit) else 1.0
         self.start: Hazard | None = None
         # Among several bends, the search may have missed a summit that is higher by too little to matter.
         self.slack = 0.1 if fit.status == "nonsmooth" or fit.covariance_type == "scores" else 1e-3
@@ -88,7 +102,7 @@ class _Profiler:
         if again.status in ("not_converged", "inaccurate"):
             return math.nan
         self.start = again.model if again.status in ("converged", "nonsmooth") and not again.boundary else None
-        fall = 2 * (self.top - objective_of(again))
+        fall = 2 * (self.top - objective_of(again)) / self.inflation
         if fall < -self.slack and self.sound[0] <= values[0] <= self.sound[1]:
             shown = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, values, strict=True))
             raise FitError(
@@ -144,7 +158,8 @@ def profile(fit: Fit, name: str, *, level: float = 0.95) -> Profile:
 
     It needs no symmetry, and so suits few events and parameters at or near a limit. For a bend or a change point it
     reaches to the outermost crossings. A change point's deviance is no chi-square: its limit is
-    `-2 log(1 - sqrt(level))`.
+    `-2 log(1 - sqrt(level))`. With weights or a sandwich, as under `FineGray`, the deviance is divided by the ratio
+    of the parameter's sandwich variance to its variance by the Hessian, which makes it a chi-square again.
     """
     profiler, z = _Profiler(fit, [name]), normal_quantile(level)
     z = math.sqrt(-2 * math.log1p(-math.sqrt(level))) if name in change_points(fit) else z
@@ -213,6 +228,9 @@ def contours(
     """
     if first == second:
         raise DataError("Contours need two different parameters.")
+    require_fit(fit, any_model=True)
+    # Under a sandwich the deviance of two parameters is no multiple of a chi-square.
+    require_true_likelihood(fit, "A profile of two parameters")
     profiler, axes = _Profiler(fit, [first, second]), []
     for name, given, (constraint, center, deviation) in zip((first, second), (x, y), profiler.scales, strict=True):
         if given is None and math.isnan(fit.standard_errors[name]):

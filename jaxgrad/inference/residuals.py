@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxgrad.engine import clusters
 from jaxgrad.engine.flat import Flat, flatten
 from jaxgrad.engine.placement import CORES
 from jaxgrad.errors import DataError
@@ -28,7 +27,7 @@ def _unit_scores(fit: Fit, flat: Flat, units: Independent) -> tuple[np.ndarray, 
     weights = np.ones(len(data)) if squares is None else squares / np.where(multipliers > 0, multipliers, 1.0)
     packed = kind.packed(flat, data, {}, CORES, None)
     packed.refine(fit.free)
-    scores = clusters.summed_scores(packed, fit.free, units.codes, weights)
+    scores = np.asarray(packed.summed(fit.free, packed.clustering(units.codes, weights)))[:, 1:]
     return scores, np.bincount(units.codes, weights) / np.bincount(units.codes)
 
 

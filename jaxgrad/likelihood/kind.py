@@ -146,6 +146,14 @@ class Kind(UnitKind):
     def require_sound(self, flat: Flat, data: Units) -> None:
         """Raise if the model contradicts itself over these data, at its own values."""
 
+    def always_robust(self, model: Any) -> bool:
+        """Whether its likelihood is no true one even without weights, so that its covariance must be a sandwich."""
+        return False
+
+    def traced_influences(self, model: Any, data: Units, panels: Any) -> Any:
+        """As `traced`, but only for its gradient: each unit's weighted score, as a sandwich needs it."""
+        return self.traced(model, data, panels, verified=False)
+
     def causes(self, model: Any) -> tuple[str, ...]:
         """The causes that the model itself names."""
         return ()

@@ -5,7 +5,7 @@ In both distributions the log density of `u` is `constant(variance) - distance(u
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from types import ModuleType
 
 import jax.scipy.special
 import numpy as np
@@ -24,24 +24,29 @@ _DROP, _STEP = 34.0, 0.25
 
 
 def stirling(x: Array, order: int = 0) -> Array:
-    """`log Γ(x)` less Stirling's leading terms, or on the host a derivative of that."""
-    xp, large = namespace(x), x > 15
-    far, near = xp.where(large, x, 15.0), xp.where(large, 15.0, x)
+    """`log Γ(x)` less Stirling's leading terms, or its first or second derivative."""
+    xp = namespace(x)
+    large = x > 15
+    far = xp.where(large, x, 15.0)
     terms = _STIRLING * [1, -_POWERS, _POWERS * (_POWERS + 1)][order]
     series = polynomial(terms.tolist(), (1 / far) ** 2) * (1 / far) ** (1 + order)
-    if xp is np:
-        from scipy import special
+    near = xp.where(large, 15.0, x)
+    if xp is not np:
+        return xp.where(large, series, _stirling_directly(jax.scipy.special, near, order))
+    import scipy.special
 
-        # Counts of events repeat, and these functions are slow.
-        near, places = np.unique(near, return_inverse=True)
+    # Counts of events repeat, and these functions are slow.
+    distinct, places = np.unique(near, return_inverse=True)
+    return np.where(large, series, _stirling_directly(scipy.special, distinct, order)[places].reshape(large.shape))
+
+
+def _stirling_directly(special: ModuleType, x: Array, order: int) -> Array:
+    log = namespace(x).log(x)
     if order == 0:
-        whole = (special if xp is np else jax.scipy.special).gammaln(near)
-        direct = whole - (near - 0.5) * xp.log(near) + near - 0.5 * math.log(2 * math.pi)
-    elif order == 1:
-        direct = special.digamma(near) - np.log(near) + 0.5 / near
-    else:
-        direct = special.zeta(2, near) - 1 / near - 0.5 / near**2
-    return xp.where(large, series, direct[places].reshape(large.shape) if xp is np else direct)
+        return special.gammaln(x) - (x - 0.5) * log + x - 0.5 * math.log(2 * math.pi)
+    if order == 1:
+        return special.digamma(x) - log + 0.5 / x
+    return special.zeta(2.0, x) - 1 / x - 0.5 / x**2
 
 
 def distance(distribution: str, u: Array) -> tuple[Array, Array, Array]:
@@ -60,49 +65,11 @@ def log_density(distribution: str, variance: Scalar, u: Array) -> Array:
     return constant - distance(distribution, u)[0] / variance
 
 
-def density_slopes(distribution: str, variance: float, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two derivatives of `log_density` in the log of the variance."""
-    away, shape = distance(distribution, u)[0] / variance, np.array(1 / variance)
-    first, second = (shape**n * stirling(shape, n) if distribution == "gamma" else 0.0 for n in (1, 2))
-    return away - 0.5 + first, -away - first - second
-
-
 def gamma_log_mean(variance: Scalar, events: Array, expected: Array) -> Array:
     """`log E[Z^events exp(-Z expected)]` for a gamma factor, with no cancellation as the variance goes to 0."""
     xp, shape = namespace(variance, events, expected), 1 / variance
     rising = (shape + events - 0.5) * xp.log1p(events * variance) - events
     return rising + stirling(shape + events) - stirling(shape) - (shape + events) * xp.log1p(expected * variance)
-
-
-class Moments(NamedTuple):
-    """Each group's `log E[Z^events exp(-Z expected)]`, and what its derivatives are made of.
-
-    Attributes:
-        value: That logarithm.
-        mean: The posterior mean of `Z`, which is minus its derivative in `expected`.
-        spread: The posterior variance, which is its second.
-        slope: Its derivative in the log of the variance.
-        curvature: Its second.
-        cross: That of the mean.
-    """
-
-    value: np.ndarray
-    mean: np.ndarray
-    spread: np.ndarray
-    slope: np.ndarray
-    curvature: np.ndarray
-    cross: np.ndarray
-
-
-def gamma_moments(variance: float, events: np.ndarray, expected: np.ndarray) -> Moments:
-    k = np.array(1 / variance)
-    shape, rate = k + events, k + expected
-    excess = (events - expected) / rate
-    logarithm = np.where(excess > -0.5, np.log1p(excess), np.log(shape / rate))
-    first = logarithm - excess + events / (2 * k * shape) + stirling(shape, 1) - stirling(k, 1)
-    second = excess**2 / shape - events * (k + shape) / (2 * (k * shape) ** 2) + stirling(shape, 2) - stirling(k, 2)
-    value = gamma_log_mean(variance, events, expected)
-    return Moments(value, shape / rate, shape / rate**2, -k * first, k * (k * second + first), k * excess / rate)
 
 
 def interval_terms(accrued: Array, u: Array) -> tuple[Array, Array, Array]:
@@ -145,9 +112,9 @@ def posterior_range(
     return ends[0], ends[1]
 
 
-def nodes_needed(low: np.ndarray, high: np.ndarray) -> int:
-    """Fewer serve where every posterior is narrow, and so nearly normal."""
-    return NODES // (4 if (high - low).max() < 4 else 2 if (high - low).max() < 16 else 1)
+def nodes_needed(widest: float) -> int:
+    """Fewer serve where every posterior's range is narrow, and so nearly normal."""
+    return NODES // (4 if widest < 4 else 2 if widest < 16 else 1)
 
 
 def nodes(low: Array, high: Array, count: int = NODES) -> tuple[Array, Array]:

@@ -4,16 +4,20 @@ Running sums take linear time, and lose digits where a slot holds far less than 
 binary tree of the slots subtract nothing, and take a further factor of its depth.
 """
 
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad.numerics.precision import Array, namespace
+from jaxgrad.numerics.arrays import array_module
+from jaxgrad.numerics.precision import Array
 
 
-def scattered(places: Array, sizes: Array, count: int, columns: np.ndarray | None = None) -> Array:
+def scattered(places: Array, sizes: Array, count: int, columns: Array | None = None) -> Array:
     """For each of some places, the sum of its rows' sizes; or of those times the rows of a matrix."""
-    if namespace(places, sizes) is not np:
-        return jax.ops.segment_sum(sizes, places, count)
+    if array_module(places, sizes, columns) is not np:
+        return jax.ops.segment_sum(sizes if columns is None else columns * sizes[:, None], places, count)
     if columns is None:
         return np.bincount(places, sizes, count)
     from scipy.sparse import csc_array
@@ -21,8 +25,23 @@ def scattered(places: Array, sizes: Array, count: int, columns: np.ndarray | Non
     return csc_array((np.ascontiguousarray(sizes), places, np.arange(len(places) + 1)), (count, len(places))) @ columns
 
 
-def running(values: np.ndarray, starts: np.ndarray, *, backward: bool = False) -> np.ndarray:
-    """Running sums within the stretches that begin at `starts`, each with a spare slot. It overwrites the values."""
+def largest(places: Array, values: Array, count: int) -> Array:
+    """For each of some places, the largest of its rows' values."""
+    if array_module(places, values) is not np:
+        return jax.ops.segment_max(values, places, count)
+    result = np.full(count, -np.inf)
+    np.maximum.at(result, places, values)
+    return result
+
+
+def running(values: Array, spare: Array, *, backward: bool = False) -> Array:
+    """Running sums within stretches, each of which begins with a `spare` slot that is not read and has no sum.
+
+    A NumPy array is overwritten.
+    """
+    if array_module(values, spare) is not np:
+        return _running_in_jax(values, spare, backward)
+    starts = np.flatnonzero(spare)
     values[starts] = 0
     if len(starts) > 1:
         # Brought back to about 0 between stretches, so that one's size costs the next no digits.
@@ -35,7 +54,26 @@ def running(values: np.ndarray, starts: np.ndarray, *, backward: bool = False) -
     if len(starts) > 1:
         left = np.concatenate([values[starts[1:]], np.zeros_like(values[:1])]) if backward else values[starts]
         values -= np.repeat(left, np.diff(starts, append=len(values)), axis=0)
+    values[starts] = 0
     return values
+
+
+def _running_in_jax(values: Array, spare: Array, backward: bool) -> Array:
+    """By doubling: each round adds the sum that lies twice as far back. As a loop it compiles in a moment."""
+    length = len(values)
+    flip = functools.partial(jnp.flip, axis=0) if backward else jnp.asarray
+    stops = flip(jnp.asarray(spare)).reshape(-1, *[1] * (values.ndim - 1))
+    places = jnp.arange(length).reshape(stops.shape)
+
+    def doubled(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums, complete = state
+        distance = 1 << turn
+        complete = complete | (places < distance)
+        sums = sums + jnp.where(complete, 0.0, jnp.roll(sums, distance, axis=0))
+        return sums, complete | jnp.roll(complete, distance, axis=0)
+
+    first = jnp.where(stops, 0.0, flip(jnp.asarray(values))), stops
+    return flip(jax.lax.fori_loop(0, (length - 1).bit_length(), doubled, first)[0])
 
 
 def _branches(low: Array, high: Array, count: int) -> list[tuple[int, list[tuple[Array, Array]]]]:
@@ -49,9 +87,10 @@ def _branches(low: Array, high: Array, count: int) -> list[tuple[int, list[tuple
     return found
 
 
-def covering(low: Array, high: Array, sizes: Array, count: int, columns: np.ndarray | None = None) -> Array:
-    """By the tree: for each slot, the sum over the rows that cover it. This can be traced."""
-    xp, total = namespace(low, high, sizes), None
+def covering(low: Array, high: Array, sizes: Array, count: int, columns: Array | None = None) -> Array:
+    """By the tree: for each slot, the sum over the rows that cover it."""
+    xp = array_module(low, high, sizes, columns)
+    total = None
     for width, ends in reversed(_branches(low, high, count)):
         own: Array = sum(scattered(node, xp.where(taken, sizes, 0.0), width, columns) for node, taken in ends)
         total = own if total is None else own + xp.repeat(total, 2, axis=0)[:width]
@@ -59,12 +98,15 @@ def covering(low: Array, high: Array, sizes: Array, count: int, columns: np.ndar
     return total[:count]
 
 
-def covered(low: np.ndarray, high: np.ndarray, values: np.ndarray) -> np.ndarray:
+def covered(low: Array, high: Array, values: Array) -> Array:
     """By the tree: for each row, the sum over the slots that it covers."""
-    total = np.zeros((len(low), *values.shape[1:]))
+    xp = array_module(low, high, values)
+    total: Array = 0.0
     for width, ends in _branches(low, high, len(values)):
-        values = np.concatenate([values, np.zeros((width + width % 2 - len(values), *values.shape[1:]))])
+        padding = xp.zeros((width + width % 2 - len(values), *values.shape[1:]), values.dtype)
+        values = xp.concatenate([values, padding])
         for node, taken in ends:
-            total[taken] += values[node[taken]]
+            # The last node is padding, which stands for none.
+            total = total + values[xp.where(taken, node, len(values) - 1)]
         values = values[::2] + values[1::2]
     return total

@@ -1,30 +1,20 @@
-"""The rows of a `SharedFrailty`: finding and checking their groups, and the sums over those."""
-
-from collections.abc import Iterator, Mapping
-from typing import Any
+"""The rows of a `SharedFrailty`: finding and checking their groups."""
 
 import numpy as np
 
 from jaxgrad.covariates import formulas
-from jaxgrad.engine import clusters
-from jaxgrad.engine.flat import Flat, Layout
-from jaxgrad.engine.packed import Packed, Refinement
-from jaxgrad.engine.placement import Kernel, Placement
 from jaxgrad.engine.units import CLUSTER
 from jaxgrad.errors import DataError
 from jaxgrad.files.grouping import Groups, table_groups
 from jaxgrad.hazards.parts.shared import SharedFrailty
-from jaxgrad.kinds.frailty.mixture import GROUP, mixture
-from jaxgrad.kinds.lives.derived import Composite, survived, together
+from jaxgrad.kinds.frailty.rows import GROUP
+from jaxgrad.kinds.lives.derived import survived
 from jaxgrad.numerics.precision import Array, is_traced, namespace
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.combining import combine
 from jaxgrad.observations.groups import varies
 from jaxgrad.observations.histories import course, unseen_from
 from jaxgrad.observations.rows import LIVES, Observations, column, describe_rows, unlinked
-
-# Below this variance the log-likelihood is taken as linear in it, since its derivatives would be lost in round-off.
-_LINEAR = 1e-9
 
 
 def groups_of(model: SharedFrailty, data: Observations) -> Groups:
@@ -96,61 +86,3 @@ def _with_unseen(data: Observations, start: Array, unseen: Array) -> list[tuple[
     # The rows that were seen still say what the covariates were.
     counts = xp.concatenate([xp.zeros_like(data.count), missed.count])
     return [(1.0, whole), (-1.0, survived(whole, whole.entry, whole.lower).replace(count=counts))]
-
-
-class PackedGroups(Composite):
-    """Groups in chunks.
-
-    Attributes:
-        codes: Each row's group, numbered from 0.
-        heads: One row of each group, in that order.
-        mixtures: Each with its sign. The first has the rows that were seen.
-    """
-
-    def __init__(self, flat: Flat, data: Observations, centers: Mapping[str, np.ndarray], placement: Placement) -> None:
-        super().__init__(flat, data, centers, placement, column(data, "weight"), None)
-        codes = data.design[GROUP][0]
-        self.codes = codes if (present := np.bincount(codes) > 0).all() else (np.cumsum(present) - 1)[codes]
-        self.heads = np.zeros(present.sum(), int)
-        self.heads[self.codes[::-1]] = np.arange(len(data) - 1, -1, -1)
-        found = stages(flat.model, data.replace(design={**data.design, GROUP: (self.codes,)}))[0]
-        self.mixtures = [
-            (sign, mixture(flat, rows, self.times[self.heads], centers, placement)) for sign, rows in found
-        ]
-
-    def pieces(self) -> list[Packed]:
-        return [piece for _, each in self.mixtures for piece in each.pieces()]
-
-    def floored(self, free: np.ndarray) -> tuple[np.ndarray, float]:
-        """The parameters at which the sums are taken, and the variance as a share of theirs."""
-        floor = max(free[-1], np.log(_LINEAR))
-        return np.append(free[:-1], floor), float(np.exp(free[-1] - floor))
-
-    def total(self, kernel: Kernel, free: np.ndarray, wanted: Any = None) -> Array:
-        point, share = self.floored(free)
-        signs, totals = [sign for sign, _ in self.mixtures], [each.total(kernel, point) for _, each in self.mixtures]
-        value, gradient, hessian = (
-            None if parts[0] is None else np.tensordot(signs, parts, 1) for parts in zip(*totals, strict=True)
-        )
-        assert value is not None and gradient is not None
-        level, gradient[-1] = float(value - gradient[-1] * (1 - share)), gradient[-1] * share
-        if hessian is not None and share < 1:
-            hessian[-1] = hessian[:, -1] = np.append(hessian[-1, :-1] * share, gradient[-1])
-        level = level if self._layout.in_range(free) else np.nan
-        return np.concatenate([[level], gradient, [] if hessian is None else hessian.ravel()])
-
-    def unit_scores(self, free: np.ndarray) -> Iterator[tuple[Layout, Any, np.ndarray]]:
-        point, share = self.floored(free)
-        found: Any = sum(sign * each.scores(point) for sign, each in self.mixtures)
-        found[:, 0] -= found[:, -1] * (1 - share)
-        found[:, -1] *= share
-        yield self._layout.direct, self.heads, found
-
-    def squared(self, free: np.ndarray) -> Array:
-        return clusters.squared(self, free, self.codes, self.times)
-
-    def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
-        refined = together(each.refine(self.floored(free)[0]) for _, each in self.mixtures)
-        if values is not None:
-            values[self.heads] = next(self.unit_scores(free))[2][:, 0]
-        return refined

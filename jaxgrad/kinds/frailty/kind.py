@@ -7,8 +7,6 @@ by survival, the rows include the time that was not seen, and the same mean for 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.engine.flat import Flat
@@ -18,60 +16,23 @@ from jaxgrad.engine.units import Totals
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parts.shared import SharedFrailty, require_outermost
 from jaxgrad.kinds.frailty import resampling
-from jaxgrad.kinds.frailty.groups import PackedGroups, groups_of, stages, with_groups
+from jaxgrad.kinds.frailty.groups import groups_of, with_groups
 from jaxgrad.kinds.frailty.guide import FrailtyGuide
-from jaxgrad.kinds.frailty.mixture import GROUP, exposed_rows, given_factor, is_coarse, timed_events, with_factor
+from jaxgrad.kinds.frailty.packed import PackedGroups
 from jaxgrad.kinds.frailty.posteriors import given_means
-from jaxgrad.kinds.histories.kind import Histories, require_whole_histories, traced_rows
-from jaxgrad.kinds.lives.derived import survived
+from jaxgrad.kinds.frailty.rows import (
+    GROUP,
+)
+from jaxgrad.kinds.frailty.traced import traced_groups
+from jaxgrad.kinds.histories.kind import Histories, require_whole_histories
 from jaxgrad.kinds.lives.kind import Lives
 from jaxgrad.likelihood.kind import Independent, Sampler
-from jaxgrad.numerics import factors
-from jaxgrad.numerics.precision import Array, namespace
+from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.rows import Observations, column
 
 # The fewest groups in a sample.
 _GROUPS = 512
-# A smaller variance changes no digit of a traced likelihood, and its reciprocal may overflow.
-_LEAST = 1e-14
-
-
-def _traced_mixture(model: SharedFrailty, data: Observations, panels: Any, verified: bool) -> Array:
-    """Each group's log-likelihood, by its code, in a vector as long as the rows."""
-    codes, variance = data.design[GROUP][0], jnp.maximum(model.variance, _LEAST)
-
-    def added(values: Array) -> Array:
-        return jax.ops.segment_sum(jnp.asarray(values), codes, len(data))
-
-    def given(logs: Array) -> Array:
-        return added(traced_rows(given_factor(model.family), with_factor(data, logs[codes]), panels, verified))
-
-    expected = -added(traced_rows(model.family, exposed_rows(data), panels, verified))
-    events = added(timed_events(data)).astype(expected.dtype)
-    if data.exact and data.kind is None:
-        if model.distribution == "gamma":
-            mixed = factors.gamma_log_mean(variance, events, expected)
-        else:
-            ends = factors.posterior_range(model.distribution, *jax.lax.stop_gradient((variance, events, expected)))
-            logs, weights = factors.nodes(*ends)
-            joint = events[None] * logs - expected[None] * jnp.exp(logs)
-            mixed = jax.nn.logsumexp(joint + weights + factors.log_density(model.distribution, variance, logs), axis=0)
-        # At this factor the events' terms are not lost beside the exposure's.
-        near = jax.lax.stop_gradient(-jnp.log1p(expected / (1 + events)))
-        return mixed + given(near) - events * near + jnp.exp(near) * expected
-    coarse = is_coarse(data)
-    spans = survived(data, data.lower, jnp.where(coarse, data.upper, data.lower))
-    accrued = jax.lax.stop_gradient(-traced_rows(model.family, spans, panels, False))
-    counts = jnp.where(coarse, data.count, 0.0)
-
-    def others(logs: Array) -> tuple[Array, ...]:
-        return tuple(added(counts * each) for each in factors.interval_terms(accrued, logs[codes]))
-
-    ends = factors.posterior_range(model.distribution, *jax.lax.stop_gradient((variance, events, expected)), others)
-    logs, weights = factors.nodes(*jax.lax.stop_gradient(ends))
-    joint = jax.lax.map(jax.checkpoint(given), logs) + weights
-    return jax.nn.logsumexp(joint + factors.log_density(model.distribution, variance, logs), axis=0)
 
 
 class Groups(Lives):
@@ -156,14 +117,4 @@ class Groups(Lives):
         return PackedGroups(flat, data, centers, placement)
 
     def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
-        rows, xp = np.arange(len(data)), namespace(data.design[GROUP][0])
-        # Any subset of the rows keeps the codes of the whole, which may be too large.
-        firsts, codes = (
-            np.unique(data.design[GROUP][0], return_index=True, return_inverse=True)[1:]
-            if xp is np
-            else jnp.unique(data.design[GROUP][0], return_index=True, return_inverse=True, size=len(data))[1:]
-        )
-        data = data.replace(design={**data.design, GROUP: (codes,)})
-        found, faulty = stages(model, data)
-        values = sum(sign * _traced_mixture(model, own, panels, verified)[codes] for sign, own in found)
-        return jnp.where(firsts[codes] == rows, values, 0.0) * self.times(data) * jnp.where(faulty, jnp.nan, 1.0)
+        return traced_groups(model, data, panels, verified)

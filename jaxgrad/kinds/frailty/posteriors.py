@@ -12,8 +12,15 @@ from jaxgrad.fitting.fitted import Fit, counted_causes, normal_quantile, observe
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parts.shared import KnownGroup, SharedFrailty
 from jaxgrad.inference.refitting import data_of, require_fit
-from jaxgrad.kinds.frailty.groups import PackedGroups, groups_of
-from jaxgrad.kinds.frailty.mixture import Mixture, Posterior, Timed, given_factor, with_factor
+from jaxgrad.kinds.frailty.groups import groups_of
+from jaxgrad.kinds.frailty.mixture import Mixture, Posterior
+from jaxgrad.kinds.frailty.packed import PackedGroups
+from jaxgrad.kinds.frailty.rows import (
+    GROUP,
+    given_factor,
+    with_factor,
+)
+from jaxgrad.kinds.frailty.timed import Timed
 from jaxgrad.kinds.lives.columns import multiplicity
 from jaxgrad.models.modules import listed
 from jaxgrad.numerics import factors
@@ -35,16 +42,16 @@ def _mixture(model: SharedFrailty, data: Observations) -> tuple[Mixture, np.ndar
     flat = flatten(model)
     packed = PackedGroups(flat, data, {}, CORES)
     packed.refine(flat.free)
-    return packed.mixtures[0][1], packed.floored(flat.free)[0]
+    return packed.mixtures[0], packed.floored(flat.free)[0]
 
 
 @np.errstate(all="ignore")
 def given_means(model: SharedFrailty, data: Observations) -> tuple[Hazard, Observations]:
     """The law of some bound rows if each group's factor were its posterior mean, and the rows with that factor."""
     mixture, free = _mixture(model, data)
-    logs, shares = mixture.posterior(free)[1]
+    logs, shares = mixture.posterior(free)
     means = np.log(np.exp(logs + shares).sum(axis=0))
-    return given_factor(model.family), with_factor(data, means[mixture.codes[: len(data)]])
+    return given_factor(model.family), with_factor(data, means[mixture.data.design[GROUP][0][: len(data)]])
 
 
 def _quantiles(posterior: Posterior, levels: list[float]) -> np.ndarray:
@@ -83,10 +90,10 @@ def frailties(fit: Fit, level: float = 0.95) -> Any:
         mixture, free = _mixture(fit.model, data)
         expected = mixture.expected(free)
         if isinstance(mixture, Timed) and fit.model.distribution == "gamma":
-            _, mean, spread, *_ = factors.gamma_moments(np.exp(free[-1]), mixture.events, expected)
+            mean, spread = mixture.mean_and_variance(free)
             limits = gammaincinv(mean**2 / spread, np.array(tails)[:, None]) * spread / mean
         else:
-            posterior = mixture.posterior(free, factors.NODES)[1]
+            posterior = mixture.posterior(free, factors.NODES)
             sizes, shares = np.exp(posterior.logs), np.exp(posterior.shares)
             mean, limits = (sizes * shares).sum(axis=0), _quantiles(posterior, tails)
             spread = ((sizes - mean) ** 2 * shares).sum(axis=0)
@@ -120,7 +127,7 @@ def for_group(fit: Fit, group: Any) -> Fit:
         raise ValueError("The model has a parameter 'factor' already. Name the model: Sum(inner=model).")
     with float64(), np.errstate(all="ignore"):
         mixture, free = _mixture(fit.model, data[found.codes == spelled.index(spelled[0], 1) - 1])
-        logs, shares = (each[:, 0] for each in mixture.posterior(free, _NODES)[1])
+        logs, shares = (each[:, 0] for each in mixture.posterior(free, _NODES))
         mean = float(np.exp(logs + shares).sum()) if fit.model.variance else 1.0
         logs = (logs - np.log(mean)) * bool(fit.model.variance)
         jacobian = np.vstack([np.eye(len(free))[:-1], mixture.mean_slopes(free)[0] / mean])

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.kinds.frailty.mixture import GROUP
+from jaxgrad.kinds.frailty.rows import (
+    GROUP,
+)
 from jaxgrad.likelihood.kind import Sampler
 from jaxgrad.observations.groups import groups, varies
 from jaxgrad.observations.rows import Observations, describe_rows

@@ -8,7 +8,11 @@ from jaxgrad.errors import DataError
 from jaxgrad.files.grouping import table_groups
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parts.shared import SharedFrailty
-from jaxgrad.kinds.frailty.mixture import LOG_FACTOR, given_factor, with_factor
+from jaxgrad.kinds.frailty.rows import (
+    LOG_FACTOR,
+    given_factor,
+    with_factor,
+)
 from jaxgrad.numerics.precision import tracing
 from jaxgrad.observations import Observations
 from jaxgrad.quantities.evaluation import by_row

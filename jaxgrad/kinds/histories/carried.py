@@ -1,48 +1,29 @@
-"""Histories under a model that carries a state from row to row.
+"""Histories under a model that carries a state from row to row. `hazards/carrying.py` says what those are."""
 
-A state is the sum of the gains in a life's earlier rows. Given the states, the rows are independent, so the engine
-takes them as it takes any. Each state enters as a linear effect whose columns are its own derivatives, which makes
-the engine apply the chain rule. What that leaves out is the states' second derivatives. Those are the gains', with
-each row counted by how much the later rows of its life depend on it.
-"""
-
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from typing import Any
 
-import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad.covariates.effects import Column, Linear, design_columns
-from jaxgrad.engine import clusters, products
-from jaxgrad.engine.flat import Flat, Layout
-from jaxgrad.engine.kernels import gradient_kernel, split_derivatives
-from jaxgrad.engine.packed import Packed, Refinement
-from jaxgrad.engine.placement import Kernel, Placement
+from jaxgrad.covariates.effects import Column, design_columns
+from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.linked.states import Runs, Stage, State, WithStates
+from jaxgrad.engine.placement import Placement
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.carrying import Continued, carriers, remembered, require_reachable
+from jaxgrad.integration.meshes.meshing import Panels
 from jaxgrad.kinds.lives import columns as read
-from jaxgrad.kinds.lives.derived import Composite, derived, survived, together
+from jaxgrad.kinds.lives.derived import derived, survived
 from jaxgrad.kinds.lives.packed import PackedLives
+from jaxgrad.kinds.lives.traced import traced_values
+from jaxgrad.numerics.arrays import ByRow, Free, Totalled
 from jaxgrad.numerics.precision import Array, namespace
 from jaxgrad.observations.histories import Course, course
 from jaxgrad.observations.rows import Observations, describe_rows
 
 SINCE = Column("#since")
-
-
-class _State(Linear):
-    """Its columns are a carrier's state, 1, and the state's derivatives. Only the first has a coefficient."""
-
-    name: str = eqx.field(static=True, default="")
-
-    def __init__(self, name: str, derivatives: int) -> None:
-        self.name, self.coefficients = name, np.eye(1, 2 + derivatives)[0]
-
-    @property
-    def key(self) -> str:
-        return self.name
 
 
 def repeats(model: Hazard, data: Observations, found: Course) -> Array:
@@ -82,133 +63,72 @@ def gaining_rows(data: Observations, found: Course) -> Observations:
     return rows.replace(design={**data.design, SINCE.key: (since,)})
 
 
-def _places_in_life(found: Course) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The lives' first rows with their second, their second with their third, and so on."""
-    places, pairs, closes = np.flatnonzero(found.opens), [], found.closes
-    while len(places := places[~closes[places]]):
-        pairs.append((found.order[places], found.order[places + 1]))
-        places = places + 1
-    return pairs
-
-
-class CarriedLives(Composite):
-    """Histories in chunks: the rows themselves, and for each carrier the rows of its gains."""
-
-    def __init__(self, flat: Flat, data: Observations, centers: Mapping[str, np.ndarray], placement: Placement) -> None:
-        super().__init__(flat, data, centers, placement, read.multiplicity(data), read.squares(data))
-        found, listed = course(data), carriers(flat.model)
-        self.order, self.pairs = [number for number, _ in listed], _places_in_life(found)
-        # A clock moves only with the effects on it.
-        timing = [i for i, name in enumerate(flat.names) if "aft" in name.split(".")]
-        self.movers = np.array(timing if all(clock for _, clock in listed) else range(flat.layout.size), int)
-        self.states = [_State(f"#state {number}", len(self.movers)) for number in range(len(listed))]
-        model, rows = Continued(flat.model, SINCE, tuple(self.states)), gaining_rows(data, found)
-        blank = (np.broadcast_to(0.0, len(data)),) * (2 + len(self.movers))
-        design = {**rows.design, **{state.key: blank for state in self.states}}
-
-        def packed(model: Hazard, rows: Observations) -> PackedLives:
-            own, shifts = derived(flat, model, centers)
-            return PackedLives(own, rows.replace(design=design), shifts, placement)
-
-        self.rows, self.gains = packed(model, data), [packed(model.gaining(k), rows) for k in range(len(listed))]
-        size, width = flat.layout.size, len(blank)
-        self.units = size + 1 + width * np.arange(len(listed))
-        self.folding = np.vstack([np.eye(size), *[np.zeros((2, size)), np.eye(size)[self.movers]] * len(listed)])
-        self._reached: bytes | None = None
-        self._leaning: dict[int, np.ndarray] = {}
-
-    def pieces(self) -> list[Packed]:
-        return [self.rows, *self.gains]
-
-    def _extended(self, free: np.ndarray) -> np.ndarray:
-        return np.concatenate([free, *(state.coefficients for state in self.states)])
-
-    def _scores(self, piece: Packed, free: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-        for layout, rows, found in piece.unit_scores(self._extended(free)):
-            yield rows, products.dense_scores(layout, found)
-
-    def _advance(self, free: np.ndarray, *, refining: bool = False) -> Refinement:
-        """Give every row its states at these parameters."""
-        refined = [Refinement(False, 0.0)]
-        if self._reached == free.tobytes() and not refining:
-            return refined[0]
-        for place, number in enumerate(self.order):
-            if refining and self.gains[number].approximates:
-                refined.append(self.gains[number].refine(self._extended(free)))
-            if self._reached == free.tobytes() and not together(refined).changed:
-                continue
-            gains, states = np.zeros((2, len(self.data), 1 + len(self.movers)))
-            self._leaning[number] = np.zeros((len(self.data), len(self.order) if place else 0))
-            for rows, found in self._scores(self.gains[number], free):
-                gains[rows, 0], gains[rows, 1:] = -found[:, 0], -found[:, 1:] @ self.folding[:, self.movers]
-                if place:
-                    self._leaning[number][rows] = -found[:, 1 + self.units]
-            for before, after in self.pairs:
-                states[after] = states[before] + gains[before]
-            columns = (states[:, 0], np.broadcast_to(1.0, len(states)), *states[:, 1:].T)
-            for piece in [self.rows, *(self.gains[later] for later in self.order[place + 1 :])]:
-                piece.rewrite({self.states[number].key: columns})
-        self._reached = free.tobytes()
-        return together(refined)
-
-    def _second_order(self, kernel: Kernel, free: np.ndarray) -> np.ndarray:
-        """The states' second derivatives, each times the slope of the log-likelihood in that state."""
-        slopes, hessian = np.zeros((len(self.data), len(self.order))), 0.0
-        for rows, found in self._scores(self.rows, free):
-            slopes[rows] = found[:, 1 + self.units] * self.times[rows][:, None]
-        for number in reversed(self.order):
-            later = np.zeros(len(self.data))
-            for before, after in reversed(self.pairs):
-                later[before] = later[after] + slopes[after, number]
-            if self._leaning[number].size:
-                slopes += later[:, None] * self._leaning[number]
-            self.gains[number].rewrite({}, -later)
-            hessian = hessian + split_derivatives(self.gains[number].total(kernel, self._extended(free)))[2]
-        return np.asarray(hessian)
-
-    def total(self, kernel: Kernel, free: np.ndarray, wanted: Any = None) -> Array:
-        self._advance(free)
-        sums, folding = self.rows.total(kernel, self._extended(free)), self.folding
-        if kernel is gradient_kernel:
-            return np.append(sums[0], sums[1:] @ folding)
-        value, gradient, hessian = split_derivatives(sums)
-        hessian = folding.T @ (hessian + self._second_order(kernel, free)) @ folding
-        return np.concatenate([[value], gradient @ folding, hessian.ravel()])
-
-    def unit_values(self, free: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-        self._advance(free)
-        return self.rows.unit_values(self._extended(free))
-
-    def unit_scores(self, free: np.ndarray) -> Iterator[tuple[Layout, Any, np.ndarray]]:
-        self._advance(free)
-        for rows, found in self._scores(self.rows, free):
-            yield self._layout.direct, rows, np.column_stack([found[:, 0], found[:, 1:] @ self.folding])
-
-    def squared(self, free: np.ndarray) -> Array:
-        return clusters.squared(self, free, self.data.life, read.root_squares(self.data))
-
-    def rewrite(self, design: Mapping[str, tuple[np.ndarray, ...]], times: np.ndarray | None = None) -> None:
-        """Only for inputs that no gain depends on."""
-        self.times = self.times if times is None else times
-        self.rows.rewrite(design, times)
-
-    def eventless(self) -> AbstractContextManager[None]:
-        return self.rows.eventless()
-
-    def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
-        return together([self._advance(free, refining=True), self.rows.refine(self._extended(free), values)])
-
-    def settled(self, free: np.ndarray) -> tuple[Hazard, Observations]:
-        """A model and its rows in which each row has the law that its history gives it, at these parameters."""
-        self._advance(free, refining=True)
-        return with_states(self.flat.at(free), self.rows.data, [self.rows.data.design[s.key][0] for s in self.states])
-
-
 def with_states(model: Hazard, data: Observations, states: list[Array]) -> tuple[Continued, Observations]:
     """The model, reading each carrier's state from a column; and the rows with those columns."""
     readers = tuple(Column(f"#state {number}") for number in range(len(states)))
     columns = {reader.key: (values,) for reader, values in zip(readers, states, strict=True)}
     return Continued(model, SINCE, readers), data.replace(design={**data.design, **columns}, histories=False)
+
+
+def traced_rows(model: Hazard, data: Observations, panels: Panels, verified: bool) -> ByRow:
+    """Each row's contribution given its history, as a pure function."""
+    if not data.histories:
+        return traced_values(model, data, panels, verified=verified)
+    order = course(data)
+    faulty = repeats(model, data, order)
+    if remembered(model):
+        require_reachable(model)
+        faulty = faulty | (data.entry < 0)
+        rows = gaining_rows(data, order)
+        states: list[Array] = [jnp.zeros_like(data.lower)] * len(carriers(model))
+        for number, _ in carriers(model):
+            continued, rows = with_states(model, rows, states)
+            gains = -traced_values(continued.gaining(number), rows, panels, verified=verified)
+            states[number] = Runs(*order).earlier_sums(jnp.where(rows.lower > rows.entry, gains, 0.0))
+        model, data = with_states(model, data.replace(design=rows.design), states)
+    return traced_values(model, data, panels, verified=verified) * jnp.where(faulty, jnp.nan, 1.0)
+
+
+def _movers(flat: Flat) -> np.ndarray:
+    """The free parameters on which a state depends. A clock moves only with the effects on it."""
+    if all(is_clock for _, is_clock in carriers(flat.model)):
+        return np.array([i for i, name in enumerate(flat.names) if "aft" in name.split(".")], int)
+    return np.arange(flat.layout.size)
+
+
+class CarriedLives(WithStates):
+    """The same likelihood in chunks: the rows themselves, and for each carrier the rows of its gains."""
+
+    rows: PackedLives
+
+    def __init__(self, flat: Flat, data: Observations, centers: Mapping[str, np.ndarray], placement: Placement) -> None:
+        order = course(data)
+        movers = _movers(flat)
+        numbers = [number for number, _ in carriers(flat.model)]
+        states = tuple(State(f"#state {number}", len(movers)) for number in sorted(numbers))
+        model = Continued(flat.model, SINCE, states)
+        gaining = gaining_rows(data, order)
+        blank = (np.broadcast_to(0.0, len(data)),) * (2 + len(movers))
+        design = {**gaining.design, **{state.key: blank for state in states}}
+
+        def packed(model: Hazard, rows: Observations) -> PackedLives:
+            model_flat, model_centers = derived(flat, model, centers)
+            return PackedLives(model_flat, rows.replace(design=design), model_centers, placement)
+
+        stages = [Stage(number, states[number], packed(model.gaining(number), gaining)) for number in numbers]
+        super().__init__(flat, packed(model, data), stages, movers, Runs(*order))
+
+    def squared(self, free: Free) -> Totalled:
+        return self.squared_by(free, self.data.life, read.root_squares(self.data))
+
+    def eventless(self) -> AbstractContextManager[None]:
+        return self.rows.eventless()
+
+    def settled(self, free: Free) -> tuple[Hazard, Observations]:
+        """A model and its rows in which each row has the law that its history gives it, at these parameters."""
+        self.advance(free, refining=True)
+        states = [self.placement.get(self.columns[number][0]) for number in sorted(self.columns)]
+        return with_states(self.flat.at(free), self.data, states)
 
 
 def packed_rows(

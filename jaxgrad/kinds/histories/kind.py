@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.engine.flat import Flat, flatten
@@ -13,43 +11,19 @@ from jaxgrad.engine.placement import CORES, Placement
 from jaxgrad.engine.units import Totals
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.carrying import carriers, remembered, remembers, require_reachable
+from jaxgrad.hazards.carrying import remembers
 from jaxgrad.hazards.parts.shared import require_outermost
-from jaxgrad.kinds.histories.carried import CarriedLives, gaining_rows, is_carried, packed_rows, repeats, with_states
+from jaxgrad.kinds.histories.carried import (
+    CarriedLives,
+    is_carried,
+    packed_rows,
+    traced_rows,
+)
 from jaxgrad.kinds.lives.kind import Lives
-from jaxgrad.kinds.lives.traced import traced_values
 from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.groups import varies
-from jaxgrad.observations.histories import Course, course
 from jaxgrad.observations.rows import Observations, describe_rows
 from jaxgrad.observations.sampling import whole_lives
-
-
-def _earlier_sums(gains: Array, found: Course) -> Array:
-    """For each row, the sum over the earlier rows of its life. No life's digits are lost to another's."""
-
-    def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(right[1], right[0], left[0] + right[0]), left[1] | right[1]
-
-    before = jnp.where(found.opens, 0.0, jnp.roll(gains[found.order], 1))
-    return found.placed(jax.lax.associative_scan(add, (before, jnp.asarray(found.opens)))[0])
-
-
-def traced_rows(model: Hazard, data: Observations, panels: Any, verified: bool) -> Array:
-    """Each row's contribution given its history, as a pure function."""
-    if not data.histories:
-        return traced_values(model, data, panels, verified=verified)
-    faulty = repeats(model, data, found := course(data))
-    if remembered(model):
-        require_reachable(model)
-        rows, listed = gaining_rows(data, found), carriers(model)
-        states, faulty = [jnp.zeros_like(data.lower)] * len(listed), faulty | (data.entry < 0)
-        for number, _ in listed:
-            continued, own = with_states(model, rows, states)
-            gains = -traced_values(continued.gaining(number), own, panels, verified=verified)
-            states[number] = _earlier_sums(jnp.where(own.lower > own.entry, gains, 0.0), found)
-        model, data = with_states(model, data.replace(design=rows.design), states)
-    return traced_values(model, data, panels, verified=verified) * jnp.where(faulty, jnp.nan, 1.0)
 
 
 def require_whole_histories(model: Hazard, data: Observations, codes: np.ndarray, role: str) -> None:

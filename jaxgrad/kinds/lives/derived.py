@@ -1,13 +1,11 @@
-"""A likelihood that is put together on the host, from plain rows under models that are made from the fitted one."""
+"""Models and rows made from the fitted ones, by which plain lives give the numbers of a linked likelihood."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxgrad.engine.blocks import Lot
 from jaxgrad.engine.flat import Flat, flatten
-from jaxgrad.engine.packed import Packed, Refinement
 from jaxgrad.numerics.precision import Array, namespace
 from jaxgrad.observations.rows import Observations
 
@@ -30,19 +28,3 @@ def survived(data: Observations, start: Array, end: Array) -> Observations:
     never, no_cause, one = (xp.broadcast_to(value, size) for value in (np.inf, np.int32(-1), 1.0))
     kept = {name: getattr(data, name) for name in ("covariates", "design", "life", "histories")}
     return Observations(start, end, never, no_cause, one, exact=True, **kept)
-
-
-class Composite(Packed):
-    """Units with no blocks of their own, whose sums come from those of their `pieces`."""
-
-    def lots(self) -> Iterable[Lot]:
-        return ()
-
-    @property
-    def approximates(self) -> bool:
-        return any(piece.approximates for piece in self.pieces())
-
-
-def together(refinements: Iterable[Refinement]) -> Refinement:
-    found = list(refinements)
-    return Refinement(any(each.changed for each in found), sum(each.unresolved for each in found))

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.covariates.effects import resolve
-from jaxgrad.engine import clusters
 from jaxgrad.engine.blocks import Chunk, Lot
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.kernels import derivative_kernel
@@ -303,7 +302,7 @@ class PackedLives(Packed):
                 break
             self.levels, self._chunks, changed = levels, None, True
             self.prepare(free, thorough=True)
-            chunks = self.placement.pack(self.lots(moved))
+            chunks = self.pack(self.lots(moved))
         if error := max((each.error for each in self.meshings), default=0.0):
             unresolved += error * max(self.data.events, 10.0)
         return Refinement(changed, unresolved)
@@ -311,7 +310,7 @@ class PackedLives(Packed):
     def squared(self, free: np.ndarray) -> Array:
         if self.data.life is None:
             return super().squared(free)
-        return clusters.squared(self, free, self.data.life, read.root_squares(self.data))
+        return self.squared_by(free, self.data.life, read.root_squares(self.data))
 
     def found_mesh(self, free: np.ndarray) -> FoundMesh:
         """The edges that all leaves need at these parameters, for rows that were packed `together`."""

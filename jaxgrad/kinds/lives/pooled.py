@@ -90,13 +90,9 @@ class PooledLives(PackedLives):
             self.pooled = False
             self.refine(free)
 
-    def unit_values(self, free: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    def unit_results(self, free: np.ndarray, gradients: bool) -> Iterator[tuple[Layout | None, Any, Any]]:
         self._check_rows(free)
-        return super().unit_values(free)
-
-    def unit_scores(self, free: np.ndarray) -> Iterator[tuple[Layout, Any, np.ndarray]]:
-        self._check_rows(free)
-        return super().unit_scores(free)
+        return super().unit_results(free, gradients)
 
     def warm_up(self, free: np.ndarray) -> None:
         if self._pool is None:

@@ -10,7 +10,10 @@ from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.partial import FineGray, Partial, baselines, map_baselines
 from jaxgrad.hazards.regression import Regression
-from jaxgrad.kinds.lives.columns import membership
+from jaxgrad.kinds.lives.columns import membership, multiplicity
+from jaxgrad.kinds.partial.risk_sets import RiskSets, risk_sets
+from jaxgrad.kinds.partial.subdistribution import with_lingering
+from jaxgrad.kinds.partial.terms import Tallies, tallies
 from jaxgrad.numerics.precision import Array, Scalar, is_traced, namespace
 from jaxgrad.observations.rows import LIVES, Observations, describe_rows
 
@@ -49,6 +52,15 @@ class Cause(NamedTuple):
     def strata(self, data: Observations) -> Array | None:
         return None if self.baseline.stratum is None else data.design[self.baseline.stratum.key][0]
 
+    def risk_sets(self, data: Observations) -> tuple[RiskSets, Array]:
+        """Its own; and the events for which those are not defined."""
+        multipliers = multiplicity(data)
+        sets = risk_sets(data, self.events & (multipliers > 0), self.strata(data))
+        return with_lingering(sets, data, multipliers) if isinstance(self.baseline, FineGray) else (sets, False)
+
+    def tallies(self, sets: RiskSets, data: Observations) -> Tallies:
+        return tallies(sets, multiplicity(data), data.count if self.baseline.ties == "efron" else None)
+
 
 def require_structure(model: Any) -> None:
     """Refuse a free baseline anywhere but under `ph` and `Decrements`."""
@@ -57,9 +69,15 @@ def require_structure(model: Any) -> None:
             continue
         name = type(inside[0]).__name__
         if type(node) not in (Regression, Decrements):
-            raise TypeError(f"{name} cannot be fitted inside {type(node).__name__}. Use BSpline in its place.")
+            raise TypeError(
+                f"{name} cannot be fitted inside {type(node).__name__}, where its baseline would not cancel from the "
+                "partial likelihood. Use BSpline in its place."
+            )
         if isinstance(node, Regression) and set(node.targets) - {"ph"}:
-            raise TypeError(f"Around {name} a Regression takes only ph. For other effects use BSpline in its place.")
+            raise TypeError(
+                f"Around {name} a Regression takes only ph, the one effect under which the baseline cancels. For other "
+                "effects use BSpline in its place."
+            )
         if isinstance(node, Decrements) and any(isinstance(each, FineGray) for each in inside):
             raise TypeError("FineGray is a model of one cause among all. Fit each cause's by itself.")
 
@@ -82,8 +100,6 @@ def faults(model: Hazard, data: Observations) -> Array:
             known = f"Their causes are: {', '.join(data.causes)}" if data.causes else "Give them a 'cause'"
             raise DataError(f"The data have no cause {first.cause!r} for FineGray. {known}.")
         unsure = [label in dict(data.cause_sets) for label in data.causes]
-        advice = "FineGray needs each life in one row from time 0. Use Cox for each cause of Decrements"
-        found.append((data.entry != data.entry.min(), "late entry", advice))
     else:
         unsure = list(membership(model, data).sum(axis=1) > 1)
     if any(unsure := [*unsure, True][: len(data.causes) + 1]):
@@ -115,3 +131,17 @@ def causes_of(model: Hazard, data: Observations) -> tuple[list[Cause], Observati
         return found, None
     taken = sum(cause.events for cause in found) > 0
     return found, data.replace(upper=xp.where(taken, np.inf, data.upper), cause=xp.where(taken, -1, data.cause))
+
+
+def require_usable(model: Hazard, data: Observations) -> None:
+    """Raise for `faults`, and where late entry leaves Fine and Gray's weights without a value."""
+    faults(model, data)
+    if not isinstance(baselines(model)[0], FineGray) or data.entry.min() == data.entry.max():
+        return
+    _, undefined = causes_of(model, data)[0][0].risk_sets(data)
+    if undefined.any():
+        raise DataError(
+            f"FineGray cannot weigh the earlier competing events at the event in "
+            f"{describe_rows(data, undefined, lower=data.lower)}: before it, all who were at risk had left by some "
+            "cause, so the estimate of survival is 0. Begin later with restrict(data, start), when more have entered."
+        )

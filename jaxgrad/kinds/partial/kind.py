@@ -19,11 +19,12 @@ from jaxgrad.kinds.histories.kind import Histories
 from jaxgrad.kinds.lives.columns import multiplicity
 from jaxgrad.kinds.lives.residuals import Events
 from jaxgrad.kinds.partial import quantities
-from jaxgrad.kinds.partial.causes import causes_of, faults, require_structure
+from jaxgrad.kinds.partial.baseline import steps
+from jaxgrad.kinds.partial.causes import causes_of, require_structure, require_usable
 from jaxgrad.kinds.partial.guide import PartialGuide
 from jaxgrad.kinds.partial.packed import PackedPartial
 from jaxgrad.kinds.partial.residuals import events_at_risk, partial_residuals
-from jaxgrad.kinds.partial.traced import traced_partial
+from jaxgrad.kinds.partial.traced import row_influences, traced_partial
 from jaxgrad.kinds.partial.uncertainty import with_baselines
 from jaxgrad.likelihood.kind import Ability, Blocks, Refusal
 from jaxgrad.models.modules import replace
@@ -70,6 +71,13 @@ class RiskedLives(Histories):
     def unfitted(self, model: Any) -> Any:
         return unfitted(model)
 
+    def require_sound(self, flat: Flat, data: Observations) -> None:
+        require_usable(flat.model, data)
+        super().require_sound(flat, data)
+
+    def always_robust(self, model: Hazard) -> bool:
+        return isinstance(baselines(model)[0], FineGray)
+
     def causes(self, model: Hazard) -> tuple[str, ...]:
         return tuple(each.cause for each in baselines(model) if isinstance(each, FineGray)) or super().causes(model)
 
@@ -99,12 +107,12 @@ class RiskedLives(Histories):
         return not (data.histories and len(baselines(flat.model)) < len(flat.model.by_cause()))
 
     def totals(self, flat: Flat, data: Observations) -> Totals:
-        faults(flat.model, data)
+        require_usable(flat.model, data)
         found = super().totals(flat, data)
         if not isinstance(baselines(flat.model)[0], FineGray):
             return found
         events = float(self.events(data) @ causes_of(flat.model, data)[0][0].events)
-        return dataclasses.replace(found, events=events, details={**found.details, "weighted": True})
+        return dataclasses.replace(found, events=events)
 
     def fingerprint(self, flat: Flat, data: Observations) -> float:
         """Other risk sets, or another rule for ties, make another likelihood."""
@@ -134,7 +142,10 @@ class RiskedLives(Histories):
     def completed(self, flat: Flat, model: Any, free: np.ndarray, data: Observations) -> Any:
         packed, self._kept = self._kept.get(id(data)) or PackedPartial(flat, data, {}, CORES), {}
         parts = iter(packed.parts)
-        return map_baselines(lambda node: replace(node, steps=next(parts).steps(free)), model)
+        return map_baselines(lambda node: replace(node, steps=steps(next(parts), free)), model)
 
     def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
         return traced_partial(model, data, panels, verified)
+
+    def traced_influences(self, model: Any, data: Observations, panels: Any) -> Array:
+        return traced_partial(model, data, panels, False, row_influences)

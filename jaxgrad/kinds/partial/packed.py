@@ -1,84 +1,46 @@
-"""The sums of a partial likelihood, on the host; and the baselines that go with its parameters."""
+"""The sums of a partial likelihood over all its causes."""
 
-import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxgrad.engine import clusters, products
-from jaxgrad.engine.flat import Flat, Layout, flatten
+from jaxgrad.engine.flat import Flat, flatten
 from jaxgrad.engine.kernels import gradient_kernel
+from jaxgrad.engine.linked.composite import Composite
+from jaxgrad.engine.mapping import Grouping
 from jaxgrad.engine.packed import Packed, Refinement
 from jaxgrad.engine.placement import Kernel, Placement
-from jaxgrad.hazards.partial import FineGray, Steps
 from jaxgrad.kinds.histories.carried import packed_rows
 from jaxgrad.kinds.lives import columns as read
-from jaxgrad.kinds.lives.derived import Composite, derived
-from jaxgrad.kinds.partial.causes import Cause, causes_of, faults, without_baselines
-from jaxgrad.kinds.partial.predictors import Linear, Nonlinear, predictor
-from jaxgrad.kinds.partial.risk_sets import RiskSets
-from jaxgrad.kinds.partial.terms import Tallies, Terms
-from jaxgrad.numerics import ranges
-from jaxgrad.numerics.precision import Array
+from jaxgrad.kinds.lives.derived import derived
+from jaxgrad.kinds.partial.causes import causes_of, faults, without_baselines
+from jaxgrad.kinds.partial.part import Part, direction_blocks
+from jaxgrad.kinds.partial.terms import Terms
+from jaxgrad.numerics.arrays import ByGroup, Free, GroupTable, Square, Totalled
 from jaxgrad.observations.rows import Observations
 
-# The most numbers that a baseline keeps for its standard errors.
-_MOST_SLOPES = 5 * 10**7
+
+def _summed_values(terms: Terms, grouping: Grouping) -> ByGroup:
+    return grouping.sums(terms.values())
 
 
-def _rounded(count: int) -> int:
-    """Up to two leading bits, so that the baselines of similar data share compiled code."""
-    step = 1 << max(count.bit_length() - 2, 6)
-    return (count // step + 1) * step
+def _summed_scores(terms: Terms, directions: Any, grouping: Grouping) -> GroupTable:
+    return grouping.sums(terms.scores(directions))
 
 
-class Part:
-    """One cause's partial likelihood."""
+def _outer_products(each_terms: list[Terms], grouping: Grouping) -> Any:
+    """Of the groups' scores in the coefficients of all the parts, end to end."""
+    tables = [_summed_scores(terms, None, grouping) for terms in each_terms]
+    scores = tables[0] if len(tables) == 1 else each_terms[0].xp.hstack(tables)
+    return scores.T @ scores
 
-    def __init__(self, flat: Flat, cause: Cause, data: Observations, placement: Placement) -> None:
-        self.cause, self.data, self.times = cause, data, read.multiplicity(data)
-        self._predictor = functools.partial(predictor, flat, cause, data, placement)
-        competing = (data.upper < np.inf) & ~cause.events if isinstance(cause.baseline, FineGray) else None
-        self.sets = RiskSets(data, cause.events & (self.times > 0), cause.strata(data), competing, self.times)
-        self.tallies = Tallies(self.sets, self.times, data.count if cause.baseline.ties == "efron" else None)
-        self._last: tuple[bytes, Terms, float] | None = None
 
-    @functools.cached_property
-    def predictor(self) -> Linear | Nonlinear:
-        return self._predictor()
-
-    def at(self, free: np.ndarray) -> Terms:
-        if self._last is None or self._last[0] != free.tobytes():
-            self._last, (values, design, constant) = None, self.predictor.at(free)
-            self._last = free.tobytes(), Terms(self.tallies, values, design), constant
-        return self._last[1]
-
-    def steps(self, free: np.ndarray) -> Steps:
-        """The baseline, at covariates of 0."""
-        terms, sets, squares = self.at(free), self.sets, read.squares(self.data)
-        assert self._last is not None
-        sizes, top = np.diff(sets.starts, append=sets.count), terms.shifts.min()
-        scale = np.repeat(np.exp(top - terms.shifts), sizes)
-        ends = np.append(sets.starts, sets.count) - np.arange(len(sizes) + 1)
-        kept = np.flatnonzero(np.isfinite(sets.event_times))
-
-        def table(values: np.ndarray, padding: float = 0.0) -> np.ndarray:
-            found = np.empty((_rounded(len(kept)), *values.shape[1:]))
-            values.take(kept, axis=0, out=found[: len(kept)], mode="clip")
-            found[len(kept) :] = padding
-            return found
-
-        cumulative, slopes = table(ranges.running(terms.hazard * scale, sets.starts)), None
-        variance = ranges.running(terms.variance(self.times if squares is None else squares) * scale**2, sets.starts)
-        if sets.count * len(self.predictor.places) <= _MOST_SLOPES:
-            slopes = table(ranges.running(terms.step_slopes(-scale), sets.starts))
-            for rows in (slice(start, start + 2**12) for start in range(0, len(slopes), 2**12)):
-                slopes[rows] -= np.outer(cumulative[rows], self.predictor.center)
-        level, times = np.array(-top - self._last[2]), table(sets.event_times, np.inf)
-        return Steps(
-            times, ends, level, cumulative, table(variance), slopes, self.predictor.places, _rounded(int(sizes.max()))
-        )
+def _outer_products_along(each_terms: list[Terms], directions: list[np.ndarray], grouping: Grouping) -> Any:
+    """The same matrix times some directions, without a row of all the scores for each group."""
+    pairs = zip(each_terms, directions, strict=True)
+    by_row = grouping.spread(sum(_summed_scores(terms, part, grouping) for terms, part in pairs))
+    return each_terms[0].xp.vstack([terms.transposed_scores(by_row) for terms in each_terms])
 
 
 class PackedPartial(Composite):
@@ -89,63 +51,63 @@ class PackedPartial(Composite):
         faults(flat.model, data)
         # Built afresh, so that no two of its parameters are the same array.
         apart = flatten(flat.at(np.nan_to_num(flat.free)))
-        causes, rows = causes_of(apart.model, data)
-        self.parts, self.others = [Part(apart, cause, data, placement) for cause in causes], None
-        if rows is not None:
-            own, shifts = derived(flat, without_baselines(flat.model), centers)
-            self.others = packed_rows(own, rows, shifts, placement)
+        causes, other_rows = causes_of(apart.model, data)
+        self.parts = [Part(apart, cause, data, placement) for cause in causes]
+        self.others = None
+        if other_rows is not None:
+            others_flat, others_centers = derived(flat, without_baselines(flat.model), centers)
+            self.others = packed_rows(others_flat, other_rows, others_centers, placement)
 
     def pieces(self) -> list[Packed]:
         return [] if self.others is None else self.others.pieces()
 
-    def total(self, kernel: Kernel, free: np.ndarray, wanted: Any = None) -> Array:
-        size, second = len(free), kernel is not gradient_kernel
-        found = np.zeros(1 + size + second * size**2) if self.others is None else self.others.total(kernel, free)
+    def total(self, kernel: Kernel, free: Free, wanted: Any = None) -> Totalled:
+        size = len(free)
+        second_order = kernel is not gradient_kernel
+        sums = np.zeros(1 + size + second_order * size**2) if self.others is None else self.others.total(kernel, free)
         for part in self.parts:
-            terms, places = part.at(free), part.predictor.places
-            found[0] += terms.value()
-            found[1 + places] += terms.martingales @ terms.design
-            if second:
-                own = part.predictor.curvature(free, terms.martingales) - terms.information()
-                found[1 + size :].reshape(size, size)[np.ix_(places, places)] += own
-        return found
+            value, gradient = part.value_and_gradient(free)
+            sums[0] += value
+            sums[1 + part.places] += gradient
+            if second_order:
+                sums[1 + size :].reshape(size, size)[np.ix_(part.places, part.places)] += part.hessian(free)
+        return sums
 
-    def unit_scores(self, free: np.ndarray) -> Iterator[tuple[Layout, Any, np.ndarray]]:
-        found = np.zeros((len(self.data), 1 + len(free)))
-        for layout, rows, scores in () if self.others is None else self.others.unit_scores(free):
-            found[rows] = products.dense_scores(layout, scores)
+    def summed(
+        self, free: Free, grouping: Grouping, *, gradients: bool = True, projection: np.ndarray | None = None
+    ) -> GroupTable:
+        """The gradients are the rows' scores. The table is put together on the host, and stays there."""
+        table = np.zeros((grouping.size, 1 + gradients * len(free)))
+        if self.others is not None:
+            table += self.placement.get(self.others.summed(free, grouping, gradients=gradients))
         for part in self.parts:
-            places = 1 + part.predictor.places
-            together = len(places) and (np.diff(places) == 1).all()
-            found[:, 0] += part.at(free).values()
-            found[:, slice(places[0], places[-1] + 1) if together else places] += part.at(free).scores()
-        yield self._layout.direct, slice(None), found
+            table[:, 0] += part.fetch(_summed_values, part.at(free), grouping)
+            if gradients:
+                table[:, 1 + part.places] += part.by_coefficient(_summed_scores, free, grouping)
+        return table if projection is None else table @ projection
 
-    def flat_directions(self, moving: np.ndarray) -> np.ndarray:
-        """Which coefficients have columns that vary, but in some sum do so in no risk set."""
-        within, whole = np.zeros((2, len(moving), len(moving)))
-        for part in (part for part in self.parts if isinstance(part.predictor, Linear)):
-            terms, places = part.at(np.zeros(len(moving))), np.ix_(*[part.predictor.places] * 2)
-            weights = part.times * terms.expected()
-            gaps = terms.design - weights @ terms.design / weights.sum()
-            within[places] += terms.information()
-            whole[places] += gaps.T @ (gaps * weights[:, None])
-        # A column that does not vary among those at risk may only be too rare for a sample.
-        own = np.flatnonzero(
-            moving & (whole.diagonal() > 1e-20 * whole.diagonal().max()) & np.isfinite(within.diagonal())
-        )
-        scale = np.sqrt(whole.diagonal()[own])
-        sizes, axes = np.linalg.eigh(whole[np.ix_(own, own)] / np.outer(scale, scale))
-        axes = axes[:, sizes > 1e-6] / np.sqrt(sizes[sizes > 1e-6])
-        shares, directions = np.linalg.eigh(axes.T @ (within[np.ix_(own, own)] / np.outer(scale, scale)) @ axes)
-        return own[abs(axes @ directions[:, shares < 1e-9]).max(axis=1, initial=0) > 1e-4]
+    def cluster_products(self, free: Free, labels: np.ndarray | None, multipliers: np.ndarray) -> Square:
+        grouping = self.clustering(labels, multipliers)
+        if self.others is not None:
+            scores = np.asarray(self.summed(free, grouping))[:, 1:]
+            return scores.T @ scores
+        each_terms = [part.at(free) for part in self.parts]
+        fetch = self.parts[0].fetch
+        # Takes the parts' coefficients, end to end, to the free vector. Causes may share some.
+        picks = np.eye(len(free))[np.concatenate([part.places for part in self.parts])]
+        if not any(part.predictor.is_coded for part in self.parts):
+            return picks.T @ fetch(_outer_products, each_terms, grouping) @ picks
+        blocks = [
+            fetch(_outer_products_along, each_terms, [directions[part.places] for part in self.parts], grouping)
+            for directions in direction_blocks(len(free), len(self.data))
+        ]
+        return picks.T @ np.hstack(blocks)[:, : len(free)]
 
-    def squared(self, free: np.ndarray) -> Array:
-        lives = np.arange(len(self.data)) if self.data.life is None else self.data.life
-        return clusters.squared(self, free, lives, read.root_squares(self.data))
+    def squared(self, free: Free) -> Totalled:
+        return self.squared_by(free, self.data.life, read.root_squares(self.data))
 
-    def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
-        refined = Refinement(False, 0.0) if self.others is None else self.others.refine(free, values)
+    def refine(self, free: Free, values: np.ndarray | None = None) -> Refinement:
+        refinement = Refinement(False, 0.0) if self.others is None else self.others.refine(free, values)
         for part in () if values is None else self.parts:
-            values += part.at(free).values()
-        return refined
+            values += part.fetch(Terms.values, part.at(free))
+        return refinement

@@ -13,9 +13,10 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.fitting.search.subspace import subspace
 from jaxgrad.inference.refitting import require_fit
 from jaxgrad.kinds.lives.columns import multiplicity, root_squares
-from jaxgrad.kinds.partial.packed import Part
+from jaxgrad.kinds.partial.part import Part
 from jaxgrad.kinds.partial.residuals import parts_of
-from jaxgrad.kinds.partial.risk_sets import RiskSets
+from jaxgrad.kinds.partial.risk_sets import risk_sets
+from jaxgrad.kinds.partial.terms import Terms
 from jaxgrad.numerics import ranges
 from jaxgrad.numerics.precision import float64
 from jaxgrad.observations.rows import Observations
@@ -25,23 +26,23 @@ Transform = Literal["km", "rank", "identity", "log"] | Callable[[np.ndarray], np
 
 def _transformed(transform: Transform, part: Part, data: Observations) -> np.ndarray:
     """Its value in each slot, about its mean over the events."""
-    times = np.where(np.isnan(part.sets.event_times), np.nanmax(part.sets.event_times), part.sets.event_times)
+    times = np.where(part.sets.spare, np.nanmax(part.sets.times), part.sets.times)
     counts = data.count * (multiplicity(data) > 0)
     if transform == "km":
-        pooled = RiskSets(data, part.cause.events & (counts > 0), None, None, counts)
+        pooled = risk_sets(data, part.cause.events & (counts > 0), None)
         shares = (pooled.of_events(counts) / pooled.at_risk(counts))[1:]
-        found = 1 - np.append(1.0, np.cumprod(1 - shares))[np.searchsorted(pooled.event_times[1:], times)]
+        found = 1 - np.append(1.0, np.cumprod(1 - shares))[np.searchsorted(pooled.times[1:], times)]
     elif transform == "rank":
-        exits = RiskSets(data, counts > 0, None, None, counts)
+        exits = risk_sets(data, counts > 0, None)
         leaving = exits.of_events(counts)[1:]
-        found = (np.cumsum(leaving) - leaving / 2)[np.searchsorted(exits.event_times[1:], times)]
+        found = (np.cumsum(leaving) - leaving / 2)[np.searchsorted(exits.times[1:], times)]
     elif callable(transform) or transform in ("identity", "log"):
         found = np.asarray({"identity": np.asarray, "log": np.log}.get(transform, transform)(times), float)  # type: ignore[arg-type,operator]
     else:
         raise ValueError(f'transform must be "km", "rank", "identity", "log" or a function, not {transform!r}.')
     if found.shape != times.shape or not np.isfinite(found).all():
         raise DataError('The transform is not one finite number at each event\'s time. Use another, such as "km".')
-    return found - found[part.sets.slots].mean()
+    return found - found[part.sets.high[part.sets.is_event]].mean()
 
 
 def _term(name: str) -> str:
@@ -86,17 +87,18 @@ def proportionality_test(fit: Fit, transform: Transform = "km") -> Any:
     by_row = np.zeros((len(fit.data) * robust, 2 * size))
     with float64(), np.errstate(all="ignore"):
         for part in parts:
-            terms, shape = part.at(fit.free), _transformed(transform, part, fit.data)
-            places = np.append(part.predictor.places, size + part.predictor.places)
-            plain, across, changing = (terms.information(shape**power) for power in range(3))
+            shape = _transformed(transform, part, fit.data)
+            places = np.append(part.places, size + part.places)
+            plain, across, changing = (part.by_coefficient(Terms.information, fit.free, shape**k) for k in range(3))
             information[np.ix_(places, places)] += np.block([[plain, across], [across, changing]])
-            score[size + part.predictor.places] += (
-                part.times[part.sets.rows] * shape[part.sets.slots]
-            ) @ terms.schoenfeld()
+            departures = part.by_coefficient(Terms.schoenfeld, fit.free)
+            score[size + part.places] += (part.tallies.multipliers * shape[part.sets.high]) @ departures
             if robust:
-                by_row[:, places] += np.hstack([terms.scores(), terms.scores(shape)])
+                by_row[:, places] += np.hstack(
+                    [part.by_coefficient(Terms.scores, fit.free, by) for by in (None, shape)]
+                )
     basis = subspace(flat, fit.fixed, fit.tied).basis
-    basis = basis[:, basis[np.concatenate([part.predictor.places for part in parts])].any(axis=0)]
+    basis = basis[:, basis[np.concatenate([part.places for part in parts])].any(axis=0)]
     if not basis.size:
         raise DataError("The fit has no coefficient to test.")
     held, added = np.vstack([basis, 0 * basis]), np.vstack([0 * basis, basis])

@@ -14,7 +14,9 @@ from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.kinds.lives.causes import choose
 from jaxgrad.kinds.lives.expectation import actual_and_expected
 from jaxgrad.kinds.lives.residuals import Events, events_expected
-from jaxgrad.kinds.partial.packed import PackedPartial, Part
+from jaxgrad.kinds.partial.packed import PackedPartial
+from jaxgrad.kinds.partial.part import Part
+from jaxgrad.kinds.partial.terms import Terms
 from jaxgrad.observations.counting import counted
 from jaxgrad.observations.rows import Observations
 
@@ -39,7 +41,7 @@ def _of_risk_sets(model: Hazard, data: Observations, cause: Any) -> Events:
     def figures(name: str | None) -> tuple[np.ndarray, np.ndarray]:
         if name not in parts:
             return actual_and_expected(model, data, name)
-        return parts[name].cause.events, parts[name].at(flat.free).expected()
+        return parts[name].cause.events, np.asarray(parts[name].at(flat.free).expected())
 
     actual, expected = np.sum([figures(name) for name in causes or [None]], axis=0)
     return actual, expected, (own.cause,) if isinstance(own, FineGray) else causes or counted(data)
@@ -67,11 +69,14 @@ def partial_residuals(fit: Fit, kind: str, cause: Any, data: Observations | None
     part, *others = parts_of(fit, f"The {kind} residual", cause)
     if others:
         raise DataError(f"Each cause has {kind} residuals of its own. Pass cause=.")
-    terms, places, sets = part.at(fit.free), part.predictor.places, part.sets
-    names = [list(fit.estimates)[i] for i in places]
+    order = np.argsort(part.places)
+    names = [list(fit.estimates)[i] for i in part.places[order]]
     if kind == "score":
-        return pd.DataFrame(terms.scores(), columns=names)
-    found, times = terms.schoenfeld(), sets.event_times[sets.slots]
+        return pd.DataFrame(part.by_coefficient(Terms.scores, fit.free)[:, order], columns=names)
+    events = np.flatnonzero(part.sets.is_event)
+    events = events[np.argsort(part.sets.high[events], kind="stable")]
+    values = part.by_coefficient(Terms.schoenfeld, fit.free)[events]
     if kind == "scaled_schoenfeld":
-        found = fit.free[places] + terms.weights.sum() * np.linalg.solve(terms.information(), found.T).T
-    return pd.DataFrame(found, pd.Index(times, name="time"), names).iloc[np.argsort(sets.slots, kind="stable")]
+        information = part.by_coefficient(Terms.information, fit.free)
+        values = fit.free[part.places] + part.tallies.weights.sum() * np.linalg.solve(information, values.T).T
+    return pd.DataFrame(values[:, order], pd.Index(part.sets.times[part.sets.high[events]], name="time"), names)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxgrad.engine import clusters
 from jaxgrad.engine.blocks import Lot
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.packed import Packed, Refinement
@@ -124,4 +123,4 @@ class PackedPanel(Packed):
         if (data := self.data.unmerged) is not None:
             return PackedPanel(self.flat, data, self.centers, self.placement, self.span).squared(free)
         sizes = np.sqrt(self.data.count) * (1.0 if self.data.weight is None else self.data.weight)
-        return clusters.squared(self, free, np.cumsum(opens_life(self.data)), sizes)
+        return self.squared_by(free, np.cumsum(opens_life(self.data)), sizes)

@@ -192,7 +192,6 @@ def test_the_command_line_saves_what_predicts(tmp_path):
         (lambda: jg.fit(cox(), jg.exposures(TABLE, age="g", deaths="k", central="w")), "exposures.*BSpline"),
         (lambda: jg.fit(jg.Regression(jg.Cox(), aft="x"), DATA), "takes only ph"),
         (lambda: jg.fit(jg.SharedFrailty(cox(), "g"), DATA), "inside SharedFrailty"),
-        (lambda: jg.fit(jg.FineGray("death"), jg.lifetimes(TABLE, **SPELLS, cause="cause")), "late entry"),
         (lambda: jg.fit(jg.FineGray("birth"), CAUSES), "no cause 'birth'"),
         (lambda: jg.survival(jg.Cox(), 1.0), "no baseline until"),
         (lambda: jg.hazard(jg.fit(jg.Cox(), DATA).model, 1.0), "no hazard or density"),

@@ -1,0 +1,70 @@
+"""The types of the arrays that the engine passes about, and the few operations in which NumPy and JAX differ.
+
+Code that is written with these runs as it stands on the host, compiled on a device, and under a
+caller's transformation.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+# In NumPy on the host, and in JAX on a device or under a transformation.
+AnyArray: TypeAlias = jax.Array | np.ndarray
+
+# The free parameters as a search holds them, and as a kernel is given them.
+Free: TypeAlias = Float[np.ndarray, "*fits parameters"]
+TracedFree: TypeAlias = Float[jax.Array, "parameters"]
+# The value, the gradient and any Hessian, end to end.
+Totalled: TypeAlias = Float[np.ndarray, "*fits sums"]
+Square: TypeAlias = Float[np.ndarray, "parameters parameters"]
+Stack: TypeAlias = Float[jax.Array, "blocks columns units"]
+
+ByRow: TypeAlias = Float[AnyArray, "rows"]
+RowTable: TypeAlias = Float[AnyArray, "rows columns"]
+RowCodes: TypeAlias = Int[AnyArray, "rows"]
+RowMask: TypeAlias = Bool[AnyArray, "rows"]
+ByGroup: TypeAlias = Float[AnyArray, "groups"]
+GroupTable: TypeAlias = Float[AnyArray, "groups columns"]
+BySlot: TypeAlias = Float[AnyArray, "slots"]
+SlotTable: TypeAlias = Float[AnyArray, "slots columns"]
+ByNode: TypeAlias = Float[AnyArray, "nodes groups"]
+
+# Rows that fit the processor's cache.
+_BLOCK = 4096
+
+
+def array_module(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy. Under `grad` not all of JAX's are tracers."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def set_at(array: Any, index: Any, values: Any) -> Any:
+    """The array with some elements set. A NumPy array is changed in place."""
+    if array_module(array, values, *jax.tree.leaves(index)) is jnp:
+        return jnp.asarray(array).at[index].set(values)
+    array[index] = values
+    return array
+
+
+def subtract_at(array: Any, index: Any, values: Any) -> Any:
+    """The array with something taken from each of some different elements. A NumPy array is changed in place."""
+    return set_at(array, index, array[index] - values)
+
+
+def times_rows(values: Any, multipliers: Any) -> Any:
+    """A vector or a matrix, with each row times its multiplier."""
+    return values * multipliers.reshape(-1, *[1] * (values.ndim - 1))
+
+
+def weighted_products(matrix: RowTable, weights: ByRow) -> Any:
+    """`matrix.T @ diag(weights) @ matrix`."""
+    if array_module(matrix, weights) is not np:
+        return (matrix.T * weights[None]) @ matrix
+    total = np.zeros((matrix.shape[1],) * 2)
+    for start in range(0, len(matrix), _BLOCK):
+        block = matrix[start : start + _BLOCK]
+        total += (block.T * weights[start : start + _BLOCK]) @ block
+    return total

@@ -1,52 +1,124 @@
-"""Check that an accelerator agrees with the processor, and print its speed-up: `python examples/benchmarks/gpu.py`."""
+"""Fit every kind of model on JAX's devices and on the processor, and check that they agree.
 
+    python examples/benchmarks/gpu.py
+
+It runs from a bare checkout, ends within eight minutes, and carries on past a job that fails, crashes or hangs. With no
+accelerator, a second device on the processor stands in for one. The exit status is 1 if any job did not pass.
+"""
+
+import argparse
+import importlib
+import json
+import multiprocessing
+import os
 import sys
 import time
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
-import jax
-import numpy as np
-from harness import COVARIATES, censored_lives, shown
-from own_laws import Weibull, two_causes
+sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 
-import jaxgrad as jg
+# No job may take more than this share of all the time.
+LONGEST_JOB = 0.25
+HEADINGS = {
+    "rows": "rows",
+    "processor": "processor",
+    "device": "device",
+    "device_first": "device, first",
+    "pass": "one pass",
+    "sent": "sent",
+    "fetched": "fetched",
+    "pass_bytes": "moved in a pass",
+    "host_share": "on the host",
+    "gap": "gap",
+}
 
 
-def warm_fit(model: jg.Hazard, data: jg.Observations, **options: Any) -> tuple[jg.Fit, float]:
-    jg.fit(model, data, **options)
-    start = time.perf_counter()
-    return jg.fit(model, data, **options), time.perf_counter() - start
+def call(function: str, *arguments: Any) -> Any:
+    """Only the worker imports JAX, so that the command itself holds no device and cannot be brought down by one."""
+    return getattr(importlib.import_module("gpu_meter"), function)(*arguments)
 
 
-def main(rows: int) -> None:
-    devices = jax.local_devices()
-    print(f"jax {jax.__version__} on {', '.join(device.device_kind for device in devices)}, {rows:,} rows")
-    if devices[0].platform == "cpu":
+class Worker:
+    """A process that runs one job after another, and is replaced after any failure."""
+
+    def __init__(self) -> None:
+        self.pool: ProcessPoolExecutor | None = None
+
+    def run(self, seconds: float, function: str, *arguments: Any) -> Any:
+        self.pool = self.pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+        try:
+            return self.pool.submit(call, function, *arguments).result(seconds)
+        except BaseException:
+            self.stop()
+            raise
+
+    def stop(self) -> None:
+        for process in multiprocessing.active_children():
+            process.kill()
+        if self.pool is not None:
+            self.pool.shutdown(cancel_futures=True)
+        self.pool = None
+
+
+def attempt(worker: Worker, name: str, rows: int, seconds: float) -> dict[str, Any]:
+    if seconds < 1:
+        return {"failure": "There was no time left."}
+    try:
+        return worker.run(seconds, "measure", name, rows)
+    except TimeoutError:
+        return {"failure": f"It did not end in {seconds:.0f} s."}
+    except Exception as error:
+        return {"failure": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
+
+
+def shown(key: str, value: float | None) -> str:
+    if value is None:
+        return ""
+    if key in ("sent", "fetched", "pass_bytes"):
+        return f"{value / 1e6:,.1f} MB" if value >= 1e6 else f"{value / 1e3:.1f} kB"
+    if key in ("processor", "device", "device_first", "pass"):
+        return f"{value:.3g} s" if value >= 1 else f"{value * 1000:.3g} ms"
+    return format(value, {"rows": ",", "host_share": ".0%", "gap": ".0e"}[key])
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("rows", type=int, nargs="?", help="by default 10^6 with an accelerator, and 50,000 without")
+    parser.add_argument("--jobs", nargs="+", help="the names of some jobs, instead of all")
+    parser.add_argument("--seconds", type=float, default=460, help="the most time to take in all")
+    parser.add_argument("--save", type=Path, help="where to write the figures; by default gpu.json, in $OUT if set")
+    return parser.parse_args()
+
+
+def main() -> int:
+    options = arguments()
+    deadline = time.monotonic() + options.seconds
+    path = options.save or Path(os.environ.get("OUT", ".")) / "gpu.json"
+    os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+    worker = Worker()
+    report = worker.run(options.seconds, "describe") | {"jobs": {}}
+    accelerated = report["card"] != "cpu"
+    rows = options.rows or (10**6 if accelerated else 50_000)
+    print(f"jax {report['jax']} on {len(report['devices'])} x {report['card']}")
+    if not accelerated:
         print("JAX sees no accelerator, so this compares the processor with itself.")
-    lives, formula = jg.lifetimes(censored_lives(0, rows), exit="time", event="event"), " + ".join(COVARIATES)
-    cases = {
-        "Weibull, `aft` on 10 covariates": (jg.Regression(jg.Weibull(), aft=formula), lives),
-        "an own law under `ph`": (jg.Regression(Weibull(), ph=formula), lives),
-        "two coupled causes": (jg.Decrements(a=jg.Weibull(), b=jg.Weibull()), two_causes(0, rows)),
-    }
-    print(
-        "\n| work | precision | processor | devices | speed-up | largest gap, in standard errors |\n" + "|---" * 6 + "|"
-    )
-    for name, (model, data) in cases.items():
-        # As if there were no accelerator, which a large fit would take by default.
-        with mock.patch.object(jax, "default_backend", return_value="cpu"):
-            plain, slow = warm_fit(model, data, robust=True)
-        for precision in ("float64", "mixed"):
-            fit, fast = warm_fit(model, data, robust=True, devices=devices, precision=precision)
-            both = [each.summary()[["estimate", "standard_error"]] for each in (fit, plain)]
-            gap = np.max(abs(both[0] - both[1]).to_numpy().T / both[1].standard_error.to_numpy())
-            print(
-                f"| {name} | {precision} | {shown(slow)} | {shown(fast)} | {slow / fast:.3g} | {gap:.1g} |", flush=True
-            )
-            if not gap < 1e-3:
-                sys.exit("The devices do not agree with the processor.")
+    print("Times are warm unless they say first. The gap is the largest difference, in standard errors.\n")
+    print(f"| job | {' | '.join(HEADINGS.values())} | outcome |\n{'|---' * (len(HEADINGS) + 2)}|")
+    for name in options.jobs or worker.run(options.seconds, "job_names", accelerated):
+        figures = attempt(worker, name, rows, min(deadline - time.monotonic(), LONGEST_JOB * options.seconds))
+        cells = [shown(key, figures.get(key)) for key in HEADINGS]
+        outcome = figures.get("failure", "passed").splitlines()[0][:200]
+        print(f"| {name} | {' | '.join(cells)} | {outcome} |", flush=True)
+        report["jobs"][name] = figures
+        path.write_text(json.dumps(report, indent=1))
+    worker.stop()
+    failed = [name for name, figures in report["jobs"].items() if "failure" in figures]
+    print(f"\nThe figures are in {path}." + f" These did not pass: {', '.join(failed)}." * bool(failed))
+    return int(bool(failed))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 10**6)
+    sys.exit(main())

@@ -85,7 +85,7 @@ class GroupByGroup(Placement):
         def one(chunk: Chunk) -> np.ndarray:
             frees = np.resize(free[chunk.owners], (len(chunk.blocks), free.shape[1]))
             function = compiled(kernel, chunk, frees, knowns[0])
-            return np.asarray(function(frees, knowns[0], chunk.blocks, chunk.used))[: chunk.used]
+            return jax.device_get(function(frees, knowns[0], chunk.blocks, chunk.used))[: chunk.used]
 
         return in_parallel(one, chunks)
 

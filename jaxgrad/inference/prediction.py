@@ -19,6 +19,7 @@ from jaxgrad.inference.refitting import require_fit
 from jaxgrad.inference.scales import interval
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.modules import listed, replace
+from jaxgrad.numerics.devices import MANY_ROWS
 from jaxgrad.numerics.precision import Array, precise
 from jaxgrad.observations.couples import Couples
 from jaxgrad.observations.panels import Panel
@@ -65,6 +66,12 @@ def _grid(fit: Fit, quantity: Callable[..., Array], args: tuple[Any, ...], optio
     return Grid.make(lambda law: quantity(law, *args, **options), None, model, {}, {}, covariates)
 
 
+def _device(fit: Fit, grid: Grid) -> Any:
+    """Many values are worked out where the fit was, and a few on the host."""
+    devices = None if fit._source is None else fit._source.devices
+    return devices[0] if devices and grid.size >= MANY_ROWS else None
+
+
 class _Target:
     """A grid of values under a fit, or their mean over the rows of covariates.
 
@@ -80,7 +87,7 @@ class _Target:
         stepwise = (
             (self.kind.compiles_slowly or isinstance(fit.model, Lexis)) and grid.need is None and grid.rows <= MOST_ROWS
         )
-        self.evaluator = (Stepwise if stepwise else Evaluator)(grid, fit.free)
+        self.evaluator = (Stepwise if stepwise else Evaluator)(grid, fit.free, device=_device(fit, grid))
         self.moving = fit.free_covariance.diagonal() > 0
         self.covariance = fit.free_covariance[np.ix_(self.moving, self.moving)]
         self.each, self.differentiated = np.zeros(0), False

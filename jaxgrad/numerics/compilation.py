@@ -124,7 +124,7 @@ class _Jitted:
             arguments, options = frame.around(arrays)
             return _split(function(*arguments, **options))
 
-        run.__name__ = function.__name__
+        run.__name__ = getattr(function, "__name__", "run")
         self.jitted = jax.jit(run)
         self.unpaid: store.Account | None = store.current_account()
 

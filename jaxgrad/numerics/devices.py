@@ -8,7 +8,7 @@ import numpy as np
 # The backends that have float64.
 _WIDE = ("cpu", "gpu", "cuda", "rocm")
 # With fewer rows than this, launching work on an accelerator takes longer than doing it on the processor.
-_MANY_ROWS = 50_000
+MANY_ROWS = 50_000
 
 
 def host() -> Any:
@@ -26,7 +26,7 @@ def default_has_float64() -> bool:
 def chosen_devices(devices: Any, rows: int) -> tuple[Any, ...] | None:
     """The devices to shard this many rows over, or None for the processor's cores."""
     if devices is None:
-        repays = jax.default_backend() != "cpu" and default_has_float64() and rows >= _MANY_ROWS
+        repays = jax.default_backend() != "cpu" and default_has_float64() and rows >= MANY_ROWS
         return tuple(jax.local_devices()) if repays or host().platform != "cpu" else None
     found = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
     if not found or not all(isinstance(device, jax.Device) for device in found) or len(set(found)) < len(found):

@@ -45,7 +45,14 @@ def _accrued(law: Hazard, start: Scalar, end: Scalar) -> Scalar:
 
 @kept
 def _compiled(
-    function: Any, need: Need | None, options: Any, layout: Layout, effort: Effort, gradient: bool, shapes: Any
+    function: Any,
+    need: Need | None,
+    options: Any,
+    layout: Layout,
+    effort: Effort,
+    gradient: bool,
+    shapes: Any,
+    device: Any,
 ) -> Callable[..., Any]:
     def kernel(free: Array, knowns: Any, own: Any, numbers: Any, index: Array, parts: Any) -> Any:
         meshes = [packed_mesh(*each) for each in parts]
@@ -72,7 +79,7 @@ def _compiled(
         # The elements share their tables, which forward mode differentiates once for all of them.
         return jax.jacfwd(values, has_aux=True)(free, own, numbers)[::-1] if gradient else values(free, own, numbers)[0]
 
-    return compile_kernel(kernel, *_like(shapes))
+    return compile_kernel(kernel, *_like(shapes), device=device)
 
 
 @kept
@@ -106,10 +113,14 @@ class Evaluator:
     """A grid's concrete values and gradients, a block of fixed size at a time. Use it in float64.
 
     Attributes:
+        device: Where the blocks are worked out, if not on the host.
         on_host: Whether the quantity is first tried on the host.
     """
 
-    def __init__(self, grid: Grid, free: np.ndarray | None = None, *, block: int | None = None) -> None:
+    def __init__(
+        self, grid: Grid, free: np.ndarray | None = None, *, block: int | None = None, device: Any = None
+    ) -> None:
+        self.device = device
         self.grid, self.flat = grid, flatten(grid.model)
         self.free = np.array(self.flat.free if free is None else free)
         found = tabulating.leaves_for(grid.model, grid.need) if grid.size else ()
@@ -122,13 +133,13 @@ class Evaluator:
         self.block = block or (grid.need and grid.need.block) or self._block()
         few = grid.size <= HOST_ELEMENTS and grid.size * len(self.free) <= max(HOST_SLOPES, len(self.free))
         self.on_host = few and grid.need is not None and grid.need.on_host is not None
-        if block is None and host().platform != "cpu":
+        if block is None and (device or host()).platform != "cpu":
             # Each launch on an accelerator waits for an upload and a download.
             self.block *= int(np.clip(2 ** np.ceil(np.log2(max(grid.size, 1) / self.block)), 1, ACCELERATOR_FACTOR))
 
     def like(self, grid: Grid) -> "Evaluator":
         """One for fewer elements of this quantity, which uses the same compiled code."""
-        other = Evaluator(grid, self.free, block=self.block)
+        other = Evaluator(grid, self.free, block=self.block, device=self.device)
         other.on_host = self.on_host
         return other
 
@@ -181,10 +192,17 @@ class Evaluator:
         """The first result without NaN, since that may mean only that an integral failed its check."""
         grid, arguments = self.grid, (*self._arguments(elements, free, self.block), meshes)
         shapes, best = _shapes(arguments), None
+        if self.device is not None:
+            arguments = jax.device_put(arguments, self.device)
         for effort in self.efforts:
             with blaming_arrays(grid.model):
-                kernel = _compiled(grid.function, grid.need, grid.options, self.flat.generic, effort, gradient, shapes)
-            result = jax.tree.map(lambda part: np.asarray(part)[: len(elements)], kernel(*arguments))
+                kernel = _compiled(
+                    grid.function, grid.need, grid.options, self.flat.generic, effort, gradient, shapes, self.device
+                )
+            result = kernel(*arguments)
+            if self.device is not None:
+                result = jax.device_get(result)
+            result = jax.tree.map(lambda part: np.asarray(part)[: len(elements)], result)
             missing = np.isnan(result[0] if gradient else result)
             if best is not None and not effort.rule.verified and missing.sum() < best[1]:
                 warnings.warn(INEXACT, FitWarning, stacklevel=2)
@@ -207,7 +225,7 @@ class Evaluator:
 
         with blaming_arrays(self.grid.model):
             shapes = _shapes(block(np.zeros(_POINTS, int), *np.zeros((2, _POINTS))))
-            kernel = _compiled(_accrued, _ACCRUED, (), layout, effort, gradient, shapes)
+            kernel = _compiled(_accrued, _ACCRUED, (), layout, effort, gradient, shapes, None)
 
         def accrued(*vectors: np.ndarray) -> np.ndarray:
             count, parts = len(vectors[0]), [np.zeros((0, 1 + gradient * len(free)))]

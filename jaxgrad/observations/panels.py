@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgrad.covariates.fields import MATRIX, Effect
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.numerics.precision import Array, is_traced, namespace
@@ -137,6 +138,28 @@ def opens_life(data: Panel) -> Array:
     """Which rows are the first of their lives."""
     xp = namespace(data.life)
     return xp.concatenate([np.ones(min(len(data), 1), bool), data.life[1:] != data.life[:-1]])
+
+
+def run_lengths(opens: np.ndarray) -> np.ndarray:
+    """A panel's `run`, from which of its rows begin one."""
+    heads = np.flatnonzero(opens)
+    run = np.zeros(len(opens), np.int32)
+    run[heads] = np.diff(heads, append=len(opens))
+    return run
+
+
+def columns_of(data: Panel, effects: Iterable[Effect]) -> list[Array]:
+    """The columns that some bound effects read."""
+    keys = dict.fromkeys(effect.key for effect in effects)
+    return [column for key in keys for column in (data.covariates.T if key == MATRIX else data.design[key])]
+
+
+def differs_from_last(columns: Iterable[Array], rows: int) -> Array:
+    """Which rows differ from the one before in any of these columns."""
+    differs: Array = np.zeros(rows, bool)
+    for column in columns:
+        differs = differs | (column != namespace(column).roll(column, 1))
+    return differs
 
 
 def _by_labels(data: Panel, holds: Callable[[frozenset[str], frozenset[str]], bool]) -> Array:

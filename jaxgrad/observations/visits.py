@@ -11,7 +11,7 @@ from jaxgrad.files import Table, as_table
 from jaxgrad.files.grouping import levels_of
 from jaxgrad.numerics.precision import is_traced
 from jaxgrad.observations.arguments import Arguments, Column, Invalid, frozen_sets, label
-from jaxgrad.observations.panels import Panel, describe_pairs, opens_life
+from jaxgrad.observations.panels import Panel, describe_pairs, opens_life, run_lengths
 from jaxgrad.observations.ties import tidied
 
 StateSets = Mapping[Any, Sequence[Any]] | None
@@ -50,9 +50,7 @@ def paired(life: np.ndarray, time: np.ndarray, state: np.ndarray, rows: np.ndarr
     stays = np.append(False, same & (state[1:] == state[:-1]))
     since = time[np.maximum.accumulate(np.where(stays, 0, np.arange(len(life))))]
     vague = np.isin(fields["states"], list(dict(fields["state_sets"])))
-    heads = np.flatnonzero(~vague[state[first]] | np.append(True, life[first][1:] != life[first][:-1]))
-    run = np.zeros(len(first), np.int32)
-    run[heads] = np.diff(heads, append=len(first))
+    run = run_lengths(~vague[state[first]] | np.append(True, life[first][1:] != life[first][:-1]))
     table: Table | None = fields.pop("table")
     for name in ("count", "weight", "covariates"):
         fields[name] = None if fields[name] is None else fields[name][rows[first]]

@@ -1,12 +1,11 @@
 """A panel in a model's terms: its labels as the model's states, and the check that the model allows what was seen."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.multistate import StateModel, graph_of
-from jaxgrad.kinds.states.terms import Pair
-from jaxgrad.numerics.precision import Array, is_traced, namespace
+from jaxgrad.kinds.states.terms import UNKNOWN, Pair
+from jaxgrad.numerics.precision import is_traced, namespace
 from jaxgrad.observations.panels import Panel, enters
 from jaxgrad.observations.visits import refuse
 
@@ -26,13 +25,14 @@ def is_path(model: StateModel, data: Panel) -> bool:
     return not data.state_sets and set(graph_of(model).targets) <= set(exact_states(model, data))
 
 
-def pairs_of(model: StateModel, data: Panel, dtype: np.dtype) -> tuple[Array, Pair]:
-    """Each row's source, by its number in the model, and its pair on the model's clock. These may be traced."""
-    xp = namespace(data.start, data.source)
-    members, origin = xp.asarray(membership(model, data)), data.since if model.clock == "reset" else 0.0
-    columns = (data.start - origin, data.end - origin, enters(data), members[data.target])
-    cast = jnp.asarray if xp is jnp else np.asarray
-    return members.argmax(axis=1)[data.source], Pair(*(cast(column, dtype) for column in columns))
+def pairs_of(model: StateModel, data: Panel, dtype: np.dtype) -> Pair:
+    """Each row in the model's states and on its clock. The rows may be traced."""
+    xp = namespace(data.start, data.end, data.source, data.target, data.run)
+    members = xp.asarray(membership(model, data))
+    origin = data.since if model.clock == "reset" else 0.0
+    source = xp.where(data.run > 0, members.argmax(axis=1)[data.source], UNKNOWN)
+    columns = (source, data.start - origin, data.end - origin, enters(data), members[data.target])
+    return Pair(*(xp.asarray(column, dtype) for column in columns))
 
 
 def _require_states(model: StateModel, data: Panel) -> None:

@@ -10,16 +10,18 @@ import numpy as np
 
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.placement import Placement
-from jaxgrad.engine.units import CLUSTER, Totals
+from jaxgrad.engine.units import Totals
 from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.kinds.lives import simulation
+from jaxgrad.kinds.states.carried import carried_rows, require_whole_spells
 from jaxgrad.kinds.states.columns import allowed
 from jaxgrad.kinds.states.guide import StateGuide
 from jaxgrad.kinds.states.packed import PackedPanel, times_of
 from jaxgrad.kinds.states.quantities import is_constant
+from jaxgrad.kinds.states.thinning import merged, sampled
 from jaxgrad.kinds.states.traced import traced_values
 from jaxgrad.likelihood.kind import Independent, Kind
-from jaxgrad.numerics.distinct import distinct_rows, fingerprints
+from jaxgrad.numerics.distinct import fingerprints
 from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.panels import Panel, changes, enters, joined, opens_life
@@ -41,6 +43,9 @@ class Visits(Kind):
 
     def readable(self, model: StateModel, data: Panel, invalid: Invalid) -> Panel:
         return allowed(model, data, invalid)
+
+    def require_whole(self, flat: Flat, data: Panel, codes: np.ndarray, role: str) -> None:
+        require_whole_spells(flat.model, data, codes, role)
 
     def independent_units(self, model: Any, data: Panel) -> Independent:
         opens = opens_life(data)
@@ -100,34 +105,17 @@ class Visits(Kind):
     def is_dear(self, flat: Flat, data: Panel) -> bool:
         return True
 
+    def batched(self, flat: Flat, data: Panel) -> bool:
+        return not carried_rows(flat.model, data).any()
+
     def sample(self, data: Panel, size: int) -> Panel:
-        if len(data) <= 2 * size:
-            return data
-        # Each kind of pair gets its share, and a rare one at least a few rows, so that no move goes missing.
-        heads = np.flatnonzero(data.run)
-        kinds = np.unique(data.source[heads] * len(data.states) + data.target[heads], return_inverse=True)[1]
-        lives, counts = np.bincount(kinds, data.count[heads]), data.count[heads]
-        wanted = np.maximum(size * lives / lives.sum(), size / 8 / len(lives) + 8)
-        chances = np.minimum(counts * (wanted / np.where(lives > 0, lives, 1.0))[kinds], 1.0)
-        drawn = np.repeat(np.random.default_rng(0).random(len(heads)) < chances, data.run[heads])
-        sample = data.replace(table=None, later=None)[drawn]
-        return sample.replace(count=sample.count / np.repeat(chances, data.run[heads])[drawn])
+        return sampled(data, size)
 
     def joined(self, parts: Sequence[Panel]) -> Panel:
         return joined(parts)
 
     def merged(self, flat: Flat, data: Panel) -> Panel:
-        if len(data) <= 256:
-            return data
-        design = [values for parts in (*flat.columns(data).values(), data.design.get(CLUSTER, ())) for values in parts]
-        alone = np.where(data.run == 1, -1, np.arange(len(data)))
-        keys = [data.start, data.end, data.source, data.target, alone, *design]
-        keys += [data.since] * (flat.model.clock == "reset") + [data.weight] * (data.weight is not None)
-        if (codes := distinct_rows(keys, min(len(data) // 4, 3000 + len(data) // 1000))) is None:
-            return data
-        first = np.sort(np.unique(codes, return_index=True)[1])
-        few = data.replace(table=None, later=None)[first]
-        return few.replace(count=np.bincount(codes, data.count)[codes[first]], unmerged=data)
+        return merged(flat, data)
 
     def packed(
         self, flat: Flat, data: Panel, centers: Mapping[str, np.ndarray], placement: Placement, whole: Totals | None

@@ -10,12 +10,15 @@ from jaxgrad.engine.blocks import Lot
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.packed import Packed, Refinement
 from jaxgrad.engine.placement import Placement
+from jaxgrad.engine.units import CLUSTER
 from jaxgrad.kinds.states import columns, rules
-from jaxgrad.kinds.states.runs import Evidence, RunRecipe, Seen, evidence_kernel
+from jaxgrad.kinds.states.carried import carried_rows, require_whole_spells, tied_runs
+from jaxgrad.kinds.states.runs import INPUT, Evidence, RunRecipe, Seen, evidence_kernel, pair_kernel
 from jaxgrad.observations.panels import Panel, opens_life
 
 # The exponentials that a pass may take: in all, or if that is more, for each run. Beyond it the fit is "inaccurate".
-_MOST_WORK, _MOST_EACH = 2e6, 600
+_MOST_WORK = 2e6
+_MOST_WORK_BY_RUN = 600
 
 
 def times_of(data: Panel) -> Any:
@@ -45,24 +48,38 @@ class _ByPair:
         if self.pairs == 1:
             return np.stack([column[rows] for column in self.columns])
         places, present = padded(self.run, np.arange(len(self.run))[rows], self.pairs)
-        each = zip(self.columns, self.fillers, strict=True)
-        found = np.stack([np.where(present, own[places], other[places]) for own, other in each], axis=2)
-        return found.reshape(len(places), -1).T
+        pairs = zip(self.columns, self.fillers, strict=True)
+        filled = [np.where(present, column[places], filler[places]) for column, filler in pairs]
+        return np.stack(filled, axis=2).reshape(len(places), -1).T
 
 
 class PackedPanel(Packed):
-    """`levels` is 0 until a run has been checked, and then 1 more than its place in `RULES`."""
+    """A run's first row stands for it.
+
+    Attributes:
+        levels: 0 until a run has been checked, and then 1 more than its place in `RULES`.
+        span: The length of time that all the data cover.
+        carried: Which rows depend on earlier covariates, or have later rows that do.
+        run: As the panel's, with the rows of each carried spell as one run.
+        counted: The first rows of the runs that contribute.
+        widths: To how many pairs each run is padded.
+    """
 
     def __init__(
         self, flat: Flat, data: Panel, centers: Mapping[str, np.ndarray], placement: Placement, span: float
     ) -> None:
         super().__init__(flat, data, centers, placement, times_of(data), None)
-        model, self.span = flat.model, span
+        model = flat.model
+        self.span = span
         self.seen = Seen(columns.exact_states(model, data), columns.is_path(model, data))
         self.shape = rules.shape_for(flat, data)
-        self.counted = (data.run > 0) & (self.times != 0)
-        # Runs are padded to a power of 4, so that few widths are compiled.
-        self.widths = 4 ** np.ceil(np.log2(np.maximum(data.run, 1)) / 2).astype(int)
+        self.carried = carried_rows(model, data)
+        self.run = tied_runs(model, data, self.carried)
+        self.counted = (self.run > 0) & (self.times != 0)
+        # A power of 4, so that few widths are compiled.
+        self.widths = 4 ** np.ceil(np.log2(np.maximum(self.run, 1)) / 2).astype(int)
+        if CLUSTER in data.design:
+            require_whole_spells(model, data, data.design[CLUSTER][0], "cluster")
 
     @property
     def approximates(self) -> bool:
@@ -72,26 +89,33 @@ class PackedPanel(Packed):
     def _rules(self) -> np.ndarray:
         return np.where(self.levels == 0, self.shape.first_rule(self.seen.path), self.levels - 1)
 
+    def _unit_columns(self, width: int) -> dict[str, list[Any]]:
+        """The columns that `RunRecipe.unit` reads."""
+        pairs = columns.pairs_of(self.flat.model, self.data, np.dtype(float))
+        padding = pairs if width == 1 else pairs.padding()
+        heads = np.flatnonzero(self.run)
+        longest = np.maximum.reduceat(self.data.end - self.data.start, heads)
+        unit: dict[str, list[Any]] = {
+            "share": [np.repeat(longest, self.run[heads]) / self.span],
+            "visits": [_ByPair(self.run, width, pairs[:-1], padding[:-1])],
+            "target": [_ByPair(self.run, width, pairs.target.T, padding.target.T)],
+        }
+        for name, design in self.flat.columns(self.data).items() if width > 1 else ():
+            centers = self.centers.get(name, np.zeros(len(design)))
+            centered = [column - center for column, center in zip(design, centers, strict=True)]
+            unit[INPUT + name] = [_ByPair(self.run, width, centered, centered)]
+        return unit
+
     def _lots(self, wanted: np.ndarray) -> Iterator[Lot]:
-        data, numbers = self.data, self._rules
-        source, pairs = columns.pairs_of(self.flat.model, data, np.dtype(float))
-        lengths, zeros, ones = data.end - data.start, np.zeros(len(data)), np.ones(len(data))
-        share = np.repeat(np.maximum.reduceat(lengths, np.flatnonzero(data.run)), data.run[data.run > 0]) / self.span
+        # One number for each rule, and for whether a run is carried.
+        forms = 2 * self._rules.astype(int) + self.carried
         for width in np.unique(self.widths[wanted]).tolist():
-            own: dict[str, list[Any]] = {
-                "run": [source, share],
-                "times": [_ByPair(data.run, width, pairs[:3], [pairs.end, pairs.end, zeros])],
-                "target": [_ByPair(data.run, width, pairs.target.T, [ones] * pairs.target.shape[1])],
-            }
-            for name, design in self.flat.columns(data).items() if width > 1 else ():
-                centered = [c - m for c, m in zip(design, self.centers.get(name, np.zeros(len(design))), strict=True)]
-                # The point keeps an input's name apart from the others.
-                own[f".{name}"] = [_ByPair(data.run, width, centered, centered)]
-            arguments, arranged = self._arranged(own, resolved=width == 1)
+            arguments, arranged = self._arranged(self._unit_columns(width), resolved=width == 1)
             among = wanted & (self.widths == width)
-            for number in np.unique(numbers[among]).tolist():
-                recipe = RunRecipe(*arguments, rules.RULES[number], self.seen, width)  # type: ignore[call-arg]
-                yield Lot(recipe, arranged, np.flatnonzero(among & (numbers == number)))
+            for form in np.unique(forms[among]).tolist():
+                number, carried = divmod(form, 2)
+                recipe = RunRecipe(*arguments, rules.RULES[number], self.seen, width, bool(carried))  # type: ignore[call-arg]
+                yield Lot(recipe, arranged, np.flatnonzero(among & (forms == form)))
 
     def lots(self) -> Iterator[Lot]:
         return self._lots(self.counted)
@@ -101,22 +125,44 @@ class PackedPanel(Packed):
             self.refine(free)
 
     def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
-        if not self.approximates:
-            return super().refine(free, values)
-        before, left, chunks = self._rules, np.zeros(len(self.data)), self.chunks
-        most = max(_MOST_WORK, _MOST_EACH * self.counted.sum())
+        refinement = self._climb_ladder(free, values) if self.approximates else super().refine(free, values)
+        if values is not None and self.carried.any():
+            self._share_out(free, values)
+        return refinement
+
+    def _climb_ladder(self, free: np.ndarray, values: np.ndarray | None) -> Refinement:
+        """Move each run to finer rules until it passes its check, or the work would be too much."""
+        before = self._rules
+        errors = np.zeros(len(self.data))
+        most_work = max(_MOST_WORK, _MOST_WORK_BY_RUN * max(self.counted.sum(), self.carried.sum()))
+        chunks = self.chunks
         while True:
-            now, wanted = self._rules, self._rules
-            for chunk, rows, found in self.by_unit(evidence_kernel, free, chunks):
-                wanted[rows], left[rows] = rules.needed(chunk.recipe.rule, Evidence(*found.T))  # type: ignore[attr-defined]
+            now = self._rules
+            wanted = now.copy()
+            for chunk, rows, result in self.by_unit(evidence_kernel, free, chunks):
+                evidence = Evidence(*result.T)
+                wanted[rows], errors[rows] = rules.needed(chunk.recipe.rule, evidence)  # type: ignore[attr-defined]
                 if values is not None:
-                    values[rows] = found[:, 0]
-            wanted = now if (rules.work(wanted) * self.widths) @ self.counted > most else wanted
+                    values[rows] = evidence.value
+            if (rules.work(wanted) * self.widths) @ self.counted > most_work:
+                wanted = now
             self.levels[:] = wanted + 1
             if (wanted == now).all():
                 break
-            chunks, self._chunks = self.placement.pack(self._lots(wanted != now)), None
-        return Refinement(bool((before != self._rules).any()), float(left[left > 0] @ self.data.count[left > 0]))
+            chunks = self.placement.pack(self._lots(wanted != now))
+            self._chunks = None
+        unresolved = errors[errors > 0] @ self.data.count[errors > 0]
+        return Refinement(bool((before != self._rules).any()), float(unresolved))
+
+    def _share_out(self, free: np.ndarray, values: np.ndarray) -> None:
+        """Move the value of each carried spell from its first row to the panel's own runs."""
+        chunks = [chunk for chunk in self.chunks if chunk.recipe.carried]  # type: ignore[attr-defined]
+        every_row = np.arange(len(self.data))
+        first_of_run = np.maximum.accumulate(np.where(self.data.run > 0, every_row, 0))
+        values[self.carried] = 0.0
+        for _, rows, by_pair in self.by_unit(pair_kernel, free, chunks):
+            places, present = padded(self.run, every_row[rows], by_pair.shape[1])
+            np.add.at(values, first_of_run[places[present]], by_pair[present])
 
     def squared(self, free: np.ndarray) -> np.ndarray:
         """By lives, since one life's visits need not be independent if the model is wrong."""

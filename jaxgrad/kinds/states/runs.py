@@ -1,7 +1,6 @@
 """A run of visits as the engine's unit: its value by a rule, and the evidence on whether that rule is good enough."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,28 +15,31 @@ from jaxgrad.hazards import accrual
 from jaxgrad.hazards.base import integrates
 from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.kinds.states import terms
+from jaxgrad.kinds.states.carried import Past, continued, past_of
 from jaxgrad.kinds.states.terms import Pair, Rule
 from jaxgrad.numerics.compilation import map_blocks
 from jaxgrad.numerics.precision import Array, Scalar
 
 # Over the data's whole span, a user's hazard is looked at in this many cells: more than a node in each 1/2,000 of it.
 _PROBES = 1000
+# Keeps the name of a covariate input apart from those of a run's other columns.
+INPUT = "."
 
 
 class Run(NamedTuple):
-    """A known state and the visits after it.
+    """Pairs of visits that are evaluated together: those up to the next known state, or a whole carried spell.
 
     Attributes:
-        source: The state's number.
         share: The longest of the pairs, over the span of all the data.
-        pairs: With a first axis. Padding has no length, and allows every state.
+        pairs: With a first axis, and padded to a width.
         inputs: The covariates of each pair, unless the model was already resolved for them.
+        past: What each pair takes from earlier ones, if any does.
     """
 
-    source: Scalar
     share: Scalar
     pairs: Pair
     inputs: dict[str, Array]
+    past: Past | None = None
 
 
 class Seen(NamedTuple):
@@ -59,26 +61,42 @@ class Evidence(NamedTuple):
 def _by_pair(function: Callable[[StateModel, Pair], Any], model: StateModel, run: Run) -> Any:
     """`vmap` of `function(law, pair)`. Inside a scan, second derivatives would pass over a law's custom rules."""
 
-    def one(pair: Pair, inputs: dict[str, Array]) -> Any:
-        return function(resolve(model, inputs), pair)
+    def one(pair: Pair, inputs: dict[str, Array], past: Past | None) -> Any:
+        return function(continued(resolve(model, inputs), past), pair)
 
+    columns = (run.pairs, run.inputs, run.past)
     if len(run.pairs.end) > 1:
-        return jax.vmap(one)(run.pairs, run.inputs)
-    return jax.tree.map(lambda part: part[None], one(*_first((run.pairs, run.inputs))))
+        return jax.vmap(one)(*columns)
+    return jax.tree.map(lambda part: part[None], one(*_first(columns)))
 
 
 def _first(parts: Any) -> Any:
     return jax.tree.map(lambda part: part[0], parts)
 
 
+def pair_terms(model: StateModel, run: Run, rule: Rule, seen: Seen) -> list[Array]:
+    """Each pair's log-likelihood given the pairs before it, as a sum of vectors."""
+    if seen.path:
+        return _by_pair(lambda law, pair: terms.path_terms(law, pair, rule), model, run)
+    graph = graph_of(model)
+    dtype = run.pairs.source.dtype
+
+    def onward(vector: Array, step: terms.Passage) -> tuple[Array, Scalar]:
+        known = np.arange(graph.size, dtype=dtype) == step.pair.source
+        vector = jnp.where(step.pair.source == terms.UNKNOWN, vector, known.astype(dtype))
+        return terms.onward(graph, rule, seen.exact, vector, step)
+
+    steps = _by_pair(lambda law, pair: terms.passage(law, pair, rule, seen.exact), model, run)
+    # Only a run that is all padding begins in no known state, and any probabilities then give it a term of 0.
+    first = np.eye(graph.size, dtype=dtype)[0]
+    if len(run.pairs.end) > 1:
+        return [lax.scan(onward, first, steps)[1]]
+    return [onward(first, _first(steps))[1][None]]
+
+
 def run_terms(model: StateModel, run: Run, rule: Rule, seen: Seen) -> list[Scalar]:
     """The run's log-likelihood, as a sum."""
-    if seen.path:
-        return _first(_by_pair(lambda law, pair: terms.path_terms(law, run.source, pair, rule), model, run))
-    first = (np.arange(len(model.states), dtype=run.source.dtype) == run.source).astype(run.source.dtype)
-    steps = _by_pair(lambda law, pair: terms.passage(law, pair, rule, seen.exact), model, run)
-    onward = functools.partial(terms.onward, graph_of(model), rule, seen.exact)
-    return [lax.scan(onward, first, steps)[1].sum() if len(run.pairs.end) > 1 else onward(first, _first(steps))[1]]
+    return [values.sum() if len(values) > 1 else values[0] for values in pair_terms(model, run, rule, seen)]
 
 
 def _missed(law: Any, pair: Pair, rule: Rule, share: Scalar) -> Scalar:
@@ -92,8 +110,8 @@ def _missed(law: Any, pair: Pair, rule: Rule, share: Scalar) -> Scalar:
         starts, ends = (accrual.graded(edges[:-1], edges[1:], power, place)[0] for place in places)
         return total + accrual.accrued(law, starts, ends, power).sum()
 
-    found = accrual.accrued(law, edges[:-1], edges[1:], power).sum()
-    return jnp.abs(lax.fori_loop(0, pieces.astype(np.int32), add, -found))
+    by_rule = accrual.accrued(law, edges[:-1], edges[1:], power).sum()
+    return jnp.abs(lax.fori_loop(0, pieces.astype(np.int32), add, -by_rule))
 
 
 def evidence(model: StateModel, run: Run, rule: Rule, seen: Seen) -> Evidence:
@@ -105,7 +123,7 @@ def evidence(model: StateModel, run: Run, rule: Rule, seen: Seen) -> Evidence:
         largest = zero if seen.path else graph.largest(terms.amounts_of(law.terms, pair, rule)).max()
         jumps = accrual.jump_times(law.terms, pair.end.dtype)
         missed = [
-            jnp.where((not seen.path) | (run.source == source), _missed(term, pair, rule, run.share), 0.0)
+            jnp.where((not seen.path) | (pair.source == source), _missed(term, pair, rule, run.share), 0.0)
             for term, source in zip(law.terms, graph.sources, strict=True)
             if integrates(term) and accrual.is_foreign([term])
         ]
@@ -122,11 +140,19 @@ def evidence(model: StateModel, run: Run, rule: Rule, seen: Seen) -> Evidence:
 
 @dataclasses.dataclass(frozen=True)
 class RunRecipe(Recipe):
-    """Runs that are padded to `width` pairs. With more than one, each pair's covariates are among its `own` columns."""
+    """Runs that are padded to one width.
+
+    Attributes:
+        rule: How each pair's forward equations are solved.
+        seen: How the states were seen.
+        width: The pairs in a run. With more than one, each pair's covariates are among its `own` columns.
+        carried: Whether each run is a whole spell, whose earlier pairs act on the later.
+    """
 
     rule: Rule
     seen: Seen
     width: int
+    carried: bool
 
     @property
     def cost(self) -> int:
@@ -134,35 +160,54 @@ class RunRecipe(Recipe):
 
     @property
     def has_terms(self) -> bool:
-        return self.seen.path
+        return self.seen.path and self.width == 1
 
     @property
     def by_pairs(self) -> bool:
-        return self.seen.path
+        return self.has_terms
 
     @property
     def resolves_effects(self) -> bool:
         return self.width > 1
 
     def unit(self, columns: dict[str, Array]) -> Run:
-        by_pair = {name: values.reshape(self.width, -1) for name, values in columns.items() if name != "run"}
-        (start, end, entered), (source, share) = by_pair.pop("times").T, columns["run"]
-        pairs = Pair(start, end, entered, by_pair.pop("target"))
-        return Run(source, share, pairs, {name.removeprefix("."): values for name, values in by_pair.items()})
+        by_pair = {name: values.reshape(self.width, -1) for name, values in columns.items() if name != "share"}
+        pairs = Pair(*by_pair.pop("visits").T, target=by_pair.pop("target"))  # type: ignore[misc]
+        inputs = {name.removeprefix(INPUT): values for name, values in by_pair.items()}
+        return Run(columns["share"][0], pairs, inputs)
+
+    def with_past(self, model: StateModel, run: Run) -> Run:
+        if not self.carried:
+            return run
+        since = run.pairs.start.at[0].set(0.0)
+        until = jnp.append(run.pairs.start[1:], run.pairs.end[-1])
+        past = past_of(model, run.inputs, since, until, lambda gains: jnp.pad(jnp.cumsum(gains[:-1]), (1, 0)))
+        return run._replace(past=past)
 
     def terms(self, resolved: Any, unit: Run, knowns: Sequence[Array], node: Scalar = None) -> list[Scalar]:
-        return run_terms(resolved, unit, self.rule, self.seen)
+        return run_terms(resolved, self.with_past(resolved, unit), self.rule, self.seen)
 
     def log_likelihood(self, resolved: Any, unit: Run, knowns: Sequence[Array]) -> Scalar:
         return sum(self.terms(resolved, unit, knowns))
 
 
-def evidence_kernel(recipe: RunRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
-    """A row of `Evidence` for each run."""
+def _by_run(
+    function: Callable[..., Array], recipe: RunRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array
+) -> Array:
     model = recipe.model(free, knowns)
 
-    def one(run: Run, own: dict[str, Array]) -> Array:
-        law = model if recipe.resolves_effects else resolve(model, own)
-        return jnp.stack(evidence(law, run, recipe.rule, recipe.seen))
+    def one(run: Run, inputs: dict[str, Array]) -> Array:
+        law = model if recipe.resolves_effects else resolve(model, inputs)
+        return function(law, recipe.with_past(law, run), recipe.rule, recipe.seen)
 
     return map_blocks(lambda block: recipe.over_units(one, *recipe.unpack(block)[1:]), blocks, used)
+
+
+def evidence_kernel(recipe: RunRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+    """A row of `Evidence` for each run."""
+    return _by_run(lambda *arguments: jnp.stack(evidence(*arguments)), recipe, free, knowns, blocks, used)
+
+
+def pair_kernel(recipe: RunRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+    """A row for each run, with the log-likelihood of each of its pairs."""
+    return _by_run(lambda *arguments: sum(pair_terms(*arguments)), recipe, free, knowns, blocks, used)

@@ -23,7 +23,7 @@ _NEVER = 1e-6
 
 def as_lives(model: StateModel, data: Panel) -> Observations:
     """Each pair as a spell on the model's clock, which has an exact event if it ends at the entry to a state."""
-    start, end, entered, _ = pairs_of(model, data, np.dtype(float))[1]
+    _, start, end, entered, _ = pairs_of(model, data, np.dtype(float))
     shared = {name: getattr(data, name) for name in ("count", "weight", "covariates", "design")}
     return Observations(start, end, np.where(entered, end, np.inf), np.full(len(data), -1), **shared, exact=True)
 

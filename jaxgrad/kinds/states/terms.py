@@ -19,7 +19,9 @@ from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.integration.rules import generators
 from jaxgrad.integration.rules.generators import Graph
 from jaxgrad.numerics import special
-from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.precision import Array, Scalar, namespace
+
+UNKNOWN = -1
 
 
 class Rule(NamedTuple):
@@ -48,12 +50,26 @@ class Rule(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """Two visits. `target` marks the states that the later allows, and `entered` is 1 if it is the time of entry."""
+    """Two visits.
 
+    Attributes:
+        source: The number of the state at the earlier; or `UNKNOWN`, where the last pair's probabilities go on.
+        start: The time of the earlier, on the model's clock.
+        end: That of the later.
+        entered: 1 if that is the time of entry to a state.
+        target: 1 for each state that the later allows.
+    """
+
+    source: Scalar
     start: Scalar
     end: Scalar
     entered: Scalar
     target: Array
+
+    def padding(self) -> "Pair":
+        """Pairs that add nothing to a run: they have no length, and allow every state."""
+        xp = namespace(self.end)
+        return Pair(xp.full_like(self.end, UNKNOWN), self.end, self.end, 0 * self.entered, xp.ones_like(self.target))
 
 
 def edges_of(laws: Sequence[Hazard], pair: Pair, rule: Rule) -> tuple[Array, Scalar]:
@@ -74,11 +90,16 @@ def amounts_of(laws: Sequence[Hazard], pair: Pair, rule: Rule) -> list[Array]:
     """For each move, what it accrues in each exponential. A law that is negative gives NaN."""
     edges, power = edges_of(laws, pair, rule)
     edges = accrual.halved(edges, power) if rule.cells else edges
-    found = [accrual.accrued(law, edges[:-1], edges[1:], power) for law in laws]
-    found = [jnp.where(each < -1e-12, jnp.nan, jnp.where(each < 0, 0.0, each)) for each in found]
-    if not rule.cells:
-        return found
-    return [jnp.stack(generators.from_halves(*each.reshape(-1, 2).T), axis=1).ravel() for each in found]
+
+    def amounts(law: Hazard) -> Array:
+        by_cell = accrual.accrued(law, edges[:-1], edges[1:], power)
+        by_cell = jnp.where(by_cell < -1e-12, jnp.nan, jnp.where(by_cell < 0, 0.0, by_cell))
+        if not rule.cells:
+            return by_cell
+        first_halves, second_halves = by_cell.reshape(-1, 2).T
+        return jnp.stack(generators.from_halves(first_halves, second_halves), axis=1).ravel()
+
+    return [amounts(law) for law in laws]
 
 
 def _log_hazard(law: Hazard, t: Scalar, wanted: Array) -> Scalar:
@@ -106,24 +127,23 @@ def passage(model: StateModel, pair: Pair, rule: Rule, exact: Sequence[int]) -> 
 
 def onward(whole: Graph, rule: Rule, exact: Sequence[int], vector: Array, step: Passage) -> tuple[Array, Scalar]:
     """From the states' probabilities at one visit: those at the next, and the log-likelihood of what was seen there."""
-    graph, pair = whole.barred(exact), step.pair
+    graph = whole.barred(exact)
     vector = jnp.pad(vector, (0, graph.size - whole.size))
     if rule.squarings:
         logs = list(generators.by_squaring(graph, vector, step.amounts, rule.squarings))
     else:
         logs = list(generators.log(generators.by_series(graph, vector, step.amounts, rule.terms), -jnp.inf))
-    found = []
+    log_joint = []
     for state in range(whole.size):
         into = [logs[whole.sources[move]] + log for move, log in step.entries.items() if whole.targets[move] == state]
-        value = jnp.where(pair.entered > 0, special.log_sum(into) if into else -jnp.inf, logs[state])
-        found.append(jnp.where(pair.target[state] > 0, value, -jnp.inf))
-    total = special.log_sum(found)
-    return jnp.exp(jnp.stack(found) - jnp.where(total == -jnp.inf, 0.0, total)), total
+        value = jnp.where(step.pair.entered > 0, special.log_sum(into) if into else -jnp.inf, logs[state])
+        log_joint.append(jnp.where(step.pair.target[state] > 0, value, -jnp.inf))
+    total = special.log_sum(log_joint)
+    return jnp.exp(jnp.stack(log_joint) - jnp.where(total == -jnp.inf, 0.0, total)), total
 
 
-def path_terms(model: StateModel, source: Scalar, pair: Pair, rule: Rule) -> list[Scalar]:
+def path_terms(model: StateModel, pair: Pair, rule: Rule) -> list[Scalar]:
     """For a path that is seen at all times: each move's term, as for a cause of decrement."""
-    graph, found = graph_of(model), []
 
     def accrued(law: Hazard, pair: Pair) -> Scalar:
         if not integrates(law):
@@ -132,9 +152,12 @@ def path_terms(model: StateModel, source: Scalar, pair: Pair, rule: Rule) -> lis
         edges = accrual.halved(edges, power)
         return accrual.accrued(law, edges[:-1], edges[1:], power).sum()
 
-    for law, first, last in zip(model.terms, graph.sources, graph.targets, strict=True):
-        total = special.only_where(source == first, accrued, law, pair)
-        made = (source == first) & (pair.target[last] > 0)
-        moved = special.only_where(made, lambda law, t: law.log_hazard(t), law, pair.end)
-        found.append(moved - jnp.where(total < -1e-9, jnp.nan, total))
-    return found
+    def term(law: Hazard, source: int, target: int) -> Scalar:
+        at_risk = pair.source == source
+        cumulative = special.only_where(at_risk, accrued, law, pair)
+        made = at_risk & (pair.target[target] > 0)
+        log_hazard = special.only_where(made, lambda law, t: law.log_hazard(t), law, pair.end)
+        return log_hazard - jnp.where(cumulative < -1e-9, jnp.nan, cumulative)
+
+    graph = graph_of(model)
+    return list(map(term, model.terms, graph.sources, graph.targets))

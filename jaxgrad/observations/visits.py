@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxgrad.errors import DataError, DataWarning, NothingLeft
@@ -52,8 +53,8 @@ def paired(life: np.ndarray, time: np.ndarray, state: np.ndarray, rows: np.ndarr
     vague = np.isin(fields["states"], list(dict(fields["state_sets"])))
     run = run_lengths(~vague[state[first]] | np.append(True, life[first][1:] != life[first][:-1]))
     table: Table | None = fields.pop("table")
-    for name in ("count", "weight", "covariates"):
-        fields[name] = None if fields[name] is None else fields[name][rows[first]]
+    for name in fields.keys() & {"count", "weight", "covariates", "design"}:
+        fields[name] = jax.tree.map(lambda column: column[rows[first]], fields[name])
     return Panel(
         *(time[first], time[first + 1], state[first].astype(np.int32), state[first + 1].astype(np.int32)),
         *(since[first], run, life[first]),

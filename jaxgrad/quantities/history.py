@@ -11,7 +11,7 @@ from jaxgrad.files import Table
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.paths import STARTS, along, path_key
 from jaxgrad.numerics.precision import Array, namespace
-from jaxgrad.observations import Observations, lifetimes, restrict
+from jaxgrad.observations import Observations, lifetimes
 from jaxgrad.observations.arguments import Column
 from jaxgrad.observations.histories import course
 from jaxgrad.observations.rows import describe_rows
@@ -64,19 +64,31 @@ def life_rows(covariates: Any) -> Any:
     return covariates._rows[covariates._heads] if isinstance(covariates, History) else covariate_rows(covariates)
 
 
-def repeated(history: History, lives: int) -> History:
-    """The path of one life, as that of many."""
-    copy, size = object.__new__(History), len(history._rows)
-    rows = history._rows[np.tile(np.arange(size), lives)].replace(
-        life=np.arange(lives).repeat(size), ids=np.arange(lives)
-    )
-    vars(copy).update(ids=rows.ids, _rows=rows, _sizes=np.full(lives, size), _heads=np.arange(lives) * size)
-    return copy
+def history_of(rows: Observations) -> History:
+    """The history whose rows these are: in order of `life`, which is numbered from 0, and each from its `entry`."""
+    history = object.__new__(History)
+    sizes = np.bincount(rows.life)
+    ids = np.arange(len(sizes))
+    vars(history).update(ids=ids, _rows=rows.replace(ids=ids), _sizes=sizes, _heads=np.cumsum(sizes) - sizes)
+    return history
 
 
-def with_input(history: History, key: str, values: np.ndarray) -> History:
+def of_lives(history: History, lives: np.ndarray) -> History:
+    """The paths of some lives, by their positions, as those of new lives."""
+    sizes = history._sizes[lives]
+    rows = history._rows[ranges(history._heads[lives], sizes)]
+    return history_of(rows.replace(life=np.arange(len(lives)).repeat(sizes)))
+
+
+def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Several runs of consecutive numbers, end to end."""
+    return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+
+
+def with_input(history: History, key: str, values: Array) -> History:
     """The history with a further input, which has one value for each life."""
-    copy, rows = object.__new__(History), history._rows
+    copy = object.__new__(History)
+    rows = history._rows
     vars(copy).update(vars(history), _rows=rows.replace(design={**rows.design, key: (values[rows.life],)}))
     return copy
 
@@ -94,27 +106,3 @@ def on_path(model: Any, needed: list[Effect], history: History) -> tuple[Hazard,
     starts = namespace(rows.entry).where(np.arange(pieces) < sizes[:, None], rows.entry[places], np.inf)
     firsts = {key: matrix[history._heads] for key, matrix in given.items()}
     return along(model, pieces), firsts | paths | {path_key(STARTS.key): starts}
-
-
-def as_histories(lives: Observations, history: History) -> Observations:
-    """Observations with one row for each life of a history, cut wherever its covariates change."""
-    rows, found = history._rows.replace(design={}), course(history._rows)
-    entry, lower, upper, cause = (each[rows.life] for each in (lives.entry, lives.lower, lives.upper, lives.cause))
-    start, end = np.where(found.opens, np.minimum(entry, rows.entry), rows.entry), found.of_next(rows.entry, np.inf)
-    spread = np.isfinite(upper) & (upper > lower)
-    if (inside := spread & ~found.opens & (start > lower) & (start < upper)).any():
-        raise DataError(
-            f"The covariates change inside an event's interval, at {start[inside][0]:g}, which observations cannot "
-            "hold. Make every time at which they change one of the edges."
-        )
-    last = np.where(spread, lower < end, lower <= end)
-    cut = rows.replace(
-        entry=start,
-        lower=np.where(last, lower, end),
-        upper=np.where(last, upper, np.inf),
-        cause=np.where(last, cause, -1),
-        causes=lives.causes,
-        exact=lives.exact,
-    )
-    kept = found.opens | np.where(spread, start <= lower, start < lower)
-    return cut[kept] if (start[found.opens] == lives.entry).all() else restrict(cut[kept], entry[kept])

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.modules import Fittable
+from jaxgrad.numerics.precision import float64
 
 
 def simulate(
@@ -21,8 +22,12 @@ def simulate(
     source: Any = None,
     visits: Any = None,
     exact: Any = None,
+    max_moves: int | None = None,
 ) -> Any:
     """Draw lives from a model, as observations or a panel that can be fitted.
+
+    Under `jit`, `vmap` or `grad` the result has a fixed number of rows. Those that do not happen have no length and
+    a count of 0, and a life that could not be drawn has a count of NaN.
 
     Args:
         model: Any model. One with a formula must be fitted or bound. For `JointLives`, each later argument serves
@@ -39,12 +44,16 @@ def simulate(
         visits: For a `MultiState`: the times since entry at which a life is seen, or a row of them for each life.
             `edges` are visits at given times. Observation ends at the last. With neither, the whole path is seen.
         exact: For a `MultiState` with visits: the states whose entry is exactly timed.
+        max_moves: For a `MultiState`: the most moves that a life may make. One that would make more raises
+            `DataError`, or under a transformation has a count of NaN. By default 10,000; but 64 under a
+            transformation if a state that can be entered again is exactly timed, since each entry needs a row.
     """
     kind = kind_of(model)
     kind.require("simulate")
     options = {"entry": entry, "withdrawal": withdrawal, "horizon": horizon, "edges": edges, "covariates": covariates}
-    of_states = {"source": source, "visits": visits, "exact": exact}
+    of_states = {"source": source, "visits": visits, "exact": exact, "max_moves": max_moves}
     options |= {name: value for name, value in of_states.items() if value is not None}
     if options.keys() - kind.simulation_options:
-        raise TypeError("source, visits and exact are for a MultiState.")
-    return kind.simulate(model, n, seed, options)
+        raise TypeError("source, visits, exact and max_moves are for a MultiState.")
+    with float64():
+        return kind.simulate(model, n, seed, options)

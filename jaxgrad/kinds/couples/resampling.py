@@ -12,14 +12,16 @@ from jaxgrad.observations.couples import Couples
 
 
 def new_couples(model: JointLives, data: Couples, withdrawal: Any, edges: Any) -> Sampler:
-    each = enumerate(zip((model.first, model.second), data.lives, strict=True))
-    lives, outcomes = zip(
-        *(new_lives(law, own, for_life(withdrawal, i), for_life(edges, i)) for i, (law, own) in each), strict=True
-    )
+    """New outcomes for the same couples, with each life seen in the same way."""
+    first, first_outcomes = new_lives(model.first, data.first, for_life(withdrawal, 0), for_life(edges, 0))
+    second, second_outcomes = new_lives(model.second, data.second, for_life(withdrawal, 1), for_life(edges, 1))
 
     def sample(generator: np.random.Generator) -> Couples:
-        uniforms = generator.random((2, 2, len(lives[0])))
-        uniforms[0] = joined_uniforms(model, [life.entry for life in lives], uniforms[0], lives)
-        return Couples(outcomes[0](generator, uniforms[:, 0]), outcomes[1](generator, uniforms[:, 1]))
+        # For the time or the cause, by life, by couple.
+        uniforms = generator.random((2, 2, len(first)))
+        uniforms[0] = joined_uniforms(model, [first.entry, second.entry], uniforms[0], [first, second])
+        return Couples(
+            first_outcomes(generator, uniforms[:, 0], first), second_outcomes(generator, uniforms[:, 1], second)
+        )
 
     return sample

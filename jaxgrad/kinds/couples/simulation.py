@@ -1,20 +1,23 @@
 """Drawing couples from their model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.couples.copulas import Copula, Independent, Side, beyond
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.integration.rules.panels import SPENT
-from jaxgrad.kinds.lives.simulation import drawn_lives, life_numbers, lined_up, seeded_uniforms
+from jaxgrad.kinds.lives.simulation import cohort_of, drawn_lives, life_numbers, lined_up, seeded_uniforms
 from jaxgrad.numerics.compilation import kept_jit
-from jaxgrad.numerics.precision import Array, Scalar, float64, tracing, widen
+from jaxgrad.numerics.precision import Array, Scalar, namespace, tracing, widen
+from jaxgrad.observations import Observations
 from jaxgrad.observations.couples import Couples, couples
 from jaxgrad.quantities.evaluation import by_row
 from jaxgrad.quantities.lifetime import first_reaching
@@ -22,23 +25,34 @@ from jaxgrad.quantities.rows import covariate_rows
 from jaxgrad.quantities.tabulating import Need, between
 
 _FROM_ZERO = Need(between)
+# A uniform number has no digits left for a cumulative hazard beyond this.
+_MOST_GAIN = 30
 
 
 def _level(law: Hazard, start: Scalar, end: Scalar) -> Scalar:
     return law.cumulative_hazard(start, end)
 
 
+def _gain(log_mass: Callable[[Scalar], Scalar], uniform: Scalar, differentiable: bool) -> Scalar:
+    """The gain in cumulative hazard by which a life has lost this share of its mass."""
+    level = log_mass(0.0) + jnp.log1p(-uniform)
+    gain = first_reaching(lambda gain: -log_mass(gain), -level, jnp.full_like(uniform, 1e4 * SPENT))
+    if not differentiable:
+        return gain
+    # The search has no derivatives, so they come from the equation that it solved.
+    reached, slope = jax.jvp(log_mass, (gain,), (jnp.ones_like(gain),))
+    miss = reached - level
+    return gain - (miss - lax.stop_gradient(miss)) / lax.stop_gradient(jnp.where(slope < 0, slope, -1.0))
+
+
 @kept_jit
-def _gains(copula: Copula, levels: Array, uniforms: Array) -> Array:
+def _gains(copula: Copula, levels: Array, uniforms: Array, differentiable: bool) -> Array:
     """The cumulative hazard that each life runs up after entry: the first's given both entries, then the second's."""
 
     def one(entered: Array, drawn: Array) -> Array:
-        def reaching(log_mass: Any, uniform: Scalar) -> Scalar:
-            longest = jnp.full_like(uniform, 1e4 * SPENT)
-            return first_reaching(lambda gain: -log_mass(gain), -log_mass(0.0) - jnp.log1p(-uniform), longest)
-
-        first = reaching(lambda gain: copula.log_survival(entered[0] + gain, entered[1]), drawn[0])
-        second = reaching(lambda gain: copula.log_mass(Side(entered[0] + first), beyond(entered[1] + gain)), drawn[1])
+        first = _gain(lambda gain: copula.log_survival(entered[0] + gain, entered[1]), drawn[0], differentiable)
+        at_event = Side(entered[0] + first)
+        second = _gain(lambda gain: copula.log_mass(at_event, beyond(entered[1] + gain)), drawn[1], differentiable)
         return jnp.stack([first, second])
 
     return jax.vmap(one, in_axes=1, out_axes=1)(levels, uniforms)
@@ -48,35 +62,44 @@ def joined_uniforms(model: JointLives, entries: Sequence[Array], uniforms: Array
     """From two rows of independent uniform numbers, those from which to `draw` each life after its entry."""
     if isinstance(model.joint, Independent):
         return uniforms
-    each = zip((model.first, model.second), entries, rows, strict=True)
-    levels = [by_row(_level, _FROM_ZERO, law, {"start": 0 * entry, "end": entry}, own) for law, entry, own in each]
-    found = np.asarray(_gains(widen(model.joint), np.array(levels), uniforms))
-    # A uniform number has no digits left for what lies further out.
-    if not (found < 30).all():
+    levels = [
+        by_row(_level, _FROM_ZERO, law, {"start": 0 * entry, "end": entry}, covariates)
+        for law, entry, covariates in zip((model.first, model.second), entries, rows, strict=True)
+    ]
+    if tracing():
+        gains = _gains(model.joint, jnp.stack(levels), jnp.asarray(uniforms, levels[0].dtype), True)
+        below_one = 1 - jnp.finfo(gains.dtype).epsneg
+        return jnp.where(gains < _MOST_GAIN, jnp.minimum(-jnp.expm1(-gains), below_one), jnp.nan)
+    gains = np.asarray(_gains(widen(model.joint), np.array(levels), uniforms, False))
+    if not (gains < _MOST_GAIN).all():
         raise DataError("Under this model some couples can hardly both be alive at their entries. Check the ages.")
-    return -np.expm1(-found)
+    return -np.expm1(-gains)
 
 
 def drawn_couples(model: JointLives, n: int | None, seed: Any, options: dict[str, Any]) -> Couples:
     """`simulate` for couples, each of which is drawn given that both lives are alive at their entries."""
-    if tracing() or options["horizon"] is not None:
-        raise TypeError("Couples are simulated with no horizon, and not under jit, vmap or grad.")
-    laws, each = (model.first, model.second), [{name: for_life(v, i) for name, v in options.items()} for i in (0, 1)]
-    with float64():
-        rows = [None if own.get("covariates") is None else covariate_rows(own["covariates"]) for own in each]
-        times = [
-            life_numbers(0.0 if isinstance(value := own.get(name, 0.0), Hazard) else value, row)
-            for name in ("entry", "withdrawal")
-            for own, row in zip(each, rows, strict=True)
-        ]
-        entries = lined_up(times, n, rows[0] if rows[1] is None else rows[1])[:2]
-        uniforms = seeded_uniforms(seed, 2 * len(entries[0])).reshape(4, 2, -1).copy()
-        uniforms[0] = joined_uniforms(model, entries, uniforms[0], rows)
+    if options["horizon"] is not None:
+        raise TypeError(
+            "Couples are simulated with no horizon: it would not say whether one death or both bring a couple into "
+            "the data."
+        )
+    by_life = [{name: for_life(value, index) for name, value in options.items()} for index in (0, 1)]
+    rows = [None if life["covariates"] is None else covariate_rows(life["covariates"]) for life in by_life]
+    times = [
+        life_numbers(0.0 if isinstance(life[name], Hazard) else life[name], covariates)
+        for name in ("entry", "withdrawal")
+        for life, covariates in zip(by_life, rows, strict=True)
+    ]
+    entries = lined_up(times, n, rows[0] if rows[1] is None else rows[1])[:2]
+    size = len(entries[0])
+    uniforms = seeded_uniforms(seed, 2 * size).reshape(4, 2, size)
+    for_times = joined_uniforms(model, entries, uniforms[0], rows)
+    uniforms = namespace(for_times, uniforms).concatenate([for_times[None], uniforms[1:]])
 
-    def life(index: int) -> Any:
-        return drawn_lives(laws[index], len(entries[0]), lambda _: uniforms[:, index], **each[index])
+    def lives(law: Hazard, index: int) -> Observations:
+        return drawn_lives(law, cohort_of(size, lambda _: uniforms[:, index], **by_life[index]))
 
-    return couples(life(0), life(1))
+    return couples(lives(model.first, 0), lives(model.second, 1))
 
 
 def for_life(option: Any, index: int) -> Any:

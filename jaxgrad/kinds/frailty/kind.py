@@ -15,7 +15,7 @@ from jaxgrad.engine.placement import Placement
 from jaxgrad.engine.units import Totals
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.parts.shared import SharedFrailty, require_outermost
-from jaxgrad.kinds.frailty import resampling
+from jaxgrad.kinds.frailty import resampling, simulation
 from jaxgrad.kinds.frailty.groups import groups_of, with_groups
 from jaxgrad.kinds.frailty.guide import FrailtyGuide
 from jaxgrad.kinds.frailty.packed import PackedGroups
@@ -64,6 +64,12 @@ class Groups(Lives):
 
     def resampled(self, flat: Flat, data: Observations, cluster: Any) -> Sampler:
         return resampling.whole_groups(data, cluster, self.joined)
+
+    def redrawn(self, model: SharedFrailty, data: Observations, withdrawal: Any, edges: Any) -> Sampler:
+        return resampling.new_groups(model, data, withdrawal, edges)
+
+    def simulate(self, model: SharedFrailty, n: int | None, seed: Any, options: dict[str, Any]) -> Observations:
+        return simulation.simulate(model, n, seed, options)
 
     def row_laws(self, model: Any, data: Observations) -> tuple[Hazard, Observations]:
         return Histories().row_laws(*given_means(model, data))

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.inference.resampling import whole_counts
 from jaxgrad.kinds.lives.drawing import draw, group
 from jaxgrad.kinds.lives.expectation import expected_deaths
@@ -16,8 +15,20 @@ from jaxgrad.observations.rows import CENTRAL, LIVES, Observations, column, sour
 
 _MOST_LIVES = 20_000_000
 
+# From a generator for withdrawals, two rows of uniform numbers for times and causes, and the model's covariates.
+Outcomes = Callable[[np.random.Generator, np.ndarray, Observations], Observations]
 
-def _new_deaths(model: Hazard, data: Observations) -> Sampler:
+
+def counts_to_draw(data: Any) -> np.ndarray:
+    """How many lives are to be drawn for each row."""
+    counts = whole_counts(data)
+    if counts.sum() > _MOST_LIVES:
+        raise DataError(f'A parametric bootstrap draws each life, and takes {_MOST_LIVES:,} at most. Use kind="case".')
+    return counts
+
+
+def new_deaths(model: Hazard, data: Observations) -> Sampler:
+    """New deaths on the same exposures."""
     causes = max(len(data.causes), 1)
     if (data.kind != data.kind[0]).any() or (data.cause != np.resize(data.cause[:causes], len(data))).any():  # type: ignore[index,union-attr]
         raise DataError("A parametric bootstrap takes lives, or one set of exposures, but not a combination.")
@@ -72,23 +83,32 @@ def _withdrawals(data: Observations, edges: np.ndarray | None) -> Callable[[np.r
     return sample
 
 
+def one_row_a_life(data: Observations) -> Observations:
+    """Refuse lives that have several rows, since nothing says how those would have gone on."""
+    if data.life is not None and len(np.unique(data.life)) < len(data):
+        raise DataError(
+            "A life has several rows, and the data do not say how its history would have gone on after an event: "
+            'with which covariates, and for how long it would have been seen. Use kind="case".'
+        )
+    return unlinked(data)
+
+
+def has_exposures(data: Observations) -> bool:
+    return bool((column(data, "kind") != LIVES).any())
+
+
 def parametric(model: Hazard, data: Observations, withdrawal: Any, edges: Any) -> Sampler:
     """New outcomes for the same lives, seen in the same way; or new deaths on the same exposures."""
-    if isinstance(model, SharedFrailty) or getattr(data, "histories", False):
-        raise DataError('The data do not say how a history would have gone on, or a group been seen. Use kind="case".')
-    if (column(data, "kind") != LIVES).any():
-        return _new_deaths(model, data)
-    lives, outcomes = new_lives(model, data, withdrawal, edges)
-    return lambda generator: outcomes(generator, generator.random((2, len(lives))))
+    if has_exposures(data):
+        return new_deaths(model, data)
+    lives, outcomes = new_lives(model, one_row_a_life(data) if data.histories else data, withdrawal, edges)
+    return lambda generator: outcomes(generator, generator.random((2, len(lives))), lives)
 
 
-def new_lives(
-    model: Hazard, data: Observations, withdrawal: Any, edges: Any
-) -> tuple[Observations, Callable[[np.random.Generator, np.ndarray], Observations]]:
-    """A row for each life; and their outcomes, from two uniform numbers each, for the time and for the cause."""
-    counts, labels = whole_counts(data), tuple(model.by_cause())
-    if counts.sum() > _MOST_LIVES:
-        raise DataError(f'A parametric bootstrap draws each life, and takes {_MOST_LIVES:,} at most. Use kind="case".')
+def new_lives(model: Hazard, data: Observations, withdrawal: Any, edges: Any) -> tuple[Observations, Outcomes]:
+    """A row for each life, and what draws their outcomes."""
+    counts = counts_to_draw(data)
+    labels = tuple(model.by_cause())
     uncertain = np.isin(
         data.cause, [-1, *(data.causes.index(name) for name in dict(data.cause_sets) if name in data.causes)]
     )
@@ -103,8 +123,8 @@ def new_lives(
     horizon, withdrawals = column(lives, "horizon"), _withdrawals(lives, edges)
     last = np.inf if edges is None else edges[-1]
 
-    def sample(generator: np.random.Generator, uniforms: np.ndarray) -> Observations:
-        time, cause = draw(model, lives.entry, horizon, uniforms, lives)
+    def sample(generator: np.random.Generator, uniforms: np.ndarray, covariates: Observations) -> Observations:
+        time, cause = draw(model, lives.entry, horizon, uniforms, covariates)
         limit = np.maximum(np.minimum(withdrawals(generator) if given is None else given, last), lives.entry)
         limit = np.where(np.isinf(time) & np.isinf(limit), lives.lower.max(), limit)
         event = time <= limit

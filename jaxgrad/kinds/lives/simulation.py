@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,88 +11,93 @@ from jaxgrad.covariates.effects import Column
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import increasing
-from jaxgrad.hazards.multistate import StateModel
-from jaxgrad.hazards.parts.shared import SharedFrailty
-from jaxgrad.kinds.frailty.simulation import given_groups
 from jaxgrad.kinds.lives.drawing import draw, group
-from jaxgrad.kinds.states.simulation import simulated
-from jaxgrad.numerics.precision import Array, as_float, float64, is_traced, namespace, tracing
+from jaxgrad.kinds.lives.splitting import as_histories
+from jaxgrad.numerics.precision import Array, as_float, is_traced, namespace, tracing
 from jaxgrad.observations import Observations, intervals, lifetimes
-from jaxgrad.quantities.history import History, as_histories, life_rows, repeated
+from jaxgrad.quantities.history import History, life_rows, of_lives
+
+# Folded into a caller's key, and far from the small numbers that the caller may fold in for other replicates.
+_FURTHER = 0x6A617867
 
 
-def simulate(model: Any, n: int | None, seed: Any, options: dict[str, Any]) -> Any:
-    return drawn_lives(model, n, functools.partial(seeded_uniforms, seed), **options)
+class Cohort(NamedTuple):
+    """The lives that are to be drawn, and how they will be seen.
+
+    Attributes:
+        entry: When each enters.
+        limit: When its observation ends, unless its event comes first.
+        horizon: By when its event comes; None without right truncation.
+        edges: The times between which events are seen; None if they are seen exactly.
+        rows: Each life's covariates; of a history, its first.
+        covariates: What the model reads: those rows, or the whole `History`.
+        uniforms: Four rows of uniform numbers: for each life's time and cause, and then for its withdrawal.
+    """
+
+    entry: Array
+    limit: Array
+    horizon: Array
+    edges: Array
+    rows: Observations | None
+    covariates: Any
+    uniforms: Array
 
 
-def drawn_lives(
-    model: Any, n: int | None, draws: Callable[[int], Array], *, entry: Any, withdrawal: Any, horizon: Any, edges: Any,
-    covariates: Any, source: Any = None, visits: Any = None, exact: Any = None,
-) -> Any:  # fmt: skip
-    """`simulate`, with what gives four rows of uniform numbers for a number of lives."""
-    if isinstance(model, StateModel) and (tracing() or horizon is not None):
-        raise TypeError("A MultiState is simulated with no horizon, and not under jit, vmap or grad.")
+def simulate(model: Hazard, n: int | None, seed: Any, options: dict[str, Any]) -> Observations:
+    return drawn_lives(model, cohort_of(n, functools.partial(seeded_uniforms, seed), **options))
+
+
+def cohort_of(
+    n: int | None, draws: Callable[[int], Array], *, entry: Any, withdrawal: Any, horizon: Any, edges: Any,
+    covariates: Any,
+) -> Cohort:  # fmt: skip
+    """From the arguments of `simulate`, and what gives four rows of uniform numbers for a number of lives."""
     follows = isinstance(covariates, History)
-    if follows and (tracing() or horizon is not None or isinstance(model, StateModel)):
-        raise TypeError("A History is simulated for a Hazard, with no horizon, and not under jit, vmap or grad.")
-    if isinstance(model, SharedFrailty) and horizon is not None:
-        raise TypeError("A SharedFrailty is simulated with no horizon.")
+    if follows and horizon is not None:
+        raise TypeError(
+            "A History is simulated with no horizon. Right truncation selects a life by its covariates up to the "
+            "horizon, and its rows would end at its event."
+        )
     if follows and len(covariates) == 1 and n is not None and n > 1:
-        covariates = repeated(covariates, n)
-    with float64():
-        rows = None if covariates is None else life_rows(covariates)
-        path = covariates if follows else rows
-        times = [
-            entry,
-            np.inf if horizon is None else horizon,
-            np.inf if isinstance(withdrawal, Hazard) else withdrawal,
-        ]
-        entry, last, limit = lined_up([life_numbers(value, rows) for value in times], n, rows)
-        uniforms = draws(len(entry))
-        if isinstance(withdrawal, Hazard):
-            limit = draw(withdrawal, entry, limit, uniforms[2:], path)[0]
-        edges = None if edges is None else increasing(edges, "edges")
-        limit = limit if edges is None else namespace(limit).minimum(limit, edges[-1])
-        if isinstance(model, StateModel):
-            looks = _visit_times(entry, visits, edges)
-            limit = limit if looks is None else np.minimum(limit, looks.max(axis=1))
-            # Seeded from the first draws, so that any kind of seed serves.
-            generator = np.random.default_rng((uniforms[:2, 0] * 2**53).astype(np.uint64))
-            return simulated(model, entry, limit, looks, rows, generator, source, exact)
-        law = model
-        if isinstance(model, SharedFrailty):
-            law, path = given_groups(model, entry, rows, path, uniforms[:, 0])
-        time, cause = draw(law, entry, last, uniforms[:2], path, limit)
-    xp = namespace(time, limit)
+        covariates = of_lives(covariates, np.zeros(n, int))
+    rows = None if covariates is None else life_rows(covariates)
+    covariates = covariates if follows else rows
+    times = [entry, np.inf if horizon is None else horizon, np.inf if isinstance(withdrawal, Hazard) else withdrawal]
+    entry, last, limit = lined_up([life_numbers(value, rows) for value in times], n, rows)
+    uniforms = draws(len(entry))
+    if isinstance(withdrawal, Hazard):
+        limit = draw(withdrawal, entry, limit, uniforms[2:], covariates)[0]
+    if edges is not None:
+        edges = increasing(edges, "edges")
+        limit = namespace(limit, edges).minimum(limit, edges[-1])
+    return Cohort(entry, limit, None if horizon is None else last, edges, rows, covariates, uniforms)
+
+
+def drawn_lives(model: Hazard, cohort: Cohort, covariates: Any = None) -> Observations:
+    """What is seen of a cohort. `covariates` replaces the cohort's in the draw, with inputs that nobody sees."""
+    entry, limit, horizon, edges, rows = cohort[:5]
+    last = np.full(len(entry), np.inf) if horizon is None else horizon
+    time, cause = draw(model, entry, last, cohort.uniforms[:2], covariates or cohort.covariates, limit)
     if not is_traced(time, limit):
         _require_observable(entry, time, limit)
-    event, labels = time <= limit, list(model.by_cause())
-    shared = {
-        "entry": entry,
-        "horizon": None if horizon is None else last,
-        "covariates": None if rows is None else rows.covariates,
-        **({"cause": xp.where(event, cause, -1), "causes": labels} if labels else {}),
-    }
+    xp = namespace(time, limit)
+    event = time <= limit
+    shared = {"entry": entry, "horizon": horizon, "covariates": None if rows is None else rows.covariates}
+    if labels := list(model.by_cause()):
+        shared |= {"cause": xp.where(event, cause, -1), "causes": labels}
     table = None if rows is None else rows.table
     if edges is None:
         data = lifetimes(table, exit=xp.minimum(time, limit), event=event, **shared)
     else:
         lower, upper = group(entry, time, limit, edges)
-        data = intervals(table, lower=xp.where(event, lower, limit), upper=xp.where(event, upper, xp.inf), **shared)
-    if follows:
-        return as_histories(data, covariates)
-    return data if rows is None else data.replace(design=rows.design)
-
-
-def _visit_times(entry: np.ndarray, visits: Any, edges: Any) -> np.ndarray | None:
-    if visits is None:
-        return None if edges is None else np.broadcast_to(edges, (len(entry), len(edges)))
-    since = np.atleast_2d(np.asarray(visits, float))
-    if edges is not None or since.ndim > 2 or len(since) not in (1, len(entry)) or not np.isfinite(since).all():
-        raise DataError(
-            "'visits' must be finite times since entry, or a row of them for each life, and not with edges."
+        # A time that could not be drawn must not pass for a life that withdrew.
+        censored_at = xp.where(xp.isnan(time), xp.nan, limit)
+        data = intervals(
+            table, lower=xp.where(event, lower, censored_at), upper=xp.where(event, upper, xp.inf), **shared
         )
-    return entry[:, None] + since
+    if isinstance(cohort.covariates, History):
+        return as_histories(data, cohort.covariates)
+    return data if rows is None else data.replace(design=rows.design)
 
 
 def life_numbers(value: Any, rows: Observations | None) -> Array:
@@ -118,6 +123,17 @@ def seeded_uniforms(seed: Any, n: int) -> Array:
         values = jax.random.uniform(seed, (4, n))
         return values if tracing() else np.asarray(values)
     return np.random.default_rng(seed).random((4, n))
+
+
+def further_randomness(seed: Any, uniforms: Array) -> np.random.Generator | Array:
+    """For draws beside a cohort's own: a JAX key if the seed is one or the call is traced, and else a generator.
+
+    Any other seed has been used up, so this is seeded from some of the `uniforms` that it gave.
+    """
+    if isinstance(seed, jax.Array):
+        return jax.random.fold_in(seed, _FURTHER)
+    generator = np.random.default_rng((uniforms * 2**53).astype(np.uint64))
+    return jax.random.key(int(generator.integers(2**31))) if tracing() else generator
 
 
 def _require_observable(entry: np.ndarray, time: np.ndarray, limit: np.ndarray) -> None:

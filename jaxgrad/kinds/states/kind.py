@@ -12,7 +12,7 @@ from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.placement import Placement
 from jaxgrad.engine.units import Totals
 from jaxgrad.hazards.multistate import StateModel
-from jaxgrad.kinds.lives import simulation
+from jaxgrad.kinds.states import resampling, simulation
 from jaxgrad.kinds.states.carried import carried_rows, require_whole_spells
 from jaxgrad.kinds.states.columns import allowed
 from jaxgrad.kinds.states.guide import StateGuide
@@ -20,7 +20,7 @@ from jaxgrad.kinds.states.packed import PackedPanel, times_of
 from jaxgrad.kinds.states.quantities import is_constant
 from jaxgrad.kinds.states.thinning import merged, sampled
 from jaxgrad.kinds.states.traced import traced_values
-from jaxgrad.likelihood.kind import Independent, Kind
+from jaxgrad.likelihood.kind import Independent, Kind, Sampler
 from jaxgrad.numerics.distinct import fingerprints
 from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.arguments import Invalid
@@ -31,7 +31,7 @@ class Visits(Kind):
     """Its totals count lives, and take each change of state that was seen as an event."""
 
     guide = StateGuide
-    simulation_options = Kind.simulation_options | {"source", "visits", "exact"}
+    simulation_options = Kind.simulation_options | {"source", "visits", "exact", "max_moves"}
 
     @staticmethod
     def claims(model: Any) -> bool:
@@ -52,8 +52,11 @@ class Visits(Kind):
         numbers = data.life[opens]
         return Independent(np.cumsum(opens) - 1, numbers if data.ids is None else np.asarray(data.ids)[numbers], "id")
 
+    def redrawn(self, model: StateModel, data: Panel, withdrawal: Any, edges: Any) -> Sampler:
+        return (resampling.new_paths if data.by_life else resampling.new_counts)(model, data, withdrawal, edges)
+
     def simulate(self, model: StateModel, n: int | None, seed: Any, options: dict[str, Any]) -> Panel:
-        return simulation.simulate(model, n, seed, options)
+        return simulation.simulate(model, n, seed, **options)
 
     def reads_ages(self, model: StateModel, row: Mapping[str, Any]) -> bool:
         return model.clock != "reset" and not is_constant(model, row)

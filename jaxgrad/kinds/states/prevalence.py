@@ -10,18 +10,12 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.multistate import StateModel, graph_of, require_multistate
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.kinds.states.columns import membership
-from jaxgrad.kinds.states.forward import Income
 from jaxgrad.kinds.states.packed import times_of
-from jaxgrad.kinds.states.quantities import OF_STATES, solved
+from jaxgrad.kinds.states.quantities import occupancy
 from jaxgrad.likelihood.kind import bind
-from jaxgrad.numerics.precision import Array, Scalar, float64
+from jaxgrad.numerics.precision import float64
 from jaxgrad.observations.panels import Panel, enters, opens_life
-from jaxgrad.quantities.evaluation import by_row
 from jaxgrad.quantities.undefined import warn_if_undefined
-
-
-def _occupancy(model: StateModel, t: Scalar, given: Scalar, source: Scalar) -> Array:
-    return solved(model, Income(), source, given, t)[:-1]
 
 
 def _expected(model: StateModel, first: Panel, times: np.ndarray) -> np.ndarray:
@@ -32,8 +26,7 @@ def _expected(model: StateModel, first: Panel, times: np.ndarray) -> np.ndarray:
     kind, when = np.nonzero(first.start[examples, None] <= times)
     rows, found = examples[kind], np.zeros((len(times), len(model.states)))
     if len(rows):
-        numbers = {"t": times[when], "given": first.start[rows], "source": source[rows].astype(float)}
-        shares = by_row(_occupancy, OF_STATES, model, numbers, first[rows])
+        shares = occupancy(model, first[rows], source[rows], first.start[rows], times[when])
         np.add.at(found, when, shares * np.bincount(codes.ravel(), times_of(first))[kind, None])
     return found
 

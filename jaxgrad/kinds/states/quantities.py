@@ -19,7 +19,8 @@ from jaxgrad.kinds.states import forward, renewal
 from jaxgrad.kinds.states.forward import Income
 from jaxgrad.kinds.states.rules import shape_of
 from jaxgrad.numerics.precision import Array, Scalar
-from jaxgrad.quantities.evaluation import quantity
+from jaxgrad.observations.panels import Panel
+from jaxgrad.quantities.evaluation import by_row, quantity
 from jaxgrad.quantities.probabilities import require_order, up_to_t
 from jaxgrad.quantities.tabulating import Need, between
 
@@ -42,6 +43,15 @@ def solved(model: StateModel, income: Income, source: Any, given: Scalar, t: Sca
     solver = renewal if model.clock == "reset" and not is_constant(model, {}) else forward
     numbers = [jnp.asarray(each, dtype) for each in (given, t, jnp.log1p(interest))]
     return in_both_modes(lambda *own: solver.solved(model, income, first, *own), numbers, "the model")
+
+
+def _occupancy(model: StateModel, t: Scalar, given: Scalar, source: Scalar) -> Array:
+    return solved(model, Income(), source, given, t)[:-1]
+
+
+def occupancy(model: StateModel, rows: Panel, source: np.ndarray, given: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """By row and state, the probabilities at `t` for a life with that row's covariates, from the state `source`."""
+    return by_row(_occupancy, OF_STATES, model, {"t": t, "given": given, "source": source.astype(float)}, rows)
 
 
 def _require_sound(t: Array, given: Array, interest: Array = 0.0, **_: Any) -> None:

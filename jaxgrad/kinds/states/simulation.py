@@ -1,101 +1,122 @@
-"""Drawing lives' paths through the states, and seeing them at visits."""
+"""`simulate` for a `MultiState`: reading its arguments, and making a panel of the paths."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.multistate import StateModel, graph_of, state_number
-from jaxgrad.kinds.lives.drawing import draw
+from jaxgrad.kinds.lives.simulation import Cohort, cohort_of, further_randomness, seeded_uniforms
+from jaxgrad.kinds.states import paths
+from jaxgrad.kinds.states.paths import Sightings, Uniforms
+from jaxgrad.kinds.states.traced_paths import traced_panel, uniforms_for_move
+from jaxgrad.numerics.precision import Array, as_float, is_traced, namespace, tracing
+from jaxgrad.observations import lifetimes
 from jaxgrad.observations.panels import Panel
-from jaxgrad.observations.rows import Observations
 from jaxgrad.observations.visits import paired, rules
-
-_MOST_MOVES = 10_000
-
-# Each row's life, time and state.
-Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
+from jaxgrad.quantities.history import History
 
 
-def _sources(model: StateModel, source: Any, n: int) -> np.ndarray:
+def _sources(model: StateModel, source: Any, lives: int) -> np.ndarray:
+    """The number of each life's first state."""
+    if is_traced(source):
+        raise TypeError("'source' holds the labels of states, so it cannot be traced. Pass concrete values.")
     given = np.asarray(model.states[0] if source is None else source, object)
-    if given.shape not in ((), (n,)):
-        raise DataError(f"'source' must be one state, or one for each of the {n:,} lives.")
+    if given.shape not in ((), (lives,)):
+        raise DataError(f"'source' must be one state, or one for each of the {lives:,} lives.")
     numbers = {name: state_number(model, name) for name in set(given.ravel().tolist())}
     if ended := [name for name, number in numbers.items() if not graph_of(model).live[number]]:
         raise DataError(f"No life can begin in {ended[0]!r}, which is absorbing.")
-    return np.broadcast_to([numbers[name] for name in given.ravel().tolist()], n).copy()
+    return np.broadcast_to([numbers[name] for name in given.ravel().tolist()], lives).copy()
 
 
-def _entries(
-    model: StateModel, state: np.ndarray, entry: np.ndarray, limit: np.ndarray, rows: Any, generator: Any
-) -> Rows:
-    """Each entry to a state up to the limit, the first included."""
-    graph, time, going = graph_of(model), entry.copy(), np.ones(len(entry), bool)
-    found = [(np.arange(len(entry)), entry, state.copy())]
-    for _ in range(_MOST_MOVES):
-        for source in np.flatnonzero(graph.live).tolist():
-            lives = np.flatnonzero(going & (state == source))
-            if not len(lives):
-                continue
-            origin, causes = time[lives] * (model.clock == "reset"), model._as_causes(model.states[source])
-            start, own = time[lives] - origin, None if rows is None else rows[lives]
-            uniforms, never = generator.random((2, len(lives))), np.full(len(lives), np.inf)
-            when, cause = draw(causes, start, never, uniforms, own, limit[lives] - origin)
-            if np.isnan(when).any():
-                raise DataError(f"A hazard out of {model.states[source]!r} is negative or NaN after {start[0]:g}.")
-            # Each move comes after the last, even where their times would round to the same number.
-            when = np.maximum(when + origin, np.nextafter(time[lives], np.inf))
-            if (np.isinf(when) & np.isinf(limit[lives])).any():
-                raise DataError("Under this model some lives never leave. Give a withdrawal time, or visits.")
-            moved = when <= limit[lives]
-            time[lives] = when
-            state[lives] = np.array(graph.targets)[np.array(graph.sources) == source][cause]
-            going[lives] = moved & graph.live[state[lives]]
-            found.append((lives[moved], when[moved], state[lives[moved]]))
-        if not going.any():
-            return tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
-    raise DataError(f"Some lives make over {_MOST_MOVES:,} moves. Follow them for a shorter time.")
+def _planned_visits(cohort: Cohort, visits: Any) -> Array:
+    """A row of times for each life; None if the whole path is seen."""
+    lives = len(cohort.entry)
+    if visits is None:
+        edges = cohort.edges
+        return None if edges is None else namespace(edges).broadcast_to(edges, (lives, len(edges)))
+    since = as_float(visits)
+    since = namespace(since).atleast_2d(since)
+    finite = is_traced(since) or np.isfinite(since).all()
+    if cohort.edges is not None or since.ndim > 2 or len(since) not in (1, lives) or not finite:
+        raise DataError(
+            "'visits' must be finite times since entry, or a row of them for each life, and not with edges."
+        )
+    return cohort.entry[:, None] + since
 
 
-def _seen(model: StateModel, entries: Rows, looks: tuple[np.ndarray, np.ndarray], exact: Any) -> Rows:
-    """The states at some lives' visits, up to the first in an absorbing one; with the entries that are timed."""
-    life, time = (np.concatenate(pair) for pair in zip(entries[:2], looks, strict=True))
-    state = np.append(entries[2], np.full(len(looks[0]), -1))
-    order = np.lexsort((state < 0, time, life))
-    life, time, state = life[order], time[order], state[order]
-    timed = np.array([exact is True or name in exact for name in model.states])
-    kept = (state < 0) | timed[state] | np.append(True, life[1:] != life[:-1])
-    state = state[np.maximum.accumulate(np.where(state < 0, 0, np.arange(len(state))))]
-    life, time, state = life[kept], time[kept], state[kept]
-    kept = np.append(True, (life[1:] != life[:-1]) | graph_of(model).live[state[:-1]])
-    return life[kept], time[kept], state[kept]
+def _visits_made(cohort: Cohort, planned: Array) -> Array:
+    """The planned visits and one at the end of observation, with infinity for each that does not take place."""
+    xp = namespace(cohort.entry, cohort.limit, planned)
+    limit = cohort.limit[:, None]
+    times = limit if planned is None else xp.concatenate([planned, limit], axis=1)
+    return xp.where((times > cohort.entry[:, None]) & (times <= limit), times, np.inf)
 
 
-def simulated(
+def _uniforms(randomness: np.random.Generator | Array, size: int) -> Uniforms:
+    """From a key they are those of a traced call, so that `jit` changes no path."""
+    if isinstance(randomness, np.random.Generator):
+        return lambda lives, _: randomness.random((2, len(lives)))
+
+    def by_key(lives: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        drawn = np.zeros((2, len(lives)))
+        for number in np.unique(moves).tolist():
+            alike = moves == number
+            drawn[:, alike] = np.asarray(uniforms_for_move(randomness, number, size))[:, lives[alike]]
+        return drawn
+
+    return by_key
+
+
+def _require_options(options: dict[str, Any], max_moves: Any) -> None:
+    if options["horizon"] is not None:
+        raise TypeError("A MultiState is simulated with no horizon: a path has no one event by which to select lives.")
+    if isinstance(options["covariates"], History):
+        raise TypeError(
+            "A panel holds covariates only from one visit to the next, so a MultiState is not simulated along a "
+            "History. Give each life one row of covariates."
+        )
+    if max_moves is not None and not (isinstance(max_moves, int | np.integer) and max_moves > 0):
+        raise ValueError(f"max_moves must be a positive whole number, not {max_moves!r}.")
+
+
+def simulate(
     model: StateModel,
-    entry: np.ndarray,
-    limit: np.ndarray,
-    visits: np.ndarray | None,
-    rows: Observations | None,
-    generator: np.random.Generator,
-    source: Any,
-    exact: Any,
+    n: int | None,
+    seed: Any,
+    *,
+    source: Any = None,
+    visits: Any = None,
+    exact: Any = None,
+    max_moves: int | None = None,
+    **options: Any,
 ) -> Panel:
-    """Lives from `entry` to `limit`: seen at all times, or at a row of `visits` each."""
-    graph, n = graph_of(model), len(entry)
-    state, seen = _sources(model, source, n), rules(visits is None if exact is None else exact, None)
-    for name in () if seen["exact"] is True else seen["exact"]:
+    """Lives that are seen at all times, or at visits."""
+    _require_options(options, max_moves)
+    cohort = cohort_of(n, functools.partial(seeded_uniforms, seed), **options)
+    size = len(cohort.entry)
+    planned = _planned_visits(cohort, visits)
+    if planned is not None:
+        cohort = cohort._replace(limit=namespace(cohort.limit, planned).minimum(cohort.limit, planned.max(axis=1)))
+    made = _visits_made(cohort, planned)
+    first = _sources(model, source, size)
+    exact = rules(planned is None if exact is None else exact, None)["exact"]
+    for name in () if exact is True else exact:
         state_number(model, name)
-    if (limit < entry).any():
-        raise DataError(f"A life enters at {entry[limit < entry][0]:g}, after its withdrawal or the last visit.")
-    reach = np.isfinite(graph.distances())
-    if (reach @ ~reach[:, ~graph.live].any(axis=1))[state][np.isinf(limit)].any():
-        raise DataError("Under this model some lives move for ever. Give a withdrawal time, or visits.")
-    entries = _entries(model, state, entry, limit, rows, generator)
-    times = limit[:, None] if visits is None else np.column_stack([visits, limit])
-    lives, places = np.nonzero((times > entry[:, None]) & (times <= limit[:, None]) & np.isfinite(times))
-    life, time, state = _seen(model, entries, (lives, times[lives, places]), seen["exact"])
-    table, matrix = (None, None) if rows is None else (rows.table, rows.covariates)
-    fields = {"count": np.ones(n), "weight": None, "covariates": matrix, "table": table, "states": model.states}
-    return paired(life, time, state, life, **fields, **seen)
+    randomness = further_randomness(seed, cohort.uniforms[:2, 0])
+
+    if tracing():
+        if not is_traced(cohort.entry, cohort.limit):
+            paths.require_ending(model, first, cohort.entry, cohort.limit)
+        return traced_panel(model, cohort, first, made, exact, randomness, max_moves)
+    start = Sightings(np.arange(size), cohort.entry, first)
+    uniforms = _uniforms(randomness, size)
+    path = paths.entries(model, start, cohort.limit, cohort.rows, uniforms, max_moves or paths.MOST_MOVES)
+    lives, places = np.nonzero(np.isfinite(made))
+    seen = paths.seen(model, path, lives, made[lives, places], exact)
+    rows = cohort.rows or lifetimes(exit=np.zeros(size))
+    columns = {name: getattr(rows, name) for name in ("covariates", "design", "table")}
+    fields = {"count": np.ones(size), "weight": None, "states": model.states, "exact": exact, "state_sets": ()}
+    return paired(*seen, seen.life, **columns, **fields)

@@ -1,16 +1,18 @@
 """Couples on the command line: the flags for the second life, and the model and data that they describe."""
 
 import argparse
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 from jaxgrad.cli.expressions import labelled
-from jaxgrad.cli.observing import flag, observe
+from jaxgrad.cli.observing import flag, observe, observe_stream
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.hazards.couples.copulas import COPULAS
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.observations.couples import ROLES, Couples, couples
+from jaxgrad.observations.streams import Stream
 
 # What describes one life's exit, and so is never taken from the first life for the second.
 _OWN = ("exit", "event", "lower", "upper", "entry", "cause")
@@ -37,7 +39,7 @@ def wants_couples(arguments: argparse.Namespace) -> bool:
         if given:
             raise DataError(f"{flag(f'second_{given[0]}')} is for couples. Choose a --copula: {', '.join(COPULAS)}.")
         return False
-    others = ("stream", "plot", "state", "source", "age", "edges")
+    others = ("plot", "state", "source", "age", "edges")
     if refused := [flag(name) for name in others if getattr(arguments, name)]:
         raise DataError(f"{' and '.join(refused)} cannot be used with --copula.")
     if not {"exit", "lower", "upper"} & set(given):
@@ -72,10 +74,20 @@ def couple_model(arguments: argparse.Namespace, build: Callable[[argparse.Namesp
     return JointLives(laws[0], laws[1], arguments.copula)
 
 
-def observe_couples(table: Table, arguments: argparse.Namespace) -> Couples:
+def _of_second_life(arguments: argparse.Namespace) -> argparse.Namespace:
+    """The flags as they would be for the second life alone."""
     own = {name: getattr(arguments, f"second_{name}") for name in _OWN}
     own["covariates"] = arguments.second_covariates or arguments.covariates
     # What explains a column of the first life alone does not concern the second.
     for column, names in {"cause": ("censored", "causes", "cause_sets"), "event": ("event_value",)}.items():
         own |= dict.fromkeys(names if own[column] is None else ())
-    return couples(observe(table, arguments), observe(table, argparse.Namespace(**vars(arguments) | own)))
+    return argparse.Namespace(**vars(arguments) | own)
+
+
+def observe_couples(table: Table, arguments: argparse.Namespace) -> Couples:
+    return couples(observe(table, arguments), observe(table, _of_second_life(arguments)))
+
+
+def stream_couples(arguments: argparse.Namespace) -> Stream:
+    first, second = map(observe_stream, (arguments, _of_second_life(arguments)))
+    return dataclasses.replace(first, readings=first.readings + second.readings)

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 from typing import Any
 
-from jaxgrad.cli.couples import add_couple_arguments, couple_model, observe_couples, wants_couples
+from jaxgrad.cli.couples import add_couple_arguments, couple_model, observe_couples, stream_couples, wants_couples
 from jaxgrad.cli.dating import add_dating_arguments, observe_records, refuse_dating
 from jaxgrad.cli.expressions import labelled, parse_model
 from jaxgrad.cli.observing import add_observation_arguments, assignments, observe_stream
@@ -129,7 +129,8 @@ def run(arguments: argparse.Namespace) -> None:
         )
     for name in ("save", "plot", "frailties"):
         require_output(getattr(arguments, name), f"--{name}", arguments.file)
-    data = observe_stream(arguments) if arguments.stream else rows_of(read(arguments), arguments)
+    streamed = stream_couples if paired else observe_stream
+    data = streamed(arguments) if arguments.stream else rows_of(read(arguments), arguments)
     options = {name: getattr(arguments, name) for name in ("tied", "robust", "cluster", "invalid")}
     result = fit(model, data, fixed=fixed, **options)
     result = dataclasses.replace(result, message=arguments.reword(result.message))

@@ -1,10 +1,11 @@
 """From what a user passes as data to a source of units that the model is bound to."""
 
+import base64
 import contextlib
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.fitting.progress import Progress
 from jaxgrad.likelihood.kind import bind, kind_of
+from jaxgrad.models.modules import replace
 from jaxgrad.numerics.devices import chosen_devices
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.groups import groups
@@ -61,8 +63,6 @@ def opened(
         if timeout is not None or isinstance(data, Stream):
             kind_of(model).require("parts")
         if timeout is not None:
-            if kind_of(model).grouping_columns(model):
-                raise TypeError("SharedFrailty is not fitted over several processes, where a group might lie in two.")
             from jaxgrad.engine.sources.messages import Exchange
             from jaxgrad.engine.sources.processes import Processes
 
@@ -80,38 +80,84 @@ def opened(
         )
 
 
-def _with_clusters(cluster: Any, anywhere: bool, part: Units) -> Units:
-    """The units with a number for each one's cluster; with `anywhere`, the same number in every part."""
-    found = groups(part, cluster, "cluster")
-    numbers = found.codes
-    if anywhere:
-        digests = b"".join(hashlib.blake2b(_spelled(label), digest_size=8).digest() for label in found.labels)
-        numbers = (np.frombuffer(digests, "<u8") >> np.uint64(11)).astype(float)[found.codes]
-    return part.replace(design={**part.design, CLUSTER: (numbers,)})
-
-
 def _spelled(label: Any) -> bytes:
     """A label's text, which does not depend on whether its part's numbers all happen to be whole."""
     parts = label if isinstance(label, tuple) else (label,)
     return repr([int(part) if isinstance(part, float) and part.is_integer() else part for part in parts]).encode()
 
 
+def _digests(labels: Iterable[Any]) -> np.ndarray:
+    """A number for each label, which is the same in every part and process."""
+    return np.frombuffer(b"".join(hashlib.blake2b(_spelled(label), digest_size=8).digest() for label in labels), "<u8")
+
+
+def _with_clusters(cluster: Any, anywhere: bool, part: Units) -> Units:
+    """The units with a number for each one's cluster; with `anywhere`, the same number in every part."""
+    clusters = groups(part, cluster, "cluster")
+    numbers = clusters.codes
+    if anywhere:
+        # As many bits as a float holds.
+        numbers = (_digests(clusters.labels) >> np.uint64(11)).astype(float)[clusters.codes]
+    return part.replace(design={**part.design, CLUSTER: (numbers,)})
+
+
+def _labels(model: Any, part: Units) -> list[Any]:
+    """Those that the user gave to a part's independent units. Mere row numbers say nothing across processes."""
+    kind = kind_of(model)
+    if not kind.grouping_columns(model) and getattr(part, "ids", None) is None:
+        return []
+    labels = kind.independent_units(model, part).labels
+    return labels.tolist() if isinstance(labels, np.ndarray) else list(labels)
+
+
+def _require_undivided(model: Any, source: Source) -> None:
+    """Refuse a group or a life that has one likelihood, if it has rows in several processes."""
+    if not (unit := kind_of(model).indivisible(model)):
+        return
+    here = np.unique(np.concatenate([_digests([]), *(_digests(_labels(model, part)) for part in source.parts())]))
+    messages = source.pooled(base64.b64encode(here.tobytes()).decode())
+    digests, processes = np.unique(np.frombuffer(b"".join(map(base64.b64decode, messages)), "<u8"), return_counts=True)
+    divided = digests[processes > 1]
+    if np.isin(here, divided).any():
+        labels = [label for part in source.parts() for label in _labels(model, part)]
+        example = labels[np.isin(_digests(labels), divided).argmax()]
+        raise DataError(
+            f"The {unit} {example!r} has rows in several processes ({len(divided):,} in all do), and its rows share "
+            f"one likelihood. Give each {unit} whole to one process; or if they differ, give them different labels."
+        )
+    # A process that holds none of them hears of the error here.
+    source.pooled(None)
+
+
+def _learned(model: Any, source: Source, role: str | None) -> Any:
+    """The model with the formulas of one of its lives, or of the whole, learned from that life's rows in all parts."""
+    law = model if role is None else getattr(model, role)
+
+    def reduce(function: Callable[[Table], Any], join: Callable[[Sequence[Any]], Any]) -> Any:
+        return source.reduced(lambda part: function((part if role is None else getattr(part, role)).table), join)
+
+    if texts := unbound(law):
+        law = with_encodings(law, scattered.learn(texts, reduce))
+    return law if role is None else replace(model, **{role: law})
+
+
 def bound(model: Any, source: Source, cluster: Any, invalid: Invalid) -> tuple[Flat, Source]:
     """The model with its formulas learned from all the units, and their source, bound to it and surveyed."""
+    kind = kind_of(model)
     if cluster is not None:
         source = source.mapped(functools.partial(_with_clusters, cluster, source.whole is None))
     if source.whole is not None:
         if not len(source.whole):
             raise DataError("There are no rows to fit.")
-        model, data = bind(kind_of(model).unfitted(model), source.whole, invalid=invalid)
-        return (flat := flatten(model)), source.mapped(lambda _: on_host(data)).surveyed(flat)
-    if texts := unbound(model):
-        valid = source.mapped(functools.partial(kind_of(model).valid_units, model, invalid=invalid))
-
-        def reduce(function: Callable[[Table], Any], join: Callable[[Sequence[Any]], Any]) -> Any:
-            return valid.reduced(lambda part: function(part.table), join)
-
-        learned, source = scattered.learn(texts, reduce), valid
-        model = with_encodings(model, learned)
+        model, data = bind(kind.unfitted(model), source.whole, invalid=invalid)
+        flat = flatten(model)
+        return flat, source.mapped(lambda _: on_host(data)).surveyed(flat)
+    if unbound(model):
+        source = source.mapped(functools.partial(kind.valid_units, model, invalid=invalid))
+        for role in [margin.role for margin in kind.margins(flatten(model))] or [None]:
+            model = _learned(model, source, role)
+    source = source.mapped(lambda part: on_host(bind(model, part, invalid=invalid)[1]))
+    if source.processes > 1:
+        _require_undivided(model, source)
     flat = flatten(model)
-    return flat, source.mapped(lambda part: on_host(bind(model, part, invalid=invalid)[1])).surveyed(flat)
+    return flat, source.surveyed(flat)

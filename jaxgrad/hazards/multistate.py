@@ -178,7 +178,7 @@ class StateRegression(StateModel):
         plain = {target.removeprefix(f"{name}."): effect for target, effect in effects.items()}
         if any(isinstance(node, Regression) and set(node.targets) & set(plain) for node in nodes(law)):
             # The move's own effect and the shared one would have one name, so the move's keeps its prefix.
-            return regression_of(Sum({name: law}), effects)
+            return regression_of(Sum({name: law}), effects)  # type: ignore[arg-type]
         return regression_of(law, plain)
 
     def _as_causes(self, source: str | None = None) -> Hazard:

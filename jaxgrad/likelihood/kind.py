@@ -130,6 +130,10 @@ class Kind(UnitKind):
         """The columns whose rows must lie together in a stream."""
         return ()
 
+    def indivisible(self, model: Any) -> str | None:
+        """What its `independent_units` are called, if each must lie whole in one process."""
+        return None
+
     def require_whole(self, flat: Flat, data: Units, codes: np.ndarray, role: str) -> None:
         """Refuse to take the rows apart by these codes, if that would part rows that depend on each other."""
 

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.files.grouping import levels_of
@@ -47,15 +45,6 @@ class Course(NamedTuple):
         """For each row, the value of the one after it in its life, or `last`."""
         xp = namespace(values, last, self.order)
         return self.placed(xp.where(self.closes, last, xp.roll(xp.asarray(values)[self.order], -1)))
-
-    def earlier_sums(self, values: Array) -> Array:
-        """For each row, the sum over the earlier rows of its life, in JAX. No life's digits are lost to another's."""
-
-        def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jnp.where(right[1], right[0], left[0] + right[0]), left[1] | right[1]
-
-        before = jnp.where(self.opens, 0.0, jnp.roll(values[self.order], 1))
-        return self.placed(jax.lax.associative_scan(add, (before, jnp.asarray(self.opens)))[0])
 
 
 def course(data: Observations) -> Course:

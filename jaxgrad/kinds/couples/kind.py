@@ -51,7 +51,10 @@ class Pairs(Kind):
 
     def require_units(self, model: Any, data: Any) -> None:
         if not isinstance(data, Couples):
-            raise TypeError(f"JointLives takes couples(first, second) held in memory, not {type(data).__name__}.")
+            raise TypeError(
+                f"JointLives takes couples(first, second), not {type(data).__name__}. For a stream, name the second "
+                "life's columns too, as in second_exit=."
+            )
 
     def valid_units(self, model: JointLives, data: Couples, invalid: Invalid) -> Couples:
         return complete_couples(model, data, invalid)

@@ -55,6 +55,9 @@ class Groups(Lives):
     def grouping_columns(self, model: SharedFrailty) -> tuple[str, ...]:
         return model.by
 
+    def indivisible(self, model: SharedFrailty) -> str:
+        return "group"
+
     def require_whole(self, flat: Flat, data: Observations, codes: np.ndarray, role: str) -> None:
         require_whole_histories(flat.model.family, data, codes, role)
 

@@ -11,7 +11,7 @@ from jaxgrad.engine.placement import CORES, Placement
 from jaxgrad.engine.units import Totals
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.carrying import remembers
+from jaxgrad.hazards.carrying import remembered, remembers
 from jaxgrad.hazards.parts.shared import require_outermost
 from jaxgrad.kinds.histories.carried import (
     CarriedLives,
@@ -47,6 +47,9 @@ class Histories(Lives):
     def require_units(self, model: Any, data: Any) -> None:
         super().require_units(model, data)
         require_outermost(model)
+
+    def indivisible(self, model: Hazard) -> str | None:
+        return "life" if remembered(model) else None
 
     def require_whole(self, flat: Flat, data: Observations, codes: np.ndarray, role: str) -> None:
         require_whole_histories(flat.model, data, codes, role)

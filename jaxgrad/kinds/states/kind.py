@@ -44,6 +44,9 @@ class Visits(Kind):
     def readable(self, model: StateModel, data: Panel, invalid: Invalid) -> Panel:
         return allowed(model, data, invalid)
 
+    def indivisible(self, model: StateModel) -> str:
+        return "life"
+
     def require_whole(self, flat: Flat, data: Panel, codes: np.ndarray, role: str) -> None:
         require_whole_spells(flat.model, data, codes, role)
 

@@ -60,7 +60,7 @@ class PackedPanel(Packed):
         levels: 0 until a run has been checked, and then 1 more than its place in `RULES`.
         span: The length of time that all the data cover.
         carried: Which rows depend on earlier covariates, or have later rows that do.
-        run: As the panel's, with the rows of each carried spell as one run.
+        tied: The panel's `run`, with the rows of each carried spell as one run.
         counted: The first rows of the runs that contribute.
         widths: To how many pairs each run is padded.
     """
@@ -74,10 +74,10 @@ class PackedPanel(Packed):
         self.seen = Seen(columns.exact_states(model, data), columns.is_path(model, data))
         self.shape = rules.shape_for(flat, data)
         self.carried = carried_rows(model, data)
-        self.run = tied_runs(model, data, self.carried)
-        self.counted = (self.run > 0) & (self.times != 0)
+        self.tied = tied_runs(model, data, self.carried)
+        self.counted = (self.tied > 0) & (self.times != 0)
         # A power of 4, so that few widths are compiled.
-        self.widths = 4 ** np.ceil(np.log2(np.maximum(self.run, 1)) / 2).astype(int)
+        self.widths = 4 ** np.ceil(np.log2(np.maximum(self.tied, 1)) / 2).astype(int)
         if CLUSTER in data.design:
             require_whole_spells(model, data, data.design[CLUSTER][0], "cluster")
 
@@ -93,17 +93,17 @@ class PackedPanel(Packed):
         """The columns that `RunRecipe.unit` reads."""
         pairs = columns.pairs_of(self.flat.model, self.data, np.dtype(float))
         padding = pairs if width == 1 else pairs.padding()
-        heads = np.flatnonzero(self.run)
+        heads = np.flatnonzero(self.tied)
         longest = np.maximum.reduceat(self.data.end - self.data.start, heads)
         unit: dict[str, list[Any]] = {
-            "share": [np.repeat(longest, self.run[heads]) / self.span],
-            "visits": [_ByPair(self.run, width, pairs[:-1], padding[:-1])],
-            "target": [_ByPair(self.run, width, pairs.target.T, padding.target.T)],
+            "share": [np.repeat(longest, self.tied[heads]) / self.span],
+            "visits": [_ByPair(self.tied, width, pairs[:-1], padding[:-1])],
+            "target": [_ByPair(self.tied, width, pairs.target.T, padding.target.T)],
         }
         for name, design in self.flat.columns(self.data).items() if width > 1 else ():
             centers = self.centers.get(name, np.zeros(len(design)))
             centered = [column - center for column, center in zip(design, centers, strict=True)]
-            unit[INPUT + name] = [_ByPair(self.run, width, centered, centered)]
+            unit[INPUT + name] = [_ByPair(self.tied, width, centered, centered)]
         return unit
 
     def _lots(self, wanted: np.ndarray) -> Iterator[Lot]:
@@ -161,7 +161,7 @@ class PackedPanel(Packed):
         first_of_run = np.maximum.accumulate(np.where(self.data.run > 0, every_row, 0))
         values[self.carried] = 0.0
         for _, rows, by_pair in self.by_unit(pair_kernel, free, chunks):
-            places, present = padded(self.run, every_row[rows], by_pair.shape[1])
+            places, present = padded(self.tied, every_row[rows], by_pair.shape[1])
             np.add.at(values, first_of_run[places[present]], by_pair[present])
 
     def squared(self, free: np.ndarray) -> np.ndarray:

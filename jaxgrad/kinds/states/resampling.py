@@ -161,7 +161,7 @@ def new_paths(model: StateModel, data: Panel, withdrawal: Any, edges: Any) -> Sa
         # The pair whose covariates hold at each time.
         rows = np.searchsorted(_ordered(data.life, data.start), _ordered(seen.life, seen.time), "right") - 1
         columns = {name: getattr(data, name) for name in ("count", "weight", "covariates", "design", "table")}
-        return paired(*seen, rows, **columns, **_in_model_states(model, data))
+        return paired(seen.life, seen.time, seen.state, rows, **columns, **_in_model_states(model, data))
 
     return sample
 

@@ -119,4 +119,4 @@ def simulate(
     rows = cohort.rows or lifetimes(exit=np.zeros(size))
     columns = {name: getattr(rows, name) for name in ("covariates", "design", "table")}
     fields = {"count": np.ones(size), "weight": None, "states": model.states, "exact": exact, "state_sets": ()}
-    return paired(*seen, seen.life, **columns, **fields)
+    return paired(seen.life, seen.time, seen.state, seen.life, **columns, **fields)

@@ -17,7 +17,7 @@ from jaxgrad.kinds.states.rules import Shape, shape_of
 from jaxgrad.kinds.states.runs import Run, Seen, evidence, run_terms
 from jaxgrad.kinds.states.terms import Pair, Rule
 from jaxgrad.numerics.precision import Array, Scalar
-from jaxgrad.observations.histories import Course
+from jaxgrad.numerics.ranges import running
 from jaxgrad.observations.panels import Panel
 
 _CELLS = 32
@@ -29,12 +29,12 @@ _ABREAST = 256
 
 def _past(model: StateModel, data: Panel, pairs: Pair, covariates: dict[str, Array]) -> Past:
     """What each row takes from the rows before it."""
-    spells = Course(np.arange(len(data)), jnp.asarray(opens_spell(model, data)))
-    since = jnp.where(spells.opens, 0.0, pairs.start)
-    until = jnp.where(spells.closes, pairs.end, jnp.roll(pairs.start, -1))
+    opens = jnp.asarray(opens_spell(model, data))
+    since = jnp.where(opens, 0.0, pairs.start)
+    until = jnp.where(jnp.roll(opens, -1), pairs.end, jnp.roll(pairs.start, -1))
     # A history accumulates from time 0, so it cannot begin before.
     since = jnp.where(pairs.start < 0, jnp.nan, since)
-    return past_of(model, covariates, since, until, spells.earlier_sums)
+    return past_of(model, covariates, since, until, lambda gains: running(jnp.roll(gains, 1), opens))
 
 
 def _runs(model: StateModel, data: Panel, dtype: Any) -> Run:

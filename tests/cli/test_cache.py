@@ -16,6 +16,8 @@ def run(tmp_path):
     def errors(folder):
         words = [sys.executable, "-m", "jaxgrad", "fit", tmp_path / "lives.csv", "--model=Exponential", "--exit=time"]
         environment = os.environ | {"JAXGRAD_CACHE": str(folder)}
+        # The command leaves alone a cache that JAX has been given, as it is for the other tests.
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         return subprocess.run(words, env=environment, capture_output=True, text=True, check=True).stderr
 
     return errors

@@ -220,3 +220,10 @@ def test_a_row_of_units_may_be_dashes(units):
     with pytest.warns(DataWarning, match="units or rules"):
         table = read_table(io.StringIO(f"sex,exit,died\n{units}\nm,70,1\nf,80,0\nm,-,1\n"))
     assert (table.labels("sex").levels, table.numbers("died").tolist()) == (("f", "m"), [1, 0, 1])
+
+
+def test_a_long_file_with_a_column_of_ordinary_text(tmp_path):
+    """Searching no cells once ended the process, in the versions of pyarrow before 27."""
+    rows = "".join(f"{i % 97 + 0.5},P{i}x\n" for i in range(20_000))
+    (tmp_path / "long.csv").write_text(f"time,policy\n{rows}")
+    assert len(read_table(tmp_path / "long.csv")) == 20_000

@@ -9,7 +9,7 @@ import jaxgrad as jg
 
 
 def main() -> None:
-    generator, ages = np.random.default_rng(0), np.arange(30)
+    generator, ages = np.random.default_rng(0), np.arange(1, 31)
     rates = 0.02 * np.exp(np.sin(ages / 5))
     train, validation = (jg.exposures(age=ages, deaths=generator.poisson(400 * rates), central=400) for _ in range(2))
     model = jg.PiecewiseConstant(ages[1:], np.full(30, 0.02))

@@ -10,7 +10,8 @@ import jaxgrad as jg
 from jaxgrad.engine.flat import flatten
 from jaxgrad.fitting.holding import holding
 
-EDGES = np.arange(5.0)
+# From age 1, since the first year of life takes an integral, which is slow to compile and is tested elsewhere.
+EDGES = np.arange(1.0, 6.0)
 
 
 class Steps(jg.Hazard):
@@ -202,7 +203,7 @@ def test_ties_inside_a_vector(shares, rising):
     np.testing.assert_allclose(np.exp(fit.model.x), [0.01, 0.025, 0.025, 0.04], rtol=1e-6)
     statistic = 2 * (20 * np.log(20 / 25) + 30 * np.log(30 / 25))
     assert jg.likelihood_ratio_test(fit, rising) == pytest.approx((statistic, 1, stats.chi2.sf(statistic, 1) / 2, True))
-    assert jg.likelihood_ratio_test(jg.fit(jg.PiecewiseConstant([1, 3]), deaths(D)), rising).boundary
+    assert jg.likelihood_ratio_test(jg.fit(jg.PiecewiseConstant([2, 4]), deaths(D)), rising).boundary
     with pytest.raises(ValueError, match="tie all those between them too"):
         jg.fit(Rising(), deaths(D), tied=["x[0]", "x[2]"])
 

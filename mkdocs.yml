@@ -14,6 +14,7 @@ nav:
   - decrements.md
   - states.md
   - together.md
+  - kinds.md
   - inference.md
   - cox.md
   - crude.md

@@ -32,4 +32,7 @@ out$causes <- c(basic(f), list(incidence = summary(survfit(f, new), times = c(3,
 long <- finegray(Surv(stop, state) ~ x + id + s + strata(s), d, etype = "death")
 f <- coxph(Surv(fgstart, fgstop, fgstatus) ~ x + strata(s), long, weights = fgwt, cluster = id)
 out$finegray <- c(basic(f), list(incidence = 1 - summary(survfit(f, new), times = c(3, 5, 9))$surv))
+long <- finegray(Surv(start, stop, state) ~ x + id, d, id = id, etype = "death")
+f <- coxph(Surv(fgstart, fgstop, fgstatus) ~ x, long, weights = fgwt, cluster = id)
+out$finegray_late <- c(basic(f), list(incidence = 1 - summary(survfit(f, new), times = c(3, 5, 9))$surv))
 writeLines(jsonlite::toJSON(out, digits = 12, auto_unbox = TRUE), "survival_figures.json")

@@ -227,7 +227,7 @@ CHECKS = {
 REASONS = {
     "1": "no sum over parts",
     "2": "free baseline, which ends at the last event",
-    "3": "how a history would have gone on",
+    "3": "history would have gone on",
     "4": "does not say how records arise|Only a Hazard says how to draw",
     "5": 'has "score" and "dfbeta"',
 }

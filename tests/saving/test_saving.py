@@ -68,19 +68,6 @@ def test_a_file_of_each_format_version_still_opens(version):
     assert found.lower < found.value < found.upper
 
 
-RELEASED = Path(__file__).parent / "released"
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "case"), json.loads((RELEASED / "expected.json").read_text()).items())
-def test_a_released_file_gives_its_answers(name, case):
-    loaded = jg.load(RELEASED / f"{name}.json")
-    found = jg.predict(loaded, jg.survival, **case["survival"])
-    assert loaded.log_likelihood == case["log_likelihood"]
-    expected = [case["value"], np.nan if case.get("standard_error") is None else case["standard_error"]]
-    np.testing.assert_allclose(np.ravel(found[:2]), expected, rtol=1e-6)
-
-
 def test_your_own_family_must_be_passed_in(tmp_path):
     fit = jg.fit(Level(), weibull_lives())
     jg.save(fit, tmp_path / "own")

@@ -140,6 +140,37 @@ def test_fine_and_gray_as_in_r():
         jg.survival(fit.model, 3, covariates=NEW)
 
 
+def test_fine_and_gray_with_late_entry_as_in_r_and_with_split_rows():
+    model, figures = jg.Regression(jg.FineGray("death"), ph="x"), R["finegray_late"]
+    data = jg.lifetimes(TABLE, entry="start", exit="stop", cause="cause")
+    for rows in (data, jg.split(data, [2.5, 4.0])):
+        fit = jg.fit(model, rows)
+        assert_like_r(fit, figures)
+        incidence = jg.cumulative_incidence(fit.model, TIMES, covariates=NEW)
+        np.testing.assert_allclose(incidence[0], figures["incidence"], rtol=1e-6)
+
+
+def test_fine_and_gray_refuse_weights_that_late_entry_leaves_undefined():
+    rows = {"entry": [0, 2, 2, 2], "exit": [1, 3, 4, 5], "cause": ["other", "death", "other", "death"]}
+    data = jg.lifetimes(rows, entry="entry", exit="exit", cause="cause")
+    with pytest.raises(jg.DataError, match="all who were at risk had left.*restrict"):
+        jg.fit(jg.FineGray("death"), data)
+    assert jg.fit(jg.FineGray("death"), jg.restrict(data, 2)).log_likelihood == pytest.approx(-np.log(3 * 2))
+
+
+@pytest.mark.slow
+def test_maximize_gives_the_sandwich_of_fine_and_gray_as_in_r():
+    result = jg.maximize(jg.Regression(jg.FineGray("death", strata="s"), ph="x"), CAUSES)
+    np.testing.assert_allclose(result.log_likelihood, R["finegray"]["loglik"], rtol=1e-9)
+    np.testing.assert_allclose(result.covariance, R["finegray"]["var"], rtol=1e-6)
+
+
+def test_an_extreme_row_that_is_in_no_risk_set_changes_no_likelihood():
+    table = pd.concat([TABLE, TABLE[:1].assign(start=0, stop=0.5, event=0, x=5000.0)])
+    fit = jg.fit(cox("x", "breslow"), jg.lifetimes(table, **SPELLS))
+    np.testing.assert_allclose(fit.log_likelihood, breslow(fit.estimates["ph.x"] * TABLE.x.to_numpy()), rtol=1e-10)
+
+
 def test_risk_sets_that_differ_by_many_orders_lose_no_digits():
     table = TABLE.assign(offset=15.0 * TABLE.start)
     fit = jg.fit(jg.Regression(cox("x", "breslow").family, ph=jg.Column("offset")), jg.lifetimes(table, **SPELLS))

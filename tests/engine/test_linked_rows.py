@@ -1,0 +1,55 @@
+"""Linked rows on devices: sent once, sharded over two, and packed again when an integral needs a finer rule."""
+
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+
+import jaxgrad as jg
+from jaxgrad.engine.linked.states import Runs
+from tests.support import assert_same_fit, run_python
+
+
+@pytest.mark.parametrize("xp", [np, jax.numpy])
+def test_sums_along_runs_keep_each_runs_digits(xp):
+    order, opens = np.array([4, 0, 5, 1, 2, 3]), np.array([True, False, False, True, True, False])
+    values = np.array([1e12, 7.0, 0.1, 0.3, 3e12, 5.0])
+    with jax.enable_x64(True):
+        runs = Runs(xp.asarray(order), xp.asarray(opens))
+        np.testing.assert_allclose(runs.earlier_sums(xp.asarray(values)), [3e12, 0, 0, 0.1, 0, 4e12], rtol=1e-15)
+        np.testing.assert_allclose(runs.later_sums(xp.asarray(values)), [5, 0, 0.3, 0, 1e12 + 5, 0], rtol=1e-15)
+
+
+@pytest.mark.slow
+def test_the_rows_of_a_frailty_on_intervals_are_sent_once():
+    random, rows = np.random.default_rng(0), 5000
+    group = random.integers(0, 50, rows)
+    time = np.floor(10 * random.exponential(size=rows) / random.gamma(4, 0.25, 50)[group])
+    data = jg.intervals({"group": group, "lower": time, "upper": time + 1}, lower="lower", upper="upper")
+    model = jg.SharedFrailty(jg.Exponential(), by="group")
+    with mock.patch.object(jax, "device_put", wraps=jax.device_put) as put:
+        fit = jg.fit(model, data, devices=jax.devices()[0])
+    sent = sum(getattr(leaf, "nbytes", 0) for call in put.call_args_list for leaf in jax.tree.leaves(call.args[0]))
+    assert sent < 250 * rows, "three views of five numbers each, their places, and their groups"
+    assert_same_fit(fit, jg.fit(model, data))
+
+
+@pytest.mark.slow
+def test_over_two_devices():
+    code = """
+import jax, jaxgrad as jg
+from tests.kinds.references import HiddenWeibull, spells
+data = jg.lifetimes(spells(), entry="start", exit="stop", event="event", id="id")
+for model in (
+    jg.SharedFrailty(jg.Regression(HiddenWeibull(), aft="x"), "group", selected=False),
+    jg.Regression(jg.Cox(strata="group"), ph="x + z"),
+):
+    fixed = {"variance": 0.3} if isinstance(model, jg.SharedFrailty) else None
+    fits = (jg.fit(model, data, robust=True, fixed=fixed, devices=devices) for devices in (jax.devices(), None))
+    first, second = fits
+    assert abs(first.log_likelihood - second.log_likelihood) < 1e-8
+    assert abs(first.covariance - second.covariance).max() < 1e-7
+print("done")
+"""
+    assert run_python(code, JAX_NUM_CPU_DEVICES="2").strip() == "done"

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.covariates.effects import CenteredFormula, CenteredLinear, Column, Formula, Linear, design_columns
+from jaxgrad.observations.combining import combine
 from jaxgrad.observations.sketch import Sketch
 
 _PILOT_ROWS = 20_000
@@ -48,9 +49,18 @@ def _rough_coefficients(columns: Callable[[np.ndarray], np.ndarray], sketch: Ske
     return found if np.abs(found).max() < 10 else np.zeros(len(x))
 
 
+def _pooled(sketches: Sequence[Sketch]) -> Sketch:
+    """One sketch of all the events. Causes have the same rows, and moves between states have each their own."""
+    if all(sketch._rows is sketches[0]._rows for sketch in sketches):
+        return dataclasses.replace(sketches[0], events=np.sum([sketch.events for sketch in sketches], axis=0))
+    names = ("entry", "exit", "lives", "time", "events")
+    columns = {name: np.concatenate([getattr(sketch, name) for sketch in sketches]) for name in names}
+    return Sketch(**columns, _rows=combine(*(sketch._rows for sketch in sketches if sketch._rows is not None)))
+
+
 def centered(effect: Any, sketches: Sequence[Sketch]) -> Any:
     """A linear effect about the means of its columns, at rough coefficients unless it has some."""
-    whole = dataclasses.replace(sketches[0], events=np.sum([sketch.events for sketch in sketches], axis=0))
+    whole = _pooled(sketches)
     if type(effect) not in (Formula, Linear) or whole._rows is None:
         return effect
     matrix, shares = effect.coding.matrix(design_columns(whole._rows, effect.key)), whole.lives / whole.lives.sum()

@@ -19,7 +19,10 @@ def require_single(model: Any, role: str) -> None:
     """Refuse anything but the hazard of one decrement."""
     require_hazard(model, role)
     if model.by_cause():
-        raise TypeError(f"{role} must be a single decrement. Put Decrements outermost, around the model of each cause.")
+        raise TypeError(
+            f"{role} must be a single decrement, since nothing there says which of several causes is meant. Put "
+            "Decrements outermost, around the model of each cause."
+        )
 
 
 def part_of(model: Hazard, cause: Any) -> Hazard:

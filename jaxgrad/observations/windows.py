@@ -132,7 +132,8 @@ def split(data: Observations, at: Any, *, name: str = "piece") -> Observations:
     truncated = np.isfinite(column(data, "horizon"))
     if truncated.any():
         raise DataError(
-            f"A right-truncated spell cannot be split, and there is a horizon in {describe_rows(data, truncated)}."
+            f"A right-truncated spell cannot be split, and there is a horizon in {describe_rows(data, truncated)}. Its "
+            "chance of being in the data depends on its covariates up to the horizon, and its pieces end at its event."
         )
     if any(isinstance(cut, str) for cut in cuts):
         columns = [tidied(table.numbers(cut) if isinstance(cut, str) else np.full(n, float(cut))) for cut in cuts]

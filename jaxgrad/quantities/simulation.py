@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.modules import Fittable
-from jaxgrad.numerics.precision import float64
+from jaxgrad.numerics.precision import float64, tracing
 
 
 def simulate(
@@ -56,4 +56,8 @@ def simulate(
     if options.keys() - kind.simulation_options:
         raise TypeError("source, visits, exact and max_moves are for a MultiState.")
     with float64():
-        return kind.simulate(model, n, seed, options)
+        data = kind.simulate(model, n, seed, options)
+    # The table cannot leave a transformation, so the rows take from it now what the model reads.
+    if tracing() and data.table is not None and all(name in data.table for name in kind.grouping_columns(model)):
+        return kind.bind(model, data, "raise")[1]
+    return data

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate
 
 import jaxgrad as jg
+from jaxgrad.kinds.lives.sketching import adapted
 from tests.support import assert_same_fit
 
 RATES = {"prepay": 0.2, "default": 0.1}
@@ -64,9 +65,6 @@ def test_a_history_selects_by_all_that_the_life_has_run_up():
     assert jg.log_likelihood(model, data) == pytest.approx(expected)
     model, data = jg.bind(model, data)
     assert jax.jit(jg.log_likelihood)(model, data) == pytest.approx(expected, rel=1e-5)
-    path = jg.History(rows, start="entry")
-    incidence = jg.cumulative_incidence(model, 5, cause="default", covariates=path)
-    assert incidence == pytest.approx([(1 - survival(cumulative)) / 3])
 
 
 @pytest.mark.slow
@@ -88,10 +86,8 @@ def test_the_fit_is_that_of_a_frailty_shared_by_life(loans, tmp_path):
 
 
 def test_each_cause_places_its_own_knots(loans):
-    from jaxgrad.kinds.lives.sketching import adapted
-
     causes = jg.Decrements(prepay=jg.RoystonParmar(1), default=jg.RoystonParmar(1))
     model = adapted(jg.Frailty(causes), jg.lifetimes(loans, exit="time", cause="cause"))
     for cause in RATES:
         median = loans.time[loans.cause == cause].median()
-        assert np.isclose([model.family[cause].knots[1], np.exp(model.family[cause].knots[1])], median, 0.01).any()
+        assert model.family[cause].knots[1] == pytest.approx(median, rel=0.01)

@@ -118,13 +118,19 @@ class RandomFactor(Hazard):
         return {label: _AveragedCause(self, label) for label in self.family.by_cause()}
 
     def _adapted_by_cause(self, sketches: Sequence[Sketch]) -> Self:
+        if not self.family.by_cause():
+            return super()._adapted_by_cause(sketches)
         return replace(self, family=self.family._adapted_by_cause(sketches))
 
     def _starts_by_cause(self, sketches: Sequence[Sketch]) -> Sequence[Self]:
-        return [replace(self, family=family) for family in self.family._starts_by_cause(sketches)]
+        return self._started_from(sketches) if self.family.by_cause() else super()._starts_by_cause(sketches)
 
     def starting_points(self, sketch: Sketch) -> Sequence[Self]:
-        return self._starts_by_cause([sketch] * max(len(self.family.by_cause()), 1))
+        return self._started_from([sketch] * max(len(self.family.by_cause()), 1))
+
+    def _started_from(self, sketches: Sequence[Sketch]) -> Sequence[Self]:
+        """Starting points, from a sketch for each of the family's causes."""
+        return [replace(self, family=family) for family in self.family._starts_by_cause(sketches)]
 
     def _underlying(self) -> Hazard:
         return self.family._underlying()
@@ -172,7 +178,7 @@ class Frailty(RandomFactor):
     def _spans(self, span: Span) -> Sequence[Span]:
         return [frail_span(span, self.variance)]
 
-    def _starts_by_cause(self, sketches: Sequence[Sketch]) -> Sequence[Self]:
+    def _started_from(self, sketches: Sequence[Sketch]) -> Sequence[Self]:
         all_causes = dataclasses.replace(sketches[0], events=np.sum([sketch.events for sketch in sketches], axis=0))
         if not all_causes.events.any():
             return ()

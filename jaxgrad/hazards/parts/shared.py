@@ -127,7 +127,10 @@ class SharedFrailty(_Averaged):
 def require_outermost(model: Hazard) -> None:
     """Refuse to fit a `SharedFrailty` inside another model."""
     if any(isinstance(slot.owner, SharedFrailty) and slot.owner is not model for slot in slots(model)):
-        raise TypeError("SharedFrailty must be outermost, with any Regression or Decrements inside it.")
+        raise TypeError(
+            "SharedFrailty must be outermost, with any Regression or Decrements inside it. Around it they would act on "
+            "the hazard that is averaged over all groups, which is no group's own."
+        )
 
 
 class KnownGroup(_Averaged):

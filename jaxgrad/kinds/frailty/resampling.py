@@ -35,7 +35,8 @@ def whole_groups(data: Observations, cluster: Any, joined: Callable[[list[Observ
 def new_groups(model: SharedFrailty, data: Observations, withdrawal: Any, edges: Any) -> Sampler:
     """A new factor for each group; and given it, new outcomes for its lives or new deaths on its exposures."""
     law = given_factor(model.family)
-    if has_exposures(data):
+    exposed = has_exposures(data, withdrawal, edges)
+    if exposed:
         rows = data.replace(table=None)
     else:
         rows, outcomes = new_lives(law, one_row_a_life(data), withdrawal, edges)
@@ -44,7 +45,7 @@ def new_groups(model: SharedFrailty, data: Observations, withdrawal: Any, edges:
 
     def sample(generator: np.random.Generator) -> Observations:
         with_factors = with_factor(rows, log_factors(model, accrued, generator)[codes])
-        if has_exposures(data):
+        if exposed:
             return new_deaths(law, with_factors)(generator).replace(design=rows.design)
         return outcomes(generator, generator.random((2, len(rows))), with_factors)
 

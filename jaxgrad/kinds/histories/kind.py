@@ -54,6 +54,12 @@ class Histories(Lives):
     def require_whole(self, flat: Flat, data: Observations, codes: np.ndarray, role: str) -> None:
         require_whole_histories(flat.model, data, codes, role)
 
+    def simulate(self, model: Any, n: int | None, seed: Any, options: dict[str, Any]) -> Any:
+        if options["covariates"] is not None:
+            # The lives of a group would be drawn as if they shared nothing.
+            require_outermost(model)
+        return super().simulate(model, n, seed, options)
+
     def row_laws(self, model: Hazard, data: Observations) -> tuple[Hazard, Observations]:
         if not is_carried(model, data):
             return model, data

@@ -93,13 +93,17 @@ def one_row_a_life(data: Observations) -> Observations:
     return unlinked(data)
 
 
-def has_exposures(data: Observations) -> bool:
-    return bool((column(data, "kind") != LIVES).any())
+def has_exposures(data: Observations, withdrawal: Any, edges: Any) -> bool:
+    """Whether deaths are to be drawn on exposures, rather than outcomes for lives."""
+    exposed = bool((column(data, "kind") != LIVES).any())
+    if exposed and (withdrawal is not None or edges is not None):
+        raise DataError("Exposures have no lives to follow, so they take no withdrawal or edges.")
+    return exposed
 
 
 def parametric(model: Hazard, data: Observations, withdrawal: Any, edges: Any) -> Sampler:
     """New outcomes for the same lives, seen in the same way; or new deaths on the same exposures."""
-    if has_exposures(data):
+    if has_exposures(data, withdrawal, edges):
         return new_deaths(model, data)
     lives, outcomes = new_lives(model, one_row_a_life(data) if data.histories else data, withdrawal, edges)
     return lambda generator: outcomes(generator, generator.random((2, len(lives))), lives)

@@ -13,6 +13,7 @@ from jaxgrad.likelihood.kind import kind_of
 BOOK = {"region": np.arange(400) % 4}
 
 
+@pytest.mark.slow
 def test_the_losses_of_a_book_under_vmap():
     model = jg.SharedFrailty(jg.Exponential(0.01), by="region", variance=0.5)
 
@@ -27,6 +28,7 @@ def test_the_losses_of_a_book_under_vmap():
     assert losses.var() == pytest.approx(4 * (within + 100**2 * (two_last - one_lasts**2)), rel=0.15)
 
 
+@pytest.mark.slow
 def test_selected_lognormal_factors_and_their_derivative():
     def expected(variance):
         def moment(power):
@@ -44,19 +46,17 @@ def test_selected_lognormal_factors_and_their_derivative():
     assert slope == pytest.approx((expected(0.81) - expected(0.79)) / 0.02, abs=0.015)
 
 
-def redrawn(model, data, replicates, withdrawal=None):
+def redrawn(model, data):
     model, data = jg.bind(model, data)
-    generator = np.random.default_rng(0)
     with jax.enable_x64():
-        sample = kind_of(model).redrawn(model, data, withdrawal, None)
-        return [sample(generator) for _ in range(replicates)]
+        return kind_of(model).redrawn(model, data, None, None)(np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("selected", [True, False])
 def test_the_bootstrap_draws_a_factor_for_each_pair_of_twins(selected):
     model = jg.SharedFrailty(jg.Exponential(0.2), by="pair", selected=selected, variance=1.0)
     twins = jg.lifetimes({"pair": range(10_000)}, entry=5.0, exit=10.0, event=0, count=2)
-    (new,) = redrawn(model, twins, 1)
+    new = redrawn(model, twins)
     both_last = np.isinf(new.upper).reshape(-1, 2).all(axis=1).mean()
     assert both_last == pytest.approx(3 / 5 if selected else 1 / 3, abs=0.015)
 
@@ -64,11 +64,11 @@ def test_the_bootstrap_draws_a_factor_for_each_pair_of_twins(selected):
 def test_the_bootstrap_of_exposures_has_the_variance_of_a_negative_binomial():
     model = jg.SharedFrailty(jg.Exponential(0.01), by="scheme", selected=False, variance=0.25)
     data = jg.exposures({"scheme": range(4000)}, age=np.full(4000, 60), deaths=10, central=1000)
-    (new,) = redrawn(model, data, 1)
+    new = redrawn(model, data)
     np.testing.assert_allclose([new.count.mean(), new.count.var()], [10, 10 + 0.25 * 100], rtol=0.08)
 
 
 def test_a_history_is_not_redrawn():
     data = jg.lifetimes({"group": [1, 1]}, entry=[0, 1], exit=[1, 2], id=[7, 7])
     with pytest.raises(jg.DataError, match="would have gone on"):
-        redrawn(jg.SharedFrailty(jg.Exponential(), by="group"), data, 1)
+        redrawn(jg.SharedFrailty(jg.Exponential(), by="group"), data)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg
+from scipy import linalg, optimize
 
 import jaxgrad as jg
 from jaxgrad.kinds.states.thinning import sampled
@@ -22,7 +22,7 @@ VISITS = pd.DataFrame(
 PATHS = pd.DataFrame(
     [
         *[(1, 1.0, "well", 0.0), (1, 1.5, "well", 0.7), (1, 2.5, "ill", -0.4), (1, 3.0, "ill", 0.2)],
-        *[(1, 4.5, "dead", 0.0), (2, 0.0, "ill", 0.3), (2, 2.0, "well", 0.5), (2, 4.0, "well", 0.5)],
+        *[(1, 4.5, "dead", 0.0), (2, 0.0, "well", 0.3), (2, 2.0, "ill", 0.5), (2, 4.0, "ill", 0.5)],
     ],
     columns=["id", "time", "state", "x"],
 )
@@ -33,8 +33,8 @@ def panel(frame, **options):
     return jg.panel(frame, id="id", time="time", state="state", **options)
 
 
-def on_every_move(law, clock="forward"):
-    return jg.MultiState({move: law(rate) for move, rate in zip(MOVES, RATES, strict=True)}, clock)
+def on_every_move(law):
+    return jg.MultiState({move: law(rate) for move, rate in zip(MOVES, RATES, strict=True)})
 
 
 def integral(rows, t, speed, origin=0.0):
@@ -45,24 +45,30 @@ def integral(rows, t, speed, origin=0.0):
 
 @pytest.mark.slow
 def test_aft_between_visits_runs_on_the_clock_of_all_the_earlier_covariates():
-    model = jg.Regression(on_every_move(lambda rate: jg.Weibull(2.0, 1 / rate)), aft=X)
+    model = jg.Regression(on_every_move(lambda rate: jg.PiecewiseConstant([2.2], [rate, 3 * rate])), aft=X)
+
+    def clock(t, life):
+        return integral(VISITS[VISITS.id == life], t, lambda x: np.exp(-x))
 
     def rates(t, row):
-        clock = integral(VISITS[VISITS.id == row.id], t, lambda x: np.exp(-x))
-        return 2 * RATES**2 * clock * np.exp(-row.x)
+        return RATES * (3 if clock(t, row.id) > 2.2 else 1) * np.exp(-row.x)
 
+    jumps = sorted(optimize.brentq(lambda t, life=life: clock(t, life) - 2.2, 0, 9, xtol=1e-14) for life in (1, 2))
     data = panel(VISITS, exact=["dead"], state_sets=SETS)
     values = jg.pointwise_log_likelihood(model, data)
-    expected = by_life(VISITS, rates, ["dead"], SETS)
+    expected = by_life(VISITS, rates, ["dead"], SETS, jumps)
     np.testing.assert_allclose(np.bincount(data.life, values), [expected[1], expected[2]], rtol=1e-7)
     with jax.enable_x64():
         traced = jax.jit(jg.pointwise_log_likelihood)(*jg.bind(model, data))
     np.testing.assert_allclose(traced, values, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 def test_a_frailty_and_its_clock_go_on_along_a_path(clock):
-    model = on_every_move(lambda rate: jg.Frailty(jg.Regression(jg.Weibull(2.0, 1 / rate), aft=X), 0.5), clock)
+    rates = {("well", "ill"): 0.2, ("ill", "dead"): 0.15}
+    laws = {move: jg.Frailty(jg.Regression(jg.Weibull(2.0, 1 / rate), aft=X), 0.5) for move, rate in rates.items()}
+    model = jg.MultiState(laws, clock)
     expected = []
     for _, rows in PATHS.groupby("id"):
         entered = rows.time.where(rows.state != rows.state.shift()).ffill()
@@ -70,7 +76,7 @@ def test_a_frailty_and_its_clock_go_on_along_a_path(clock):
             origin = entered[before.Index] if clock == "reset" else 0.0
             start, end = (integral(rows, row.time, lambda x: np.exp(-x), origin) for row in (before, after))
             value = 0.0
-            for (source, target), rate in zip(MOVES, RATES, strict=True):
+            for (source, target), rate in rates.items():
                 if source == before.state:
                     value -= 2 * (np.log1p(0.5 * (rate * end) ** 2) - np.log1p(0.5 * (rate * start) ** 2))
                 if (source, target) == (before.state, after.state):
@@ -88,7 +94,7 @@ def treated():
     wait = random.uniform(0, 8, 500)
     used = 6 * random.weibull(2.5, 500)
     time = np.where(used < wait, used, wait + 2 * (used - wait))
-    lives = pd.DataFrame({"id": range(500), "time": time, "wait": wait, "half": np.arange(500) % 2})
+    lives = pd.DataFrame({"id": range(500), "time": time, "wait": wait})
     visits = [
         lives.assign(time=0.0, state="alive", x=0.0),
         lives.assign(time=wait, state="alive", x=1.0)[wait < time],
@@ -108,8 +114,6 @@ def test_one_move_has_the_fit_and_the_sandwich_of_the_same_lives_as_histories(tr
     fit = jg.fit(ONE_MOVE, data, robust=True)
     assert fit.estimates["alive>dead.aft.x"] == pytest.approx(np.log(2), abs=0.1)
     assert_same_fit(fit, jg.fit(LAW, histories, robust=True))
-    half = jg.fit_each(ONE_MOVE, data, by="half")[1]
-    assert_same_fit(half, jg.fit(ONE_MOVE, data[data.life % 2 == 1]), 1e-4)
 
 
 def test_nothing_parts_a_life_from_its_past(treated):

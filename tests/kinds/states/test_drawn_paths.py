@@ -14,8 +14,8 @@ MODEL = jg.MultiState({move: jg.Exponential(rate) for move, rate in zip(MOVES, R
 LIVES = 4000
 
 
-def from_well(t, rates=RATES):
-    return linalg.expm(t * generator(rates))[0]
+def from_well(t):
+    return linalg.expm(t * generator(RATES))[0]
 
 
 def last_states(data):
@@ -75,8 +75,9 @@ def test_lives_that_died_are_given_the_later_visits_of_others(exact):
         np.testing.assert_allclose(alive / LIVES, followed * from_well(t)[:2], atol=0.025)
 
 
+@pytest.mark.slow
 def test_covariates_that_change_are_followed_unless_a_life_was_absorbed():
-    model = jg.Regression(MODEL, aft=jg.Column("x"))
+    model = jg.Regression(MODEL, ph=jg.Column("x"))
     visits = {"id": 1, "time": [0, 1, 3], "x": [0.0, 1.0, 1.0], "count": LIVES}
 
     def panel(*states):
@@ -84,7 +85,7 @@ def test_covariates_that_change_are_followed_unless_a_life_was_absorbed():
         return jg.panel(frame, id="id", time="time", state="state", count="count", state_sets={"alive": STATES[:2]})
 
     new = redrawn(model, panel("well", "alive", "ill"))
-    np.testing.assert_allclose(shares(last_states(new)), from_well(1 + 2 / np.e), atol=0.025)
+    np.testing.assert_allclose(shares(last_states(new)), from_well(1 + 2 * np.e), atol=0.025)
     assert {new.states[state] for state in new.target[new.end == 1]} == {"alive", "dead"}
     with pytest.raises(jg.DataError, match="would have gone on"):
         redrawn(model, panel("well", "well", "dead"))

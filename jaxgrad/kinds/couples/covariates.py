@@ -19,7 +19,7 @@ def _keyed(kind: type[Any], role: str) -> type[Any]:
     return type(kind.__name__, (kind,), {"key": key, "__module__": __name__})
 
 
-def _own(effect: Effect, role: str) -> Effect:
+def _keyed_for(effect: Effect, role: str) -> Effect:
     """The same effect under a key that the other life's effects lack."""
     if isinstance(effect, Formula) and effect.encoding is not None:
         # Spaces change the key, and not the formula.
@@ -36,8 +36,8 @@ def _rows_of(role: str, law: Any, rows: Any) -> Observations:
     if (table := rows.table) is None:
         return rows
     names = {name for effect in effects(law) for name in read_variables(effect) if f"{role}.{name}" in table}
-    own = {table.find(name) if name in table else name: table._typed(f"{role}.{name}") for name in names}
-    return rows.replace(table=table.with_columns(own), design={}) if own else rows
+    renamed = {table.find(name) if name in table else name: table._typed(f"{role}.{name}") for name in names}
+    return rows.replace(table=table.with_columns(renamed), design={}) if renamed else rows
 
 
 def with_own_covariates(model: Any, covariates: Any) -> tuple[Any, Any]:
@@ -49,11 +49,12 @@ def with_own_covariates(model: Any, covariates: Any) -> tuple[Any, Any]:
     rows = covariates if isinstance(covariates, Couples) else covariate_rows(covariates)
     if unbound(model):
         return model, rows
-    laws, design = {}, {}
+    laws = {}
+    design = {}
     for role in ROLES:
         law = getattr(model, role)
         bound = bind_columns(law, _rows_of(role, law, rows), None)[1]
-        laws[role] = map_effects(functools.partial(_own, role=role), law)
+        laws[role] = map_effects(functools.partial(_keyed_for, role=role), law)
         for old, new in zip(effects(law), effects(laws[role]), strict=True):
             design[new.key] = tuple(bound.covariates.T) if old.key == MATRIX else bound.design[old.key]
     plain = rows.first.replace(table=rows.table) if isinstance(rows, Couples) else rows

@@ -35,47 +35,51 @@ class CoupleGuide(Guide):
 
     @functools.cached_property
     def _lives(self) -> list[tuple[Margin, HazardGuide]]:
-        return [(own, HazardGuide(own.flat, own.of(self.sample))) for own in margins(self.flat)]
+        return [(margin, HazardGuide(margin.flat, margin.of(self.sample))) for margin in margins(self.flat)]
 
     @property
     def wary(self) -> bool:  # type: ignore[override]
         return any(guide.wary for _, guide in self._lives)
 
     def warn_of_data(self, data: Units) -> None:
-        for own, guide in self._lives:
-            guide.warn_of_data(own.of(data))
+        for margin, guide in self._lives:
+            guide.warn_of_data(margin.of(data))
 
     def obstacle(self, totals: Totals, moving: np.ndarray) -> str | None:
-        for own, guide in self._lives:
-            details = {name: totals.details[f"{own.role}.{name}"] for name in KEPT}
-            alone = dataclasses.replace(totals, events=totals.details[f"{own.role}.events"], details=details)
+        for margin, guide in self._lives:
+            details = {name: totals.details[f"{margin.role}.{name}"] for name in KEPT}
+            alone = dataclasses.replace(totals, events=totals.details[f"{margin.role}.events"], details=details)
             # A life whose parameters are all fixed needs no events of its own.
-            if (moving[own.span].any() or not totals.events) and (found := guide.obstacle(alone, moving[own.span])):
-                return _of(own.role, found)
+            needs_events = moving[margin.span].any() or not totals.events
+            if needs_events and (obstacle := guide.obstacle(alone, moving[margin.span])):
+                return _of(margin.role, obstacle)
         return None
 
     def require_searchable(self, space: Subspace) -> None:
         free = space.free(space.point(np.nan_to_num(self.flat.free, posinf=10.0, neginf=-10.0)))
-        for own, guide in self._lives:
-            if not (space.moving[own.span].any() and np.isfinite(guide.sample.upper).any() and guide.may_bend):
+        for margin, guide in self._lives:
+            if not (space.moving[margin.span].any() and np.isfinite(guide.sample.upper).any() and guide.may_bend):
                 continue
-            each = zip(own.flat.names, own.flat.natural(free[own.span]), space.moving[own.span], strict=True)
-            part = subspace(own.flat, {name: value for name, value, moves in each if not moves}, None)
-            breakpoints = Breakpoints(own.flat, guide.sample, lambda lives=guide.sample: [lives], {})  # type: ignore[misc]
-            if (rough := breakpoints.kinds(part, free[own.span]).rough).any():
+            values = margin.flat.natural(free[margin.span])
+            named = zip(margin.flat.names, values, space.moving[margin.span], strict=True)
+            part = subspace(margin.flat, {name: value for name, value, moves in named if not moves}, None)
+            breakpoints = Breakpoints(margin.flat, guide.sample, lambda lives=guide.sample: [lives], {})  # type: ignore[misc]
+            if (rough := breakpoints.kinds(part, free[margin.span]).rough).any():
+                names = [f"{margin.role}.{margin.flat.names[i]}" for i in part.leaders[rough]]
                 raise DataError(
-                    f"{listed([f'{own.role}.{own.flat.names[i]}' for i in part.leaders[rough]])} moves a jump or bend "
-                    "in a hazard, so the likelihood is not smooth. For JointLives, fix it at each of some values and "
-                    "compare the fits."
+                    f"{listed(names)} moves a jump or bend in a hazard, so the likelihood is not smooth. For "
+                    "JointLives, fix it at each of some values and compare the fits."
                 )
 
     def starts(self) -> list[np.ndarray]:
-        offered = [(own.span, guide.starts()) for own, guide in self._lives]
-        found = np.tile(np.nan_to_num(self.flat.free, posinf=10.0, neginf=-10.0), (max(len(o) for _, o in offered), 1))
+        """The lives' first starts together, then their second, and so on. One with fewer repeats its last."""
+        offered = [(margin.span, guide.starts()) for margin, guide in self._lives]
+        count = max(len(points) for _, points in offered)
+        starts = np.tile(np.nan_to_num(self.flat.free, posinf=10.0, neginf=-10.0), (count, 1))
         for span, points in offered:
-            for i in range(len(found) if points else 0):
-                found[i, span] = points[min(i, len(points) - 1)]
-        return list(found)
+            for i in range(count if points else 0):
+                starts[i, span] = points[min(i, len(points) - 1)]
+        return list(starts)
 
     @property
     def untouched(self) -> bool:
@@ -91,15 +95,17 @@ class CoupleGuide(Guide):
 
     @property
     def causes(self) -> list[str]:
-        each = {role: getattr(self.flat.model, role).by_cause() for role in ROLES}
-        return [name for role, causes in each.items() for name in [f"{role}.{cause}" for cause in causes] or [role]]
+        names = []
+        for role in ROLES:
+            names += [f"{role}.{cause}" for cause in getattr(self.flat.model, role).by_cause()] or [role]
+        return names
 
     def is_unusable(self, free: np.ndarray) -> bool:
-        return any(guide.is_unusable(free[own.span]) for own, guide in self._lives)
+        return any(guide.is_unusable(free[margin.span]) for margin, guide in self._lives)
 
     def fault(self, free: np.ndarray) -> str | None:
-        found = (_of(own.role, guide.fault(free[own.span])) for own, guide in self._lives)
-        return next(filter(None, found), None) or super().fault(free)
+        faults = (_of(margin.role, guide.fault(free[margin.span])) for margin, guide in self._lives)
+        return next(filter(None, faults), None) or super().fault(free)
 
     def reason(self, involved: list[str]) -> str | None:
         if involved == ["dependence"]:
@@ -107,12 +113,12 @@ class CoupleGuide(Guide):
                 "The data do not bound the dependence: the likelihood is flat in it, or keeps rising as one life comes "
                 'to decide the other. Check that the two lives are not the same rows, or use copula="independent".'
             )
-        for own, guide in self._lives:
-            names = [name.removeprefix(f"{own.role}.") for name in involved if name.startswith(f"{own.role}.")]
-            if (names or not involved) and (found := guide.reason(names)):
-                return _of(own.role, found)
+        for margin, guide in self._lives:
+            names = [name.removeprefix(f"{margin.role}.") for name in involved if name.startswith(f"{margin.role}.")]
+            if (names or not involved) and (reason := guide.reason(names)):
+                return _of(margin.role, reason)
         return None
 
     def require_sound(self, free: np.ndarray) -> None:
-        for own, guide in self._lives:
-            guide.require_sound(free[own.span])
+        for margin, guide in self._lives:
+            guide.require_sound(free[margin.span])

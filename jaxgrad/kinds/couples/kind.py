@@ -4,39 +4,30 @@ import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad.covariates.effects import inputs, resolve
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.placement import Placement
 from jaxgrad.engine.units import Totals
-from jaxgrad.hazards import tabulation
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.couples.statuses import Status
-from jaxgrad.integration.meshes.meshing import FoundMesh
-from jaxgrad.kinds.couples import terms
 from jaxgrad.kinds.couples.covariates import with_own_covariates
 from jaxgrad.kinds.couples.guide import CoupleGuide
-from jaxgrad.kinds.couples.margins import KEPT, bind_couples, columns, complete_couples, margins
+from jaxgrad.kinds.couples.margins import KEPT, bind_couples, complete_couples, margins
 from jaxgrad.kinds.couples.packed import PackedCouples
 from jaxgrad.kinds.couples.resampling import new_couples
 from jaxgrad.kinds.couples.simulation import drawn_couples
-from jaxgrad.kinds.couples.terms import LADDER, Form, Life
+from jaxgrad.kinds.couples.traced import traced_values
 from jaxgrad.kinds.histories.kind import Histories
 from jaxgrad.kinds.lives.columns import multiplicity, squares
 from jaxgrad.kinds.lives.kind import Lives
-from jaxgrad.kinds.lives.traced import traced_settings
 from jaxgrad.likelihood.kind import Kind, Margin, Sampler
 from jaxgrad.numerics.distinct import fingerprints
-from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.couples import Couples, joined, sample
 
 _ALONE = Lives()
-# The evaluations made at once under a transformation.
-_WORK = 2**20
 
 
 class Pairs(Kind):
@@ -94,12 +85,12 @@ class Pairs(Kind):
         return _ALONE.events(data.first) + _ALONE.events(data.second)
 
     def totals(self, flat: Flat, data: Couples) -> Totals:
-        each = {own.role: _ALONE.totals(own.flat, own.of(data)) for own in margins(flat)}
-        details = {f"{role}.{name}": own.details[name] for role, own in each.items() for name in KEPT}
-        details |= {f"{role}.events": own.events for role, own in each.items()}
-        details["certain"] = sum(float(np.sum(own.details["certain"])) for own in each.values())
+        by_role = {margin.role: _ALONE.totals(margin.flat, margin.of(data)) for margin in margins(flat)}
+        details = {f"{role}.{name}": life.details[name] for role, life in by_role.items() for name in KEPT}
+        details |= {f"{role}.events": life.events for role, life in by_role.items()}
+        details["certain"] = sum(float(np.sum(life.details["certain"])) for life in by_role.values())
         details["weighted"] = data.weight is not None
-        first, second = each.values()
+        first, second = by_role.values()
         return Totals(len(data), first.count, first.weight, first.events + second.events, details)
 
     def fingerprint(self, flat: Flat, data: Couples) -> float:
@@ -115,7 +106,7 @@ class Pairs(Kind):
         return min(starts), max(ends)
 
     def is_dear(self, flat: Flat, data: Couples) -> bool:
-        return any(_ALONE.is_dear(own.flat, own.of(data)) for own in margins(flat))
+        return any(_ALONE.is_dear(margin.flat, margin.of(data)) for margin in margins(flat))
 
     def sample(self, data: Couples, size: int) -> Couples:
         return sample(data, size)
@@ -129,35 +120,7 @@ class Pairs(Kind):
         return PackedCouples(flat, data, centers, placement)
 
     def traced(self, model: JointLives, data: Couples, panels: Any, *, verified: bool = True) -> Array:
-        if isinstance(panels, FoundMesh):
-            raise ValueError("A mesh from find_mesh is for one life. For couples, leave panels out or give a number.")
-        dtype, laws = jnp.result_type(data.first.lower, data.second.lower, 1.0), (model.first, model.second)
-        units, tables, forms = [], [], []
-        for law, rows in zip(laws, data.lives, strict=True):
-            life, own = Life(*(jnp.asarray(part, dtype) for part in columns(law, rows))), inputs(law, rows)
-            _, plan, search = traced_settings(law, rows, panels, verified)
-            meshes = tabulation.traced_meshes(law, own, terms.span(model.joint, life), plan, search, meshed=False)
-            units.append((life, own))
-            tables.append((meshes, plan))
-            forms.append(Form(not rows.exact, not rows.exact and len(law.by_cause()) > 1 and bool(rows.causes)))
-        # A traced call cannot try one rule after another. In two dimensions it can afford fewer nodes.
-        sides = sum(form.causes for form in forms)
-        nodes = LADDER[1 if sides == 2 else 2]
-
-        def one(unit: list[tuple[Life, dict[str, Array]]]) -> Scalar:
-            own = [
-                tabulation.tabulated(resolve(law, row), terms.span(model.joint, life), *table, meshed=False)
-                for law, (life, row), table in zip(laws, unit, tables, strict=True)
-            ]
-            lives = [life for life, _ in unit]
-            value, error = terms.couple_log_likelihood(model.joint, own, lives, forms, nodes, checked=verified)
-            return value + jnp.where(verified & ~(error < (1e-6 if dtype == np.float64 else 3e-4)), jnp.nan, 0.0)
-
-        abreast = max(_WORK // (nodes.size**sides + sum(plan.nodes for _, plan in tables)), 1)
-        few = len(data) <= abreast
-        values = jax.vmap(one)(units) if few else jax.lax.map(jax.checkpoint(one), units, batch_size=abreast // 4 + 1)
-        times = jnp.asarray(self.times(data), dtype)
-        return times * jnp.where((times == 0) & ~jnp.isfinite(values), 0.0, values)
+        return traced_values(model, data, panels, verified=verified)
 
 
 class Statuses(Histories):

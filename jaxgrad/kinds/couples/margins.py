@@ -21,12 +21,15 @@ KEPT = ("informative", "possible")
 
 
 def margins(flat: Flat) -> list[Margin]:
-    found, start = [], 0
+    """Each life's own model, on the free scales that it has in the couple's."""
+    lives = []
+    start = 0
     for role in ROLES:
-        own = flatten(getattr(flat.model, role))
-        own = own.remapped({piece.start - start: piece.constraint for piece in flat.layout.pieces})
-        found.append(Margin(role, own, slice(start, start := start + own.layout.size)))
-    return found
+        scales = {piece.start - start: piece.constraint for piece in flat.layout.pieces}
+        life = flatten(getattr(flat.model, role)).remapped(scales)
+        lives.append(Margin(role, life, slice(start, start + life.layout.size)))
+        start += life.layout.size
+    return lives
 
 
 def columns(law: Hazard, data: Observations) -> Life:
@@ -51,5 +54,6 @@ def complete_couples(model: JointLives, data: Couples, invalid: Any) -> Couples:
 def bind_couples(model: JointLives, data: Couples, invalid: Any) -> tuple[JointLives, Couples]:
     """Each life's model bound to that life's own columns."""
     data = complete_couples(model, data, invalid)
-    (first, one), (second, other) = (bind_columns(getattr(model, role), getattr(data, role), None) for role in ROLES)
-    return replace(model, first=first, second=second), data.replace(first=one, second=other)
+    first, first_rows = bind_columns(model.first, data.first, None)
+    second, second_rows = bind_columns(model.second, data.second, None)
+    return replace(model, first=first, second=second), data.replace(first=first_rows, second=second_rows)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxgrad.covariates.effects import design_columns, resolve
 from jaxgrad.engine.blocks import Lot
 from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.linked.composite import together
 from jaxgrad.engine.packed import Packed, Refinement
 from jaxgrad.engine.placement import Kernel, Placement
 from jaxgrad.engine.recipe import Recipe
@@ -30,7 +31,8 @@ from jaxgrad.observations.couples import ROLES, Couples
 # The nodes pass if their check agrees this closely for each couple.
 _TOLERANCE = 1e-9
 # The pairs of nodes that a pass may take: in all, or if that is more, for each couple.
-_MOST_WORK, _MOST_EACH = 2e7, 1000
+_MOST_WORK = 2e7
+_MOST_WORK_BY_COUPLE = 1000
 # So few couples all take the rule that some need, which is quicker than compiling a kernel for each kind.
 _FEW = 2048
 
@@ -75,15 +77,16 @@ class CoupleRecipe(Recipe):
 
     def unit(self, columns: dict[str, Array]) -> Unit:
         def inputs(role: str) -> dict[str, Array]:
-            return {name.partition(".")[2]: each for name, each in columns.items() if name.startswith(f"{role}.")}
+            return {name.partition(".")[2]: row for name, row in columns.items() if name.startswith(f"{role}.")}
 
         return [(Life(*columns[role][:4], columns[role][4:]), inputs(role)) for role in ROLES]  # type: ignore[call-arg]
 
     def evaluated(self, model: JointLives, unit: Unit, knowns: Sequence[Any], checked: bool) -> tuple[Scalar, Scalar]:
         laws = []
         for role, (life, inputs), plan, meshes in zip(ROLES, unit, self.plans, knowns[-2:], strict=True):
-            law, found = resolve(getattr(model, role), inputs), [packed_mesh(*parts) for parts in meshes]
-            laws.append(tabulation.tabulated(law, terms.span(model.joint, life), found, plan, meshed=self.level > 1))
+            law = resolve(getattr(model, role), inputs)
+            unpacked = [packed_mesh(*parts) for parts in meshes]
+            laws.append(tabulation.tabulated(law, terms.span(model.joint, life), unpacked, plan, meshed=self.level > 1))
         lives = [life for life, _ in unit]
         return terms.couple_log_likelihood(model.joint, laws, lives, self.forms, LADDER[self.level], checked=checked)
 
@@ -113,10 +116,11 @@ class PackedCouples(Packed):
     def __init__(self, flat: Flat, data: Couples, centers: Mapping[str, np.ndarray], placement: Placement) -> None:
         super().__init__(flat, data, centers, placement, multiplicity(data.first), squares(data.first))
         self.margins = margins(flat)
-        self.lives = [columns(each.flat.model, life) for each, life in zip(self.margins, data.lives, strict=True)]
+        self.lives = [columns(margin.flat.model, margin.of(data)) for margin in self.margins]
         self.by_cause = [life.in_interval & ~life.members.all(axis=1) for life in self.lives]
         # An interval that is wide for its age will need the graded rule.
-        wide = np.any([m & (life.upper > 2 * life.lower) for m, life in zip(self.by_cause, self.lives, strict=True)], 0)
+        is_wide = [life.upper > 2 * life.lower for life in self.lives]
+        wide = np.logical_and(self.by_cause, is_wide).any(axis=0)
         if len(data) <= _FEW:
             self.by_cause = [np.full(len(data), mask.any()) for mask in self.by_cause]
         self.levels[:] = wide.any() if len(data) <= _FEW else wide
@@ -126,10 +130,11 @@ class PackedCouples(Packed):
     def _inputs(self, margin: Margin) -> Iterator[tuple[str, str, Sequence[np.ndarray], np.ndarray]]:
         """Each input that a life reads: its names in the couple's model and in its own, its columns and centres."""
         names = {key: name for name, key in self.flat.keys.items()}
-        for own, key in margin.flat.keys.items():
+        for name_in_life, key in margin.flat.keys.items():
             design = design_columns(margin.of(self.data), key)
             centers = np.asarray(self.centers.get(names[key], ()))
-            yield names[key], own, design, centers if len(centers) == len(design) else np.zeros(len(design))
+            centers = centers if len(centers) == len(design) else np.zeros(len(design))
+            yield names[key], name_in_life, design, centers
 
     def _alone(self, margin: Margin) -> PackedLives | None:
         if not tabulation.leaves(margin.flat.model):
@@ -137,31 +142,45 @@ class PackedCouples(Packed):
         life = margin.of(self.data)
         entry = terms.origin(self.flat.model.joint, life.entry) + np.zeros(len(life))
         rows = life.replace(entry=entry, cause=np.full(len(life), -1))
-        centers = {own: centers for _, own, _, centers in self._inputs(margin)}
+        centers = {name: centers for _, name, _, centers in self._inputs(margin)}
         return PackedLives(margin.flat, rows, centers, self.placement, together=True)
 
     def _tabled(self, free: np.ndarray) -> list[tuple[PackedLives, np.ndarray]]:
-        return [(own, free[..., each.span]) for own, each in zip(self.alone, self.margins, strict=True) if own]
+        """Each life that needs meshes, with its part of the parameters."""
+        pairs = zip(self.alone, self.margins, strict=True)
+        return [(lives, free[..., margin.span]) for lives, margin in pairs if lives]
+
+    def pieces(self) -> list[Packed]:
+        return [self, *filter(None, self.alone)]
 
     def _replan(self) -> None:
         """Pack again if the meshes now need other kernels."""
-        plans = [own and (own.plan, own.probing, (own.levels // accuracy.BASE).tobytes()) for own in self.alone]
+        plans = [life and (life.plan, life.probing, (life.levels // accuracy.BASE).tobytes()) for life in self.alone]
         if plans != self._plans:
-            self._plans, self._chunks = plans, None
+            self._plans = plans
+            self._chunks = None
+
+    def _unit_columns(self) -> dict[str, list[Any]]:
+        """The columns that `CoupleRecipe.unit` reads."""
+        unit: dict[str, list[Any]] = {}
+        for margin, life in zip(self.margins, self.lives, strict=True):
+            unit[str(margin.role)] = [*life[:4], *life.members.T]
+            for name, _, design, centers in self._inputs(margin):
+                pairs = zip(design, centers, strict=True)
+                unit[f"{margin.role}.{name}"] = [column - center if center else column for column, center in pairs]
+        return unit
 
     def lots(self, among: Any = True) -> Iterator[Lot]:
-        own: dict[str, list[Any]] = {}
-        for margin, life in zip(self.margins, self.lives, strict=True):
-            own[str(margin.role)] = [*life[:4], *life.members.T]
-            for name, _, design, centers in self._inputs(margin):
-                own[f"{margin.role}.{name}"] = [c - m if m else c for c, m in zip(design, centers, strict=True)]
-        arguments, arranged = self._arranged(own, resolved=False)
-        tables = [0 * self.levels if each is None else each.levels // accuracy.BASE for each in self.alone]
-        keys = np.ravel_multi_index([*self.by_cause, self.levels, *tables], shape := (2, 2, len(LADDER), 16, 16))
-        wanted, intervals = (self.times != 0) & among, [bool(life.in_interval.any()) for life in self.lives]
+        arguments, arranged = self._arranged(self._unit_columns(), resolved=False)
+        table_levels = [0 * self.levels if lives is None else lives.levels // accuracy.BASE for lives in self.alone]
+        # One number for all that decides a couple's recipe.
+        shape = (2, 2, len(LADDER), 16, 16)
+        keys = np.ravel_multi_index([*self.by_cause, self.levels, *table_levels], shape)
+        wanted = (self.times != 0) & among
+        has_intervals = [bool(life.in_interval.any()) for life in self.lives]
         for key in np.unique(keys[wanted]):
             first, second, level, *inner = map(int, np.unravel_index(key, shape))
-            forms = Form(intervals[0], bool(first)), Form(intervals[1], bool(second))
+            forms = Form(has_intervals[0], bool(first)), Form(has_intervals[1], bool(second))
             recipe = CoupleRecipe(*arguments, forms, tuple(map(_plan, self.alone, inner)), level)  # type: ignore[call-arg]
             yield Lot(recipe, arranged, np.flatnonzero(wanted & (keys == key)))
 
@@ -172,37 +191,44 @@ class PackedCouples(Packed):
     def knowns(self, kernel: Kernel, free: np.ndarray, variant: int = 0) -> tuple[Any, ...]:
         kernel = accuracy.value_kernel if kernel is checking_kernel else kernel
         meshes = (
-            own.knowns(kernel, free[..., each.span])[len(each.flat.knowns) :] if own else ()
-            for own, each in zip(self.alone, self.margins, strict=True)
+            lives.knowns(kernel, free[..., margin.span])[len(margin.flat.knowns) :] if lives else ()
+            for lives, margin in zip(self.alone, self.margins, strict=True)
         )
         return (*self._knowns, *meshes)
 
     def step_to(self, free: np.ndarray) -> None:
-        for own, part in self._tabled(free):
-            own.step_to(part)
+        for lives, part in self._tabled(free):
+            lives.step_to(part)
         self._replan()
 
     def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
-        found = [own.refine(part) for own, part in self._tabled(free)]
+        of_meshes = [lives.refine(part) for lives, part in self._tabled(free)]
         self._replan()
-        before, errors = self.levels.copy(), np.zeros(len(self.data))
+        return together([*of_meshes, self._climb_ladder(free, values)])
+
+    def _climb_ladder(self, free: np.ndarray, values: np.ndarray | None) -> Refinement:
+        """Give each couple more nodes until it passes its check, or the work would be too much."""
+        before = self.levels.copy()
+        errors = np.zeros(len(self.data))
+        nodes_by_level = np.array([float(nodes.size) for nodes in LADDER])
+        dimensions = np.sum(self.by_cause, axis=0)
         chunks = [chunk for chunk in self.chunks if values is not None or chunk.recipe.integrates]  # type: ignore[attr-defined]
-        counts, sides = np.array([float(nodes.size) for nodes in LADDER]), np.sum(self.by_cause, axis=0)
         while chunks:
             for _, rows, result in self.by_unit(checking_kernel, free, chunks):
+                value, error = result.T
                 # Where there is no likelihood, no finer rule would find one.
-                errors[rows] = np.where(np.isfinite(result[:, 0]), np.nan_to_num(result[:, 1], nan=np.inf), 0.0)
+                errors[rows] = np.where(np.isfinite(value), np.nan_to_num(error, nan=np.inf), 0.0)
                 if values is not None:
-                    values[rows] = result[:, 0]
+                    values[rows] = value
             moved = (errors > _TOLERANCE) & (self.levels < len(LADDER) - 1)
-            work = (counts[self.levels + moved] ** sides).sum()
-            if not moved.any() or work > max(_MOST_WORK, _MOST_EACH * len(errors)):
+            work = (nodes_by_level[self.levels + moved] ** dimensions).sum()
+            if not moved.any() or work > max(_MOST_WORK, _MOST_WORK_BY_COUPLE * len(errors)):
                 break
-            self.levels, self._chunks = self.levels + moved, None
+            self.levels = self.levels + moved
+            self._chunks = None
             chunks = self.placement.pack(self.lots(moved))
-        left = float(errors[errors > _TOLERANCE] @ self.data.count[errors > _TOLERANCE])
-        changed = bool((before != self.levels).any()) or any(each.changed for each in found)
-        return Refinement(changed, left + sum(each.unresolved for each in found))
+        failed = errors > _TOLERANCE
+        return Refinement(bool((before != self.levels).any()), float(errors[failed] @ self.data.count[failed]))
 
 
 def _plan(alone: PackedLives | None, inner: int) -> Plan:

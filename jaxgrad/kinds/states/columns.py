@@ -44,7 +44,8 @@ def _require_states(model: StateModel, data: Panel) -> None:
             raise DataError(f"{role} names {unknown[0]!r}, which is no state. {known}")
     if both := set(dict(data.state_sets)) & set(model.states):
         raise DataError(f"{min(both)!r} is a state of the model, so it cannot also stand for a set of states.")
-    live, timed = {source for source, _ in model.moves}, {model.states[i] for i in exact_states(model, data)}
+    live = {source for source, _ in model.moves}
+    timed = {model.states[i] for i in exact_states(model, data)}
     for name, members in data.state_sets:
         if (ending := set(members) & timed - live) and ending != set(members):
             raise DataError(
@@ -61,17 +62,24 @@ def _require_states(model: StateModel, data: Panel) -> None:
 
 def _forbidden(model: StateModel, data: Panel) -> np.ndarray:
     """The first pair of each run that has no chance under the model."""
-    graph, members = graph_of(model), membership(model, data)
+    graph = graph_of(model)
+    members = membership(model, data)
+    # From each state, those that can be reached unseen; and those that can then be entered by one move.
     unseen = np.isfinite(graph.barred(exact_states(model, data)).distances()[: graph.size, : graph.size])
     then_moving = unseen @ (graph.distances() == 1)
-    possible, entered, bad = members[data.source], enters(data), np.zeros(len(data), bool)
-    rows, left = np.flatnonzero(data.run), data.run[data.run > 0]
+    possible = members[data.source]
+    entered = enters(data)
+    bad = np.zeros(len(data), bool)
+    # All runs are followed at once, a pair at a time.
+    rows = np.flatnonzero(data.run)
+    pairs_left = data.run[rows]
     while len(rows):
         before = possible[rows]
         after = np.where(entered[rows, None], before @ then_moving, before @ unseen) & members[data.target[rows]]
         bad[rows] = ~after.any(axis=1)
-        going = (left > 1) & ~bad[rows]
-        rows, left = rows[going] + 1, left[going] - 1
+        going = (pairs_left > 1) & ~bad[rows]
+        rows = rows[going] + 1
+        pairs_left = pairs_left[going] - 1
         possible[rows] = after[going]
     return bad
 
@@ -81,14 +89,19 @@ def allowed(model: StateModel, data: Panel, invalid: str) -> Panel:
     _require_states(model, data)
     if is_traced(data.source, data.count):
         return data
-    members, live = membership(model, data), graph_of(model).live
-    unknown, ended = members.sum(axis=1) == 0, ~(members @ live)
+    members = membership(model, data)
+    live = graph_of(model).live
+
+    is_unknown = members.sum(axis=1) == 0
+    bad = (is_unknown[data.source] | is_unknown[data.target]) & (data.count > 0)
     advice = f"Its states are: {', '.join(model.states)}. Correct the label, or add it to the model or to state_sets"
-    bad = (unknown[data.source] | unknown[data.target]) & (data.count > 0)
     data = refuse(data, bad, "a state is not in the model", advice, invalid)
-    bad = ended[data.source] & (data.by_life | (data.source != data.target)) & (data.count > 0)
+
+    is_absorbing = ~(members @ live)
+    bad = is_absorbing[data.source] & (data.by_life | (data.source != data.target)) & (data.count > 0)
     advice = "End each life there, or give the model a move out of that state"
     data = refuse(data, bad, "a visit comes after an absorbing state", advice, invalid)
+
     advice = "Correct the states, or add the move to the model"
     if any(live[state] for state in exact_states(model, data)):
         advice = f"A state that is exactly timed cannot be passed through unseen. {advice}"

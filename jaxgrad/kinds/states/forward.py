@@ -30,6 +30,17 @@ class Income(NamedTuple):
 
 
 class _State(NamedTuple):
+    """The solver between two steps.
+
+    Attributes:
+        t: How far it has come.
+        step: The length of the step to try next.
+        vector: The probability of each state at `t`.
+        total: The present value of the income so far.
+        gained: The last step's part of that.
+        steps: How many it has tried.
+    """
+
     t: Scalar
     step: Scalar
     vector: Array
@@ -38,31 +49,45 @@ class _State(NamedTuple):
     steps: Scalar
 
 
+def _exponents(model: StateModel, ends: Array, exact: bool) -> Array:
+    """A row for each exponential of a step, with what each move accrues in it and then its length of time.
+
+    Unless the step is `exact`, two rows take it whole and four more take it in halves.
+    """
+    one = jnp.ones((), ends.dtype)
+    edges = ends if exact else accrual.halved(accrual.halved(ends, one), one)
+    by_move = [accrual.accrued(law, edges[:-1], edges[1:], one) for law in model.terms]
+    amounts = jnp.stack([*by_move, jnp.diff(edges)], axis=1)
+    # A table that is closed by a rate of 1 has an infinite hazard.
+    amounts = jnp.where(amounts < -1e-12, jnp.nan, jnp.minimum(amounts, jnp.finfo(amounts.dtype).max ** 0.4))
+    amounts = jnp.where(amounts < 0, 0.0, amounts)
+    if exact:
+        return amounts
+    a, b, c, d = amounts
+    halves = [(a + b, c + d), (a, b), (c, d)]
+    return jnp.stack([row for first, second in halves for row in generators.from_halves(first, second)])
+
+
 def _step(model: StateModel, income: Income, force: Scalar, vector: Array, ends: Array, exact: bool) -> Array:
     """The probabilities and the income over one step, and unless it is `exact` the same over its two halves."""
-    graph, one = graph_of(model), jnp.ones_like(force)
-    edges = ends if exact else accrual.halved(accrual.halved(ends, one), one)
-    found = jnp.stack([*(accrual.accrued(law, edges[:-1], edges[1:], one) for law in model.terms), jnp.diff(edges)], 1)
-    # A table that is closed by a rate of 1 has an infinite hazard.
-    found = jnp.where(found < -1e-12, jnp.nan, jnp.minimum(found, jnp.finfo(found.dtype).max ** 0.4))
-    found = jnp.where(found < 0, 0.0, found)
-    if not exact:
-        a, b, c, d = found
-        halves = [(a + b, c + d), (a, b), (c, d)]
-        found = jnp.stack([each for first, second in halves for each in generators.from_halves(first, second)])
+    graph = graph_of(model)
 
-    def exponential(own: Array) -> tuple[Array, Array, Scalar]:
+    def exponential(amounts: Array) -> tuple[Array, Array, Scalar]:
         state = income.state if income.move is None else graph.sources[income.move]
-        paid = jnp.where(np.arange(graph.size) == state, own[-1 if income.move is None else income.move], 0.0)
-        return *generators.with_income(graph, own[:-1], paid, force * own[-1]), jnp.exp(-force * own[-1])
+        paid = jnp.where(np.arange(graph.size) == state, amounts[-1 if income.move is None else income.move], 0.0)
+        interest = force * amounts[-1]
+        return *generators.with_income(graph, amounts[:-1], paid, interest), jnp.exp(-interest)
 
-    matrices, values, discounts = jax.vmap(exponential)(found)
+    matrices, values, discounts = jax.vmap(exponential)(_exponents(model, ends, exact))
 
     def through(rows: range) -> Array:
-        now, total, discount = vector, 0 * one, one
+        now = vector
+        total = jnp.zeros_like(force)
+        discount = jnp.ones_like(force)
         for i in rows:
             total += discount * jnp.sum(now * values[i])
-            now, discount = product(now, matrices[i]), discount * discounts[i]
+            now = product(now, matrices[i])
+            discount *= discounts[i]
         return jnp.append(now, total)
 
     return jnp.stack([through(range(1))] * 2 if exact else [through(range(2)), through(range(2, 6))])
@@ -73,12 +98,15 @@ def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: 
 
     It is NaN where the error cannot be controlled, and has derivatives in forward mode only.
     """
-    graph, double, laws = graph_of(model), first.dtype == np.float64, model.terms
+    graph = graph_of(model)
+    laws = model.terms
     exact = accrual.is_stepwise(laws) and not accrual.is_foreign(laws)
     fewest = _PROBING_STEPS if any(integrates(law) and accrual.is_foreign([law]) for law in laws) else _STEPS
-    tolerance, farthest, spent = (1e-7, 1e60, 1e-18) if double else (1e-4, 1e12, 1e-9)
-    jumps, paying, endless = accrual.jump_times(laws, first.dtype), income != Income(), jnp.isinf(end)
-    origin, span = lax.stop_gradient(given), lax.stop_gradient(end - given)
+    tolerance, farthest, spent = (1e-7, 1e60, 1e-18) if first.dtype == np.float64 else (1e-4, 1e12, 1e-9)
+    jumps = accrual.jump_times(laws, first.dtype)
+    endless = jnp.isinf(end)
+    origin = lax.stop_gradient(given)
+    span = lax.stop_gradient(end - given)
 
     def longest(t: Scalar) -> Scalar:
         growing = jnp.maximum((t - origin) * (8 if exact else 2 / fewest), 1e-6 * jnp.maximum(jnp.abs(origin), 1e-3))
@@ -94,12 +122,15 @@ def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: 
         return (unfinished | (state.steps == 0)) & (state.steps < _MOST_STEPS)
 
     def advance(state: _State) -> _State:
-        t, now = state.t, lax.stop_gradient(state.t)
-        step, jump = jnp.minimum(state.step, longest(now)), accrual.jumps_after(jumps, now, 1)[0]
+        t = state.t
+        now = lax.stop_gradient(t)
+        step = jnp.minimum(state.step, longest(now))
+        jump = accrual.jumps_after(jumps, now, 1)[0]
         limit = jnp.where(jump < end, jump, end)
         later = jnp.where(now + 1.01 * step >= limit, limit, now + step)
         coarse, fine = _step(model, income, force, state.vector, jnp.stack([t, later]), exact)
         discount = jnp.exp(-force * (t - given))
+        # Richardson's extrapolation, for a method of order four.
         best = fine + (fine - coarse) / 15
         best = jnp.where(best < 0, 0.0, best)
         least = 1e-5 * (later - origin if income.move is None else 1.0) + jnp.finfo(t.dtype).tiny
@@ -121,8 +152,9 @@ def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: 
 
     zero = jnp.zeros_like(given)
     last = lax.while_loop(goes_on, advance, _State(given, zero + jnp.inf, first, zero, zero, zero))
-    total, ended = last.total, is_spent(last)
-    if paying:
+    total = last.total
+    ended = is_spent(last)
+    if income != Income():
         # Income that is still coming in at the end of time has no sum, or converges too slowly to tell.
         share = jnp.where((last.t < end) & ~ended, lax.stop_gradient(last.gained / total), 0.0)
         total = jnp.select([share > 1e-4, share > tolerance * 1e-3], [jnp.inf, jnp.nan], total)

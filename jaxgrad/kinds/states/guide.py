@@ -56,7 +56,8 @@ class StateGuide(Guide):
         return None if totals.events else "No life changes its state, so every hazard runs to 0. Check the states."
 
     def require_searchable(self, space: Subspace) -> None:
-        flat, lives = self._causes.flat, self._causes.sample
+        flat = self._causes.flat
+        lives = self._causes.sample
         if not (space.size and np.isfinite(lives.upper).any() and may_move(flat, lives)):
             return
         free = space.free(space.point(np.nan_to_num(flat.free, posinf=10.0, neginf=-10.0)))

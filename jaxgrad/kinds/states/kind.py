@@ -104,9 +104,9 @@ class Visits(Kind):
 
     def extent(self, data: Panel) -> tuple[float, float]:
         seen = data.count > 0
-        return float(np.min(data.start, initial=np.inf, where=seen)), float(
-            np.max(data.end, initial=-np.inf, where=seen)
-        )
+        first = np.min(data.start, initial=np.inf, where=seen)
+        last = np.max(data.end, initial=-np.inf, where=seen)
+        return float(first), float(last)
 
     def is_dear(self, flat: Flat, data: Panel) -> bool:
         return True

@@ -1,6 +1,6 @@
 """Observed against expected prevalence: the share of a panel's lives in each state, over time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,57 +19,87 @@ from jaxgrad.quantities.undefined import warn_if_undefined
 
 
 def _expected(model: StateModel, first: Panel, times: np.ndarray) -> np.ndarray:
-    """By time and state, from each life's first visit."""
+    """By time and state, from each life's first visit. Lives that begin alike are worked out once."""
     source = membership(model, first).argmax(axis=1)[first.source]
     keys = np.column_stack([first.start, source, *inputs(model, first).values()])
     _, examples, codes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    kind, when = np.nonzero(first.start[examples, None] <= times)
-    rows, found = examples[kind], np.zeros((len(times), len(model.states)))
+    cohort, when = np.nonzero(first.start[examples, None] <= times)
+    rows = examples[cohort]
+    expected = np.zeros((len(times), len(model.states)))
     if len(rows):
         shares = occupancy(model, first[rows], source[rows], first.start[rows], times[when])
-        np.add.at(found, when, shares * np.bincount(codes.ravel(), times_of(first))[kind, None])
-    return found
+        np.add.at(expected, when, shares * np.bincount(codes.ravel(), times_of(first))[cohort, None])
+    return expected
+
+
+class _Stays(NamedTuple):
+    """Lives that are taken to be in `source` from `start` to `change`, and in `target` from then to `end`."""
+
+    source: np.ndarray
+    target: np.ndarray
+    start: np.ndarray
+    change: np.ndarray
+    end: np.ndarray
+    weight: np.ndarray
+
+    def at_risk(self, times: np.ndarray, states: int) -> np.ndarray:
+        """By time and state, the lives that are there just before."""
+        steps = np.zeros((len(times) + 1, states))
+        for state, low, high in ((self.source, self.start, self.change), (self.target, self.change, self.end)):
+            np.add.at(steps, (np.searchsorted(times, low, "right"), state), self.weight)
+            np.add.at(steps, (np.searchsorted(times, high, "right"), state), -self.weight)
+        return np.cumsum(steps, axis=0)[:-1]
+
+
+def _stays(model: StateModel, data: Panel) -> _Stays:
+    """One for each run, and each state in which it may have ended."""
+    members = membership(model, data)
+    size = len(model.states)
+    numbers = members.argmax(axis=1)
+    is_known = members.sum(axis=1) == 1
+    heads = np.flatnonzero(data.run)
+    tails = heads + data.run[heads] - 1
+    source = numbers[data.source[heads]]
+    last = data.target[tails]
+
+    # A life that left for one of several states is shared among them, as those are whose state is known.
+    shares = np.full((size, size), 1e-12)
+    np.add.at(shares, (source, numbers[last]), times_of(data)[heads] * is_known[last])
+    shares = np.where(members[last, source, None], np.eye(size)[source], shares[source] * members[last])
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    runs, target = np.nonzero(shares)
+    heads, tails, source = (column[runs] for column in (heads, tails, source))
+
+    start = data.start[heads]
+    end = data.end[tails]
+    earliest = np.where(members[data.source[tails], target], start, data.start[tails])
+    change = np.where(enters(data)[tails] | (source == target), end, (earliest + end) / 2)
+    return _Stays(source, target, start, change, end, times_of(data)[heads] * shares[runs, target])
 
 
 def _observed(model: StateModel, data: Panel, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By time and state: the product-limit estimate for all who have entered, and the lives still being followed."""
-    members, size = membership(model, data), len(model.states)
-    numbers, known = members.argmax(axis=1), members.sum(axis=1) == 1
-    heads = np.flatnonzero(data.run)
-    tails = heads + data.run[heads] - 1
-    source, last = numbers[data.source[heads]], data.target[tails]
-    # A life that left for one of several states is shared among them, as those are whose state is known.
-    shares = np.full((size, size), 1e-12)
-    np.add.at(shares, (source, numbers[last]), times_of(data)[heads] * known[last])
-    shares = np.where(members[last, source, None], np.eye(size)[source], shares[source] * members[last])
-    shares /= np.maximum(shares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-    runs, target = np.nonzero(shares)
-    heads, tails, source = heads[runs], tails[runs], source[runs]
-    start, end, weight = data.start[heads], data.end[tails], times_of(data)[heads] * shares[runs, target]
-    earliest = np.where(members[data.source[tails], target], start, data.start[tails])
-    change = np.where(enters(data)[tails] | (source == target), end, (earliest + end) / 2)
-    first, moved, live = opens_life(data), source != target, graph_of(model).live
-    moments = np.unique(np.concatenate([change[moved], data.start[first], times]))
+    size = len(model.states)
+    stays = _stays(model, data)
+    moves = _Stays(*(column[stays.source != stays.target] for column in stays))
+    first = opens_life(data)
+    moments = np.unique(np.concatenate([moves.change, data.start[first], times]))
 
-    def at_risk(t: np.ndarray, side: Any) -> np.ndarray:
-        total = np.zeros((len(t) + 1, size))
-        for state, low, high in ((source, start, change), (target, change, end)):
-            np.add.at(total, (np.searchsorted(t, low, side), state), weight)
-            np.add.at(total, (np.searchsorted(t, high, "right"), state), -weight)
-        return np.cumsum(total, axis=0)[:-1]
-
-    flows, entrants = np.zeros((len(moments), size, size)), np.zeros((len(moments), size))
-    np.add.at(flows, (np.searchsorted(moments, change[moved]), source[moved], target[moved]), weight[moved])
-    np.add.at(
-        entrants, (np.searchsorted(moments, data.start[first]), numbers[data.source[first]]), times_of(data)[first]
-    )
-    flows /= np.maximum(at_risk(moments, "right"), flows.sum(axis=2) + np.finfo(float).tiny)[:, :, None]
+    entrants = np.zeros((len(moments), size))
+    first_states = membership(model, data).argmax(axis=1)[data.source[first]]
+    np.add.at(entrants, (np.searchsorted(moments, data.start[first]), first_states), times_of(data)[first])
+    # At each moment, the share of those in one state who pass to another.
+    flows = np.zeros((len(moments), size, size))
+    np.add.at(flows, (np.searchsorted(moments, moves.change), moves.source, moves.target), moves.weight)
+    flows /= np.maximum(stays.at_risk(moments, size), flows.sum(axis=2) + np.finfo(float).tiny)[:, :, None]
     flows[:, np.arange(size), np.arange(size)] = 1 - flows.sum(axis=2)
-    found = np.zeros((len(moments), size))
+
+    lives = np.zeros((len(moments), size))
     for i in range(len(moments)):
-        found[i] = found[i - 1] @ flows[i] + entrants[i]
-    followed = np.maximum(at_risk(times, "right") + entrants[np.searchsorted(moments, times)], 0.0)
-    return found[np.searchsorted(moments, times)], np.where(live, followed.round(9), np.nan)
+        lives[i] = lives[i - 1] @ flows[i] + entrants[i]
+    wanted = np.searchsorted(moments, times)
+    followed = np.maximum(stays.at_risk(times, size) + entrants[wanted], 0.0)
+    return lives[wanted], np.where(graph_of(model).live, followed.round(9), np.nan)
 
 
 def prevalence(fit: Fit, times: Any = None, data: Panel | None = None) -> Any:

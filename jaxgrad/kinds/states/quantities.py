@@ -30,9 +30,9 @@ OF_STATES = Need(lambda t, given, **_: between(given, t), require=require_multis
 
 def is_constant(model: StateModel, row: Mapping[str, Array]) -> bool:
     """Whether the rates for a row of covariates do not change with time. This compiles nothing."""
-    found = []
-    jax.eval_shape(lambda row: found.append(shape_of(resolve(model, row))), dict(row))
-    return found[0].stepwise and not found[0].jumps
+    shapes = []
+    jax.eval_shape(lambda row: shapes.append(shape_of(resolve(model, row))), dict(row))
+    return shapes[0].stepwise and not shapes[0].jumps
 
 
 def solved(model: StateModel, income: Income, source: Any, given: Scalar, t: Scalar, interest: Scalar = 0.0) -> Array:
@@ -41,8 +41,8 @@ def solved(model: StateModel, income: Income, source: Any, given: Scalar, t: Sca
     dtype = jnp.result_type(given, t, *map(jnp.asarray, floats))
     first = (np.arange(len(model.states), dtype=dtype) == jnp.asarray(source, dtype)).astype(dtype)
     solver = renewal if model.clock == "reset" and not is_constant(model, {}) else forward
-    numbers = [jnp.asarray(each, dtype) for each in (given, t, jnp.log1p(interest))]
-    return in_both_modes(lambda *own: solver.solved(model, income, first, *own), numbers, "the model")
+    numbers = [jnp.asarray(number, dtype) for number in (given, t, jnp.log1p(interest))]
+    return in_both_modes(lambda *numbers: solver.solved(model, income, first, *numbers), numbers, "the model")
 
 
 def _occupancy(model: StateModel, t: Scalar, given: Scalar, source: Scalar) -> Array:

@@ -25,7 +25,8 @@ _TOLERANCE = 1e-4
 
 def _eliminated(matrices: Array, known: Array) -> Array:
     """Solve systems whose diagonals dominate. Two large batches in LAPACK at once can deadlock XLA's threads."""
-    size, both = matrices.shape[1], jnp.concatenate([matrices, known], axis=2)
+    size = matrices.shape[1]
+    both = jnp.concatenate([matrices, known], axis=2)
     for k in range(size):
         row = both[:, k] / both[:, k, k, None]
         both = (both - both[:, :, k, None] * row[:, None]).at[:, k].set(row)
@@ -34,7 +35,9 @@ def _eliminated(matrices: Array, known: Array) -> Array:
 
 def _on_grid(model: StateModel, income: Income, first: Array, amounts: Array, span: Scalar, force: Scalar) -> Array:
     """`amounts` has what each move accrues in each cell."""
-    graph, cells, dtype = graph_of(model), amounts.shape[1], amounts.dtype
+    graph = graph_of(model)
+    cells = amounts.shape[1]
+    dtype = amounts.dtype
     leaving = jnp.stack(graph.leaving(list(amounts))) + force * span / cells
     staying = jnp.exp(-jnp.pad(jnp.cumsum(leaving, axis=1), ((0, 0), (1, 0))))
     exposed = staying[:, :-1] * special.expm1_over_x(-leaving)
@@ -50,7 +53,7 @@ def _on_grid(model: StateModel, income: Income, first: Array, amounts: Array, sp
     known = unmoved - jnp.einsum("ijn,jk->ikn", after, unmoved[:, :, 0]) / 2
     # Damped, so that what wraps round the transform's circle is below the round-off that undoing this brings.
     damping = (float(np.finfo(dtype).eps) ** (np.arange(cells + 1) / (5 * cells))).astype(dtype)
-    kernel, known = (jnp.fft.rfft(each * damping[None, None], 4 * cells).transpose(2, 0, 1) for each in (kernel, known))
+    kernel, known = (jnp.fft.rfft(side * damping[None, None], 4 * cells).transpose(2, 0, 1) for side in (kernel, known))
     values = _eliminated(np.eye(graph.size, dtype=kernel.dtype)[None] - kernel, known)
     values = jnp.einsum("i,nik->kn", first.astype(values.dtype), values)
     return jnp.fft.irfft(values, 4 * cells)[:, cells] / damping[cells]
@@ -58,8 +61,10 @@ def _on_grid(model: StateModel, income: Income, first: Array, amounts: Array, sp
 
 def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: Scalar, force: Scalar) -> Array:
     """As `forward.solved`, for a life that enters its state at `given`; with an income, only that is worked out."""
-    span, graph = end - given, graph_of(model)
-    edges, power = span * np.linspace(0, 1, _CELLS + 1, dtype=first.dtype), accrual.grading(model.terms, span)
+    graph = graph_of(model)
+    span = end - given
+    edges = span * np.linspace(0, 1, _CELLS + 1, dtype=first.dtype)
+    power = accrual.grading(model.terms, span)
     amounts = jnp.stack([accrual.accrued(law, edges[:-1], edges[1:], power) for law in model.terms])
     amounts = jnp.where(amounts < -1e-12, jnp.nan, jnp.minimum(amounts, 1e12))
     fine = _on_grid(model, income, first, amounts, span, force)

@@ -56,7 +56,8 @@ class _Schedule(NamedTuple):
         visits = _ordered(self.life, self.elapsed)
         followed = self.followed.copy()
         lives = np.flatnonzero(self.absorbed)
-        borrowers, borrowed = [lives[:0]], [lives[:0]]
+        borrowers = [np.zeros(0, int)]
+        borrowed = [np.zeros(0, int)]
         while len(lives):
             outlasted = np.searchsorted(ends[by_end], followed[lives] + slack, "right")
             lives = lives[outlasted < len(ends)]
@@ -128,7 +129,7 @@ def new_paths(model: StateModel, data: Panel, withdrawal: Any, edges: Any) -> Sa
     covariates = _covariates(model, data, same_visits and not absorbed.any() and not is_entry.any())
     edges = None if edges is None else increasing(edges, "edges")
 
-    life, time, label = data.life[~is_entry], data.end[~is_entry], data.target[~is_entry]
+    life, time, label = (column[~is_entry] for column in (data.life, data.end, data.target))
     schedule = _Schedule(life, time - first.time[life], data.end[tails] - first.time, absorbed)
     own_visits = _ordered(life, time)
 
@@ -138,9 +139,11 @@ def new_paths(model: StateModel, data: Panel, withdrawal: Any, edges: Any) -> Sa
         limit = np.where(followed > schedule.followed * (1 + 1e-9), first.time + followed, data.end[tails])
         limit = limit if withdrawals is None else withdrawals
         if edges is None:
-            lives, times = np.append(life, borrowers), np.append(time, first.time[borrowers] + elapsed)
+            lives = np.append(life, borrowers)
+            times = np.append(time, first.time[borrowers] + elapsed)
         else:
-            lives, times = np.repeat(first.life, len(edges)), np.tile(edges, len(heads))
+            lives = np.repeat(first.life, len(edges))
+            times = np.tile(edges, len(heads))
             limit = np.minimum(limit, edges[-1])
         limit = np.maximum(limit, first.time)
         earlier = (times > first.time[lives]) & (times < limit[lives])

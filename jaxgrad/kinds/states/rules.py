@@ -18,11 +18,14 @@ from jaxgrad.kinds.states.terms import Rule
 from jaxgrad.numerics.compilation import kept
 from jaxgrad.observations.panels import Panel
 
-_CELLS, _JUMPS, _SQUARINGS = (0, 4, 16, 64, 256, 1024), (0, 1, 4, 16, 64, 512), (0, 8, 64)
+_CELLS = (0, 4, 16, 64, 256, 1024)
+_JUMPS = (0, 1, 4, 16, 64, 512)
+_SQUARINGS = (0, 8, 64)
 _SHAPE = len(_CELLS), len(_JUMPS), len(_SQUARINGS)
-RULES = [Rule(*each) for each in itertools.product(_CELLS, _JUMPS, _SQUARINGS)]
+RULES = [Rule(*rungs) for rungs in itertools.product(_CELLS, _JUMPS, _SQUARINGS)]
 # The error that a run's log-likelihood may have, and that up to which the finest rule is still accepted.
-_TOLERANCE, _AT_WORST = 1e-9, 1e-7
+_TOLERANCE = 1e-9
+_AT_WORST = 1e-7
 # Up to this many cells, shorter steps are cheaper than squaring.
 _UNSQUARED = 64
 
@@ -48,13 +51,16 @@ def shape_of(law: StateModel) -> Shape:
 
 @kept
 def _traced_shape(layout: Layout, knowns: Any, widths: Any) -> Shape:
-    found = []
-    own = {name: jax.ShapeDtypeStruct((width,), float) for name, width in widths}
+    shapes = []
+    inputs_by_name = {name: jax.ShapeDtypeStruct((width,), float) for name, width in widths}
     free = jax.ShapeDtypeStruct((layout.size,), float)
     jax.eval_shape(
-        lambda z, arrays, row: found.append(shape_of(resolve(layout.build(z, arrays), row))), free, knowns, own
+        lambda z, arrays, row: shapes.append(shape_of(resolve(layout.build(z, arrays), row))),
+        free,
+        knowns,
+        inputs_by_name,
     )
-    return found[0]
+    return shapes[0]
 
 
 def shape_for(flat: Flat, data: Panel) -> Shape:
@@ -69,22 +75,33 @@ def work(rules: np.ndarray) -> np.ndarray:
     return np.array([(2 * r.cells + (1 + bool(r.cells)) * r.jumps + 1) * (1 + r.squarings) for r in RULES])[rules]
 
 
-def needed(rule: Rule, found: Evidence) -> tuple[np.ndarray, np.ndarray]:
+def needed(rule: Rule, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
     """For runs that had this rule: the number of the rule that each should have, and any error that none would mend."""
-    value, error, largest, jumps = found
-    error = np.where(np.isnan(error), np.where(np.isfinite(value), np.inf, 0.0), error)
+    error = np.where(np.isnan(evidence.error), np.where(np.isfinite(evidence.value), np.inf, 0.0), evidence.error)
     # Where the model is undefined, no rule helps.
-    largest, error = (np.where(np.isfinite(found.largest), each, 0.0) for each in (largest, error))
-    too_long, unheeded = largest > rule.most, jumps > rule.jumps
-    shorter = rule.cells * largest / rule.most
-    unsquared = too_long & (shorter > 0) & (shorter <= _UNSQUARED) & (not rule.squarings)
-    squarings = np.where(too_long & ~unsquared, np.log2(np.maximum(largest / SCALED, 1.0)), 0)
-    # The error means something only once those two are in order. It falls as the fourth power of the step.
-    off = (error > _TOLERANCE) & ~too_long & ~unheeded
-    finer = np.clip(rule.cells * (error / _TOLERANCE) ** 0.25 if rule.cells else 0, rule.cells + 1, 16 * rule.cells + 4)
-    wanted = np.select([unsquared, off], [shorter, finer], 0), jumps, squarings
+    defined = np.isfinite(evidence.largest)
+    error = np.where(defined, error, 0.0)
+    largest = np.where(defined, evidence.largest, 0.0)
+
+    too_long = largest > rule.most
+    cells_if_shorter = rule.cells * largest / rule.most
+    shortened = too_long & (cells_if_shorter > 0) & (cells_if_shorter <= _UNSQUARED) & (not rule.squarings)
+    squarings = np.where(too_long & ~shortened, np.log2(np.maximum(largest / SCALED, 1.0)), 0)
+
+    # The error means something only once the steps and the jumps are in order. It falls as the step's fourth power.
+    inexact = (error > _TOLERANCE) & ~too_long & ~(evidence.jumps > rule.jumps)
+    cells_if_finer = rule.cells * (error / _TOLERANCE) ** 0.25 if rule.cells else 0
+    cells_if_finer = np.clip(cells_if_finer, rule.cells + 1, 16 * rule.cells + 4)
+    cells = np.select([shortened, inexact], [cells_if_shorter, cells_if_finer], 0)
+
     rungs = [
-        np.minimum(np.searchsorted(ladder, np.maximum(each, now)), len(ladder) - 1)
-        for ladder, each, now in zip((_CELLS, _JUMPS, _SQUARINGS), wanted, rule, strict=False)
+        _rung(_CELLS, cells, rule.cells),
+        _rung(_JUMPS, evidence.jumps, rule.jumps),
+        _rung(_SQUARINGS, squarings, rule.squarings),
     ]
     return np.ravel_multi_index(rungs, _SHAPE), np.where(too_long, np.inf, np.where(error > _AT_WORST, error, 0.0))
+
+
+def _rung(ladder: tuple[int, ...], wanted: np.ndarray, now: int) -> np.ndarray:
+    """The lowest that gives what is wanted, or else the top. No run ever steps down."""
+    return np.minimum(np.searchsorted(ladder, np.maximum(wanted, now)), len(ladder) - 1)

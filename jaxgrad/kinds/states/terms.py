@@ -74,7 +74,8 @@ class Pair(NamedTuple):
 
 def edges_of(laws: Sequence[Hazard], pair: Pair, rule: Rule) -> tuple[Array, Scalar]:
     """The edges of a rule's cells, and the power of time in which they are even."""
-    dtype, inner = pair.end.dtype, []
+    dtype = pair.end.dtype
+    inner = []
     power = accrual.grading(laws, pair.end) if rule.cells else jnp.ones((), dtype)
     if rule.cells > 1:
         inner.append(accrual.graded(pair.start, pair.end, power, np.arange(1, rule.cells, dtype=dtype) / rule.cells)[0])

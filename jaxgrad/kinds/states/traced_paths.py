@@ -147,7 +147,8 @@ def traced_panel(
     lives = _followed(model, cohort, source, visits, exact, key, max_moves)
     times, states = _sightings(model, entry, jnp.asarray(source, np.int32), visits, lives)
 
-    start, end = times[:, :-1], times[:, 1:]
+    start = times[:, :-1]
+    end = times[:, 1:]
     width = start.shape[1]
     changed = jnp.pad(states[:, 1:-1] != states[:, :-2], ((0, 0), (1, 0)))
     since = jnp.take_along_axis(start, lax.cummax(jnp.where(changed, np.arange(width)[None], 0), axis=1), axis=1)

@@ -142,6 +142,14 @@ def _continued(law: Hazard, since: Scalar, first: Scalar, states: Iterator[Scala
     return _with_parts(law, inner)
 
 
+def without_past(law: Hazard) -> Hazard:
+    """One row's law as if its covariates had held from time 0."""
+    if not any(isinstance(node, _Accumulating | _Accrued) for node in nodes(law)):
+        return law
+    law = _with_parts(law, without_past)
+    return replace(law, since=0.0, state=0.0) if isinstance(law, _Accumulating | _Accrued) else law
+
+
 def _gains(law: Hazard, start: Scalar, end: Scalar, first: Scalar) -> Iterator[Callable[[], Scalar]]:
     """For each carrier by number, what works out its gain. A first row gains from 0 on the carrier's own clock."""
     if isinstance(law, Tabulated) or is_leaf(law):

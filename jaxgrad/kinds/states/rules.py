@@ -52,13 +52,13 @@ def shape_of(law: StateModel) -> Shape:
 @kept
 def _traced_shape(layout: Layout, knowns: Any, widths: Any) -> Shape:
     shapes = []
-    inputs_by_name = {name: jax.ShapeDtypeStruct((width,), float) for name, width in widths}
+    one_row = {name: jax.ShapeDtypeStruct((width,), float) for name, width in widths}
     free = jax.ShapeDtypeStruct((layout.size,), float)
     jax.eval_shape(
         lambda z, arrays, row: shapes.append(shape_of(resolve(layout.build(z, arrays), row))),
         free,
         knowns,
-        inputs_by_name,
+        one_row,
     )
     return shapes[0]
 

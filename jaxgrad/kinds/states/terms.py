@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxgrad.hazards import accrual
 from jaxgrad.hazards.base import Hazard, integrates
+from jaxgrad.hazards.carrying import without_past
 from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.integration.rules import generators
 from jaxgrad.integration.rules.generators import Graph
@@ -76,7 +77,8 @@ def edges_of(laws: Sequence[Hazard], pair: Pair, rule: Rule) -> tuple[Array, Sca
     """The edges of a rule's cells, and the power of time in which they are even."""
     dtype = pair.end.dtype
     inner = []
-    power = accrual.grading(laws, pair.end) if rule.cells else jnp.ones((), dtype)
+    # A law that goes on from an earlier pair does not show how steeply it began.
+    power = accrual.grading(list(map(without_past, laws)), pair.end) if rule.cells else jnp.ones((), dtype)
     if rule.cells > 1:
         inner.append(accrual.graded(pair.start, pair.end, power, np.arange(1, rule.cells, dtype=dtype) / rule.cells)[0])
     if rule.jumps:

@@ -30,8 +30,8 @@ class Window(jg.Hazard):
         return self.level * jnp.where((t > 2.3) & (t < 2.31), 50.0, 1.0)
 
 
-def weibull(t, stretch=1.0):
-    return SHAPES / (5 * stretch) * (t / (5 * stretch)) ** (SHAPES - 1)
+def weibull(t):
+    return SHAPES / 5 * (t / 5) ** (SHAPES - 1)
 
 
 def regressions(effect):
@@ -44,6 +44,13 @@ def first_is(law):
     return model([law, *constant().terms[1:]])
 
 
+def accelerated(t, row):
+    """The hazards on a clock that has run at the pace of each earlier visit's x, which is the sine of its index."""
+    earlier = FRAME[(FRAME.id == row.id) & (FRAME.time <= row.time)]
+    paces = np.exp(-0.3 * np.sin(earlier.index.to_numpy()))
+    return weibull(np.diff([0.0, *earlier.time[1:], t]) @ paces) * paces[-1]
+
+
 LAWS = {
     "constant": (constant, lambda t, row: RATES, ()),
     "steps": (
@@ -52,7 +59,7 @@ LAWS = {
         (1, 1.2, 3),
     ),
     "ph": (lambda: regressions("ph"), lambda t, row: weibull(t) * np.exp(0.3 * row.x), ()),
-    "aft": (lambda: regressions("aft"), lambda t, row: weibull(t, np.exp(0.3 * row.x)), ()),
+    "aft": (lambda: regressions("aft"), accelerated, ()),
     "seasonal": (lambda: first_is(Seasonal()), lambda t, row: RATES * [1 + 0.9 * np.sin(2 * np.pi * t), 1, 1, 1], ()),
 }
 

@@ -1,9 +1,11 @@
 """Drawing lives from a model."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
+from jaxgrad.errors import DataError
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.modules import Fittable
 from jaxgrad.numerics.precision import float64, tracing
@@ -57,7 +59,9 @@ def simulate(
         raise TypeError("source, visits, exact and max_moves are for a MultiState.")
     with float64():
         data = kind.simulate(model, n, seed, options)
-    # The table cannot leave a transformation, so the rows take from it now what the model reads.
-    if tracing() and data.table is not None and all(name in data.table for name in kind.grouping_columns(model)):
-        return kind.bind(model, data, "raise")[1]
+    if tracing() and data.table is not None:
+        # The table cannot leave a transformation, so the rows take from it now what the model reads. Rows that the
+        # model can draw but not be fitted to, such as visits under a clock that is reset, stay as they are.
+        with contextlib.suppress(DataError):
+            return kind.bind(model, data, "raise")[1]
     return data

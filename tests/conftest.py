@@ -27,7 +27,7 @@ def pytest_configure(config):
         jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # Tests come back to the same models, and a worker has memory to spare.
-    store.CAPACITY *= 2
+    store.CAPACITY *= 4
     # Tracing makes many small objects, and each full collection walks all the traces that are kept.
     gc.set_threshold(100_000, 20, 100)
 

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 
 # Sizes are counted in traced operations, with which the memory of a program and of its trace grows.
-CAPACITY = 200_000
+CAPACITY = 100_000
 # What an entry counts for before any program is charged to it, and what each program adds besides its operations.
 _ENTRY_SIZE = 20
 _PROGRAM_SIZE = 300

@@ -110,7 +110,7 @@ import gc, jax, numpy as np, jaxgrad as jg
 from jaxgrad.numerics import store
 
 # A small store fills after a few models.
-store.CAPACITY //= 20
+store.CAPACITY //= 10
 traces = []
 hosts = jax.jit(lambda x: traces.append(1) or x + 1)
 hosts(1.0)

@@ -14,7 +14,7 @@ import pytest
 import jaxgrad as jg
 from jaxgrad.saving.document import _checksum
 
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parent / "released" / "89d99bd"
 EXHAUSTIVE = bool(os.environ.get("JAXGRAD_EXHAUSTIVE"))
 EVERY = sorted(path.stem for path in RELEASED.glob("*.json") if path.stem != "expected")
 CODE = "I(x + (open('marker', 'w').close() is None))"

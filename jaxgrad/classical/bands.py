@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.errors import DataError, FitError
+from jaxgrad.integration.rules import panels
 from jaxgrad.observations.rows import Observations, column, describe_rows
-
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 def _quadrature(start: float, end: float, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on panels that end at jumps, and close in on the start, where a shape may be infinite."""
     fractions = np.append(np.linspace(0, 1, 17), 0.25 ** np.arange(3.0, 16 if start else 150))
     edges = np.union1d(start + (end - start) * fractions, jumps[(jumps > start) & (jumps < end)])
-    halves = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
+    nodes, weights = panels.gauss(panels.ORDER)
+    times, slopes = panels.place(edges[:-1], edges[1:], nodes, curved=False)
+    return times.ravel(), (slopes * weights).ravel()
 
 
 class Bands:

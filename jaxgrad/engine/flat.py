@@ -17,6 +17,7 @@ from jaxgrad.models.captured import captured
 from jaxgrad.models.constraints import Constraint, Interval, Joint
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import Slot, slots
+from jaxgrad.numerics.arrays import KnownArrays
 from jaxgrad.numerics.precision import Array, as_float, largest_exponent, namespace
 
 
@@ -86,10 +87,10 @@ class Layout:
         size = abs(free)
         return ~(logged & (size > largest_exponent(free.dtype)) & (size < np.inf)).any(-1)
 
-    def build(self, free: Array, knowns: Sequence[Array]) -> Any:
+    def build(self, free: Array, knowns: KnownArrays) -> Any:
         return self.from_pieces([free[piece.span] for piece in self.pieces], knowns)
 
-    def from_pieces(self, values: Sequence[Array], knowns: Sequence[Array]) -> Any:
+    def from_pieces(self, values: Sequence[Array], knowns: KnownArrays) -> Any:
         leaves = list(self.statics)
         for piece, value in zip(self.pieces, values, strict=True):
             natural = piece.constraint.natural(value.reshape(piece.shape))

@@ -17,18 +17,18 @@ from jaxgrad.numerics.compilation import joined, stored
 from jaxgrad.numerics.precision import Array
 
 
-class ByUnit(NamedTuple):
+class UnitDerivatives(NamedTuple):
     """Derivatives with the units on the last axis.
 
     Attributes:
-        curvatures: The lower triangle, as `place` lays it out.
+        hessian: Its lower triangle, as `place` lays it out; None if only first derivatives were taken.
         mixed: Whether they are from a sum over nodes, in which every parameter meets every other.
     """
 
     values: Array
-    slopes: Array
-    curvatures: Array | None
-    mixed: bool = True
+    gradient: Array
+    hessian: Array | None
+    mixed: bool
 
 
 def place(i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -37,60 +37,87 @@ def place(i: np.ndarray, j: np.ndarray) -> np.ndarray:
     return high * (high + 1) // 2 + np.minimum(i, j)
 
 
-def _jets(terms: Callable[..., Any], point: Any, tangents: Callable[[Array], Any], seeds: Array, order: int) -> Any:
-    """Each term's value, its slopes along the seeds, and its curvatures along their pairs."""
+def _along_seeds(
+    terms: Callable[..., Any], point: Any, tangents: Callable[[Array], Any], seeds: Array, order: int
+) -> tuple[list[Array], list[Array], list[Array] | None]:
+    """Each term's value, its first derivatives along the seeds, and its second along their pairs."""
 
-    def slope(seed: Array, *point: Any) -> Any:
+    def first_order(seed: Array, *point: Any) -> Any:
         return jax.jvp(terms, point, tangents(seed))
 
     if order == 1:
-        return *jax.vmap(lambda seed: slope(seed, *point), out_axes=(None, 0))(seeds), None
+        values, firsts = jax.vmap(lambda seed: first_order(seed, *point), out_axes=(None, 0))(seeds)
+        return values, firsts, None
 
-    def along(first: Array, second: Array) -> Any:
-        return jax.jvp(lambda *point: slope(first, *point), point, tangents(second))
+    def second_order(seed: Array, other_seed: Array) -> Any:
+        return jax.jvp(lambda *point: first_order(seed, *point), point, tangents(other_seed))
 
     i, j = np.tril_indices(len(seeds))
-    (values, slopes), (_, curvatures) = jax.vmap(along, out_axes=((None, 0), 0))(seeds[i], seeds[j])
-    return values, [each[np.flatnonzero(i == j)] for each in slopes], curvatures
+    (values, firsts), (_, seconds) = jax.vmap(second_order, out_axes=((None, 0), 0))(seeds[i], seeds[j])
+    # Each pair has the first derivative along its first seed, so the pairs on the diagonal have them all.
+    diagonal = np.flatnonzero(i == j)
+    return values, [first[diagonal] for first in firsts], seconds
 
 
-def _spread(tables: Sequence[Array], reads: np.ndarray, rows: np.ndarray) -> Array:
-    """Row k is the sum, over the tables that `reads[:, k]` marks, of their row `rows[k]`."""
-    tables, reads = [table for table, own in zip(tables, reads, strict=True) if own.any()], reads[reads.any(axis=1)]
-    size, counts = len(tables[0]), reads.sum(axis=0)
-    if len(tables) == 1 and counts.all():
-        return tables[0] if np.array_equal(rows, np.arange(size)) else tables[0][rows]
-    table = joined([*tables, *[jnp.zeros_like(tables[0][:1])] * int(counts.min() < counts.max())])
-    places = np.sort(np.where(reads, size * np.arange(len(tables))[:, None] + rows, size * len(tables)), axis=0)
-    first, *rest = (table[layer] for layer in places[: counts.max()])
+def _by_parameter(tables: Sequence[Array], reads: np.ndarray, rows: np.ndarray) -> Array:
+    """From each term's derivatives by seed, those of their sum by parameter, or by pair of parameters.
+
+    Row k is the sum, over the terms that `reads[:, k]` marks, of the row `rows[k]` of their tables.
+    """
+    is_read = reads.any(axis=1)
+    tables = [table for table, wanted in zip(tables, is_read, strict=True) if wanted]
+    reads = reads[is_read]
+    length = len(tables[0])
+    readers = reads.sum(axis=0)
+    if len(tables) == 1 and readers.all():
+        return tables[0] if np.array_equal(rows, np.arange(length)) else tables[0][rows]
+
+    # The tables are put end to end, and a row of zeros after them serves a parameter that fewer terms read.
+    zeros = [jnp.zeros_like(tables[0][:1])] if readers.min() < readers.max() else []
+    stacked = joined([*tables, *zeros])
+    places = np.where(reads, length * np.arange(len(tables))[:, None] + rows, length * len(tables))
+    layers = np.sort(places, axis=0)[: readers.max()]
+    first, *rest = (stacked[layer] for layer in layers)
     return sum(rest, first)
+
+
+def _log_sum_and_shares(by_node: Array) -> tuple[Array, Array]:
+    """The log of the sum of `exp` over the first axis, and each node's share of that sum."""
+    by_node = stored(by_node)
+    top = jnp.max(by_node, axis=0)
+    top = jnp.where(jnp.isfinite(top), top, 0.0)
+    sizes = jnp.exp(by_node - top[None])
+    total = sizes.sum(axis=0)
+    return top + jnp.log(total), stored(sizes / total[None])
 
 
 def derivatives(
     terms: Callable[..., list[Array]], point: Any, tangents: Callable[[Array], Any], pattern: Pattern, order: int
-) -> ByUnit:
+) -> UnitDerivatives:
     """Those of `terms(*point)`, which have the units last. `tangents` turns a vector into a change of the point."""
     reads, colors = pattern
+    # A seed moves all the parameters of one color at once. No term reads two of them, so each can be told apart.
     seeds = (np.arange(pattern.directions)[:, None] == colors).astype(point[0].dtype)
-    values, slopes, curvatures = _jets(terms, point, tangents, seeds, order)
-    (i, j), total, slope = np.tril_indices(len(colors)), sum(values[1:], values[0]), _spread(slopes, reads, colors)
-    among = reads[:, i] & reads[:, j], place(colors[i], colors[j])
+    values, firsts, seconds = _along_seeds(terms, point, tangents, seeds, order)
+    total = sum(values[1:], values[0])
+    gradients = _by_parameter(firsts, reads, colors)
+    i, j = np.tril_indices(len(colors))
+
+    def by_pair(tables: Sequence[Array]) -> Array:
+        return _by_parameter(tables, reads[:, i] & reads[:, j], place(colors[i], colors[j]))
+
     if total.ndim == 1:
-        return ByUnit(total, slope, None if curvatures is None else _spread(curvatures, *among), False)
+        return UnitDerivatives(total, gradients, None if seconds is None else by_pair(seconds), mixed=False)
 
-    total = stored(total)
-    top = jnp.max(total, axis=0)
-    top = jnp.where(jnp.isfinite(top), top, 0.0)
-    sizes = jnp.exp(total - top[None])
-    whole = sizes.sum(axis=0)
-    shares = stored(sizes / whole[None])[None]
+    value, shares = _log_sum_and_shares(total)
 
-    def mean(rows: Array) -> Array:
+    def mean_over_nodes(table: Array) -> Array:
         # A node with no share may have no finite derivative.
-        return stored(stored(jnp.where(shares == 0, 0.0, shares * rows)).sum(axis=1))
+        return stored(stored(jnp.where(shares[None] == 0, 0.0, shares[None] * table)).sum(axis=1))
 
-    value, gradient = top + jnp.log(whole), mean(slope)
-    if curvatures is None:
-        return ByUnit(value, gradient, None)
-    apart = stored(slope - gradient[:, None])
-    return ByUnit(value, gradient, _spread(list(map(mean, curvatures)), *among) + mean(apart[i] * apart[j]))
+    gradient = mean_over_nodes(gradients)
+    if seconds is None:
+        return UnitDerivatives(value, gradient, None, mixed=True)
+    deviations = stored(gradients - gradient[:, None])
+    hessian = by_pair([mean_over_nodes(table) for table in seconds]) + mean_over_nodes(deviations[i] * deviations[j])
+    return UnitDerivatives(value, gradient, hessian, mixed=True)

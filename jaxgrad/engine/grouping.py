@@ -11,6 +11,7 @@ from jax import lax
 from jaxgrad.engine.blocks import Chunk, Lot, fill
 from jaxgrad.engine.placement import Kernel, Knowns, Placement, compiled
 from jaxgrad.engine.recipe import Recipe
+from jaxgrad.numerics.arrays import Count, Free, KnownArrays, Stack
 from jaxgrad.numerics.compilation import aligned_empty, in_parallel, map_blocks
 from jaxgrad.numerics.devices import host
 from jaxgrad.numerics.precision import Array
@@ -23,7 +24,7 @@ _ABREAST = 64
 def _by_block(kernel: Kernel, abreast: bool) -> Kernel:
     """The kernel with a row of parameters for each block, and a result for each."""
 
-    def run(recipe: Recipe, frees: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+    def run(recipe: Recipe, frees: Array, knowns: KnownArrays, blocks: Stack, used: Count) -> Array:
         def one(pair: tuple[Array, Array]) -> Array:
             return kernel(recipe, pair[0], knowns, pair[1][None], 1)
 
@@ -79,7 +80,7 @@ class GroupByGroup(Placement):
         tasks = list(enumerate(task for lot in lots for task in self._laid_out(lot)))
         return list(in_parallel(lambda task: self._chunk(task[0], *task[1]), tasks))
 
-    def run(self, kernel: Kernel, free: np.ndarray, knowns: Knowns, chunks: Sequence[Chunk]) -> Iterable[np.ndarray]:
+    def run(self, kernel: Kernel, free: Free, knowns: Knowns, chunks: Sequence[Chunk]) -> Iterable[np.ndarray]:
         kernel = _by_block(kernel, self.devices[0].platform != "cpu")
 
         def one(chunk: Chunk) -> np.ndarray:
@@ -89,7 +90,7 @@ class GroupByGroup(Placement):
 
         return in_parallel(one, chunks)
 
-    def total(self, kernel: Kernel, free: np.ndarray, knowns: Knowns, chunks: Sequence[Chunk]) -> Any:
+    def total(self, kernel: Kernel, free: Free, knowns: Knowns, chunks: Sequence[Chunk]) -> Any:
         """A row for each group, which is whole if all its chunks are among these."""
         total: Any = 0.0
         for chunk, result in zip(chunks, self.run(kernel, free, knowns, chunks), strict=True):
@@ -101,7 +102,7 @@ class GroupByGroup(Placement):
     def by_unit(
         self,
         kernel: Kernel,
-        free: np.ndarray,
+        free: Free,
         knowns: Knowns,
         chunks: Sequence[Chunk],
         wanted: Callable[[Array], Array] | None = None,

@@ -1,6 +1,6 @@
 """What is compiled: the log-likelihood and its exact derivatives over a chunk of blocks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import numpy as np
 from jaxgrad.engine import products
 from jaxgrad.engine.local import Block, Local
 from jaxgrad.engine.recipe import Recipe
+from jaxgrad.numerics.arrays import ByUnit, Count, KernelSums, KnownArrays, Stack, TracedFree, UnitTable
 from jaxgrad.numerics.compilation import map_blocks, sum_blocks
 from jaxgrad.numerics.precision import Array
 
@@ -18,12 +19,12 @@ from jaxgrad.numerics.precision import Array
 def _sums(
     local: Callable[[Block, Array], Local],
     recipe: Recipe,
-    free: Array,
-    knowns: Sequence[Array],
-    blocks: Array,
-    used: Array,
+    free: TracedFree,
+    knowns: KnownArrays,
+    blocks: Stack,
+    used: Count,
     dtype: Any = np.float64,
-) -> Array:
+) -> KernelSums:
     """What `products.assembled` reads, for the blocks in use. Blocks are added up in float64."""
     free = free.astype(dtype)
     knowns = jax.tree.map(lambda array: array.astype(dtype) if eqx.is_inexact_array(array) else array, knowns)
@@ -38,19 +39,19 @@ def _sums(
     return jnp.concatenate([jnp.where(recipe.layout.in_range(free), value, jnp.nan)[None], *map(jnp.ravel, rest)])
 
 
-def gradient_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+def gradient_kernel(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> KernelSums:
     """The sums for the value and gradient."""
     return _sums(lambda block, _: block.derivatives(1), recipe, free, knowns, blocks, used)
 
 
 def derivative_kernel(
-    recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array, dtype: Any = np.float64
-) -> Array:
+    recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count, dtype: Any = np.float64
+) -> KernelSums:
     """The sums for the value, gradient and Hessian."""
     return _sums(lambda block, _: block.derivatives(2), recipe, free, knowns, blocks, used, dtype)
 
 
-def products_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+def products_kernel(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> KernelSums:
     """The same sums with, in the Hessian's place, the middle of a sandwich in which units are independent."""
 
     def squared(block: Block, numbers: Array) -> Local:
@@ -59,12 +60,12 @@ def products_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks
     return _sums(squared, recipe, free, knowns, blocks, used)
 
 
-def value_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+def value_kernel(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> ByUnit:
     """Each unit's log-likelihood, before its multiplier."""
     return map_blocks(lambda numbers: Block(recipe, free, knowns, numbers).values(), blocks, used)
 
 
-def score_kernel(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+def score_kernel(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> UnitTable:
     """Each unit's value and gradient before its multiplier, as `products.unit_scores` lays it out."""
 
     def scores(numbers: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxgrad.covariates.effects import effects, map_effects
 from jaxgrad.engine import forward, sparsity
 from jaxgrad.engine.flat import is_linear
 from jaxgrad.engine.recipe import Recipe
+from jaxgrad.numerics.arrays import KnownArrays, TracedFree
 from jaxgrad.numerics.compilation import stored
 from jaxgrad.numerics.precision import Array, Scalar
 
@@ -50,7 +51,7 @@ class Block:
         predictors: Each one's value in each row.
     """
 
-    def __init__(self, recipe: Recipe, free: Array, knowns: Sequence[Array], block: Array) -> None:
+    def __init__(self, recipe: Recipe, free: TracedFree, knowns: KnownArrays, block: Array) -> None:
         self.recipe, self.free, self.knowns, layout = recipe, free, knowns, recipe.layout
         self.times, self.units, self.inputs = recipe.unpack(block)
         self.pieces = [piece for piece in layout.pieces if not piece.linear]
@@ -149,16 +150,20 @@ class Block:
         def terms(direct: Array, predictors: list[Array]) -> list[Array]:
             return self._terms(self._split(direct), predictors)
 
-        found = forward.derivatives(terms, (self.direct, self.predictors), self._tangents, pattern, order)
-        n, size, times = len(self.direct), len(pattern.colors), self.times
-        first = found.values @ times, (found.slopes @ times)[:n]
-        slopes = [found.slopes[k] * times for k in range(n, size)]
-        if found.curvatures is None:
-            return Local(*first, None, slopes, [])
-        place, curvatures = forward.place(*np.indices((size, size))), stored(found.curvatures)
-        by_row = [curvatures[place[k, 0] : place[k, k] + 1] * times[None] for k in range(n, size)]
-        apart = None if found.mixed else ~(pattern.reads.T @ pattern.reads)[n:, n:]
-        return Local(*first, (curvatures[: n * (n + 1) // 2] @ times)[place[:n, :n]], slopes, by_row, apart)
+        by_unit = forward.derivatives(terms, (self.direct, self.predictors), self._tangents, pattern, order)
+        n = len(self.direct)
+        size = len(pattern.colors)
+        value = by_unit.values @ self.times
+        gradient = (by_unit.gradient @ self.times)[:n]
+        slopes = [by_unit.gradient[k] * self.times for k in range(n, size)]
+        if by_unit.hessian is None:
+            return Local(value, gradient, None, slopes, [])
+        place = forward.place(*np.indices((size, size)))
+        triangle = stored(by_unit.hessian)
+        hessian = (triangle[: n * (n + 1) // 2] @ self.times)[place[:n, :n]]
+        curvatures = [triangle[place[k, 0] : place[k, k] + 1] * self.times[None] for k in range(n, size)]
+        apart = None if by_unit.mixed else ~(pattern.reads.T @ pattern.reads)[n:, n:]
+        return Local(value, gradient, hessian, slopes, curvatures, apart)
 
     def squared(self, multipliers: Array) -> Local:
         """The outer products of the units' gradients, in the place of second derivatives."""

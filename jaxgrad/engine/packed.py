@@ -91,17 +91,17 @@ class Packed(abc.ABC):
         """Whether `refine` has anything to check."""
         return False
 
-    def knowns(self, kernel: Kernel, free: np.ndarray, variant: int = 0) -> tuple[Any, ...]:
+    def knowns(self, kernel: Kernel, free: Free, variant: int = 0) -> tuple[Any, ...]:
         """What a kernel takes beside the free parameters: first the model's other arrays."""
         return self._knowns
 
-    def step_to(self, free: np.ndarray) -> None:  # noqa: B027
+    def step_to(self, free: Free) -> None:  # noqa: B027
         """Get ready for a pass at these parameters, which `refine` will follow before anything is concluded."""
 
-    def warm_up(self, free: np.ndarray) -> None:  # noqa: B027
+    def warm_up(self, free: Free) -> None:  # noqa: B027
         """Begin to compile what will be needed later, on another core."""
 
-    def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
+    def refine(self, free: Free, values: np.ndarray | None = None) -> Refinement:
         """Make the approximations good enough at these parameters.
 
         Args:
@@ -127,13 +127,13 @@ class Packed(abc.ABC):
             chunks = [self.placement.written(*pair, columns) for pair in zip(chunks, starts, strict=True)]
         return chunks
 
-    def _each_knowns(self, kernel: Kernel, free: np.ndarray, chunks: Sequence[Chunk]) -> Knowns:
+    def _each_knowns(self, kernel: Kernel, free: Free, chunks: Sequence[Chunk]) -> Knowns:
         return {variant: self.knowns(kernel, free, variant) for variant in {chunk.variant for chunk in chunks}}
 
-    def run(self, kernel: Kernel, free: np.ndarray, chunks: Sequence[Chunk]) -> Iterable[np.ndarray]:
+    def run(self, kernel: Kernel, free: Free, chunks: Sequence[Chunk]) -> Iterable[np.ndarray]:
         return self.placement.run(kernel, free, self._each_knowns(kernel, free, chunks), chunks)
 
-    def total(self, kernel: Kernel, free: np.ndarray, wanted: Callable[[Chunk], Any] | None = None) -> Array:
+    def total(self, kernel: Kernel, free: Free, wanted: Callable[[Chunk], Any] | None = None) -> Totalled:
         """The value, the gradient and any Hessian from a kernel of sums, over all chunks or over those wanted."""
         self.step_to(free)
         chunks = self.chunks if wanted is None else list(filter(wanted, self.chunks))
@@ -147,7 +147,7 @@ class Packed(abc.ABC):
         )
         return sum(rest, first)
 
-    def squared(self, free: np.ndarray) -> Array:
+    def squared(self, free: Free) -> Totalled:
         """As `total`, with the middle of a sandwich in the Hessian's place."""
         return self.total(products_kernel, free)
 
@@ -217,6 +217,6 @@ class Packed(abc.ABC):
         return [self]
 
     def by_unit(
-        self, kernel: Kernel, free: np.ndarray, chunks: Sequence[Chunk], wanted: Callable[[Array], Array] | None = None
+        self, kernel: Kernel, free: Free, chunks: Sequence[Chunk], wanted: Callable[[Array], Array] | None = None
     ) -> Iterator[tuple[Chunk, Any, np.ndarray]]:
         return self.placement.by_unit(kernel, free, self._each_knowns(kernel, free, chunks), chunks, wanted)

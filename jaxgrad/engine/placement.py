@@ -10,15 +10,29 @@ import numpy as np
 
 from jaxgrad.engine.blocks import Chunk, Lot, Rows, as_index, fill
 from jaxgrad.engine.recipe import Recipe
-from jaxgrad.numerics.arrays import ByGroup, ByRow, Free, GroupTable, RowTable, Stack
+from jaxgrad.numerics.arrays import (
+    AnyArray,
+    ByGroup,
+    ByRow,
+    ByUnit,
+    Count,
+    Free,
+    GroupTable,
+    KernelSums,
+    KnownArrays,
+    RowTable,
+    Stack,
+    TracedFree,
+    UnitTable,
+)
 from jaxgrad.numerics.compilation import CompiledOnce, aligned_empty, in_parallel, kept, map_blocks
 from jaxgrad.numerics.devices import host
 from jaxgrad.numerics.precision import Array
 
 # Of a recipe, the free parameters, the knowns, a stack of blocks and how many of them are in use.
-Kernel = Callable[[Any, Array, Sequence[Array], Array, Array], Array]
+Kernel = Callable[[Any, TracedFree, KnownArrays, Stack, Any], KernelSums | ByUnit | UnitTable]
 # A kernel's `knowns`, by variant.
-Knowns = dict[int, Sequence[Array]]
+Knowns = dict[int, KnownArrays]
 
 _REGISTRY = threading.Lock()
 # Fewer units are packed sooner than threads are woken.
@@ -35,7 +49,7 @@ def _compilation(kernel: Kernel, recipe: Recipe, sharding: Any, signature: Any) 
     return CompiledOnce(functools.partial(kernel, recipe), device=device, products=products)
 
 
-def compiled(kernel: Kernel, chunk: Chunk, free: Array, knowns: Sequence[Array]) -> CompiledOnce:
+def compiled(kernel: Kernel, chunk: Chunk, free: AnyArray, knowns: KnownArrays) -> CompiledOnce:
     """The kernel for chunks like this one, taking `free, knowns, blocks, used`."""
     blocks, (arrays, structure) = chunk.blocks, jax.tree.flatten(knowns)
     signature = (blocks.shape, free.shape, *((k.shape, k.dtype) for k in arrays), structure)
@@ -63,7 +77,7 @@ class Placement:
         ordered = [lot for _, lot in sorted(tasks, key=lambda pair: pair[0])]
         return list(map(_chunk, ordered) if units < _MANY else in_parallel(_chunk, ordered))
 
-    def run(self, kernel: Kernel, free: np.ndarray, knowns: Knowns, chunks: Sequence[Chunk]) -> Iterable[np.ndarray]:
+    def run(self, kernel: Kernel, free: Free, knowns: Knowns, chunks: Sequence[Chunk]) -> Iterable[np.ndarray]:
         """A kernel's result for each chunk."""
 
         def one(chunk: Chunk) -> np.ndarray:
@@ -72,14 +86,14 @@ class Placement:
 
         return in_parallel(one, chunks)
 
-    def total(self, kernel: Kernel, free: np.ndarray, knowns: Knowns, chunks: Sequence[Chunk]) -> Any:
+    def total(self, kernel: Kernel, free: Free, knowns: Knowns, chunks: Sequence[Chunk]) -> Any:
         """The sum of a kernel's results."""
         return sum(self.run(kernel, free, knowns, chunks))
 
     def by_unit(
         self,
         kernel: Kernel,
-        free: np.ndarray,
+        free: Free,
         knowns: Knowns,
         chunks: Sequence[Chunk],
         wanted: Callable[[Array], Array] | None = None,
@@ -142,7 +156,7 @@ class Placement:
 
 @kept
 def _by_group_kernel(function: Any, width: int) -> CompiledOnce:
-    def kernel(parameter: Array, blocks: Stack, used: Array) -> Array:
+    def kernel(parameter: Array, blocks: Stack, used: Count) -> Array:
         return map_blocks(lambda block: function(parameter, *block), blocks, used)
 
     return CompiledOnce(kernel)

@@ -5,12 +5,13 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxgrad.engine.flat import Layout
+from jaxgrad.numerics.arrays import Block, KnownArrays, TracedFree
 from jaxgrad.numerics.precision import Array, Scalar
 
 _BLOCK_ROWS = 1024
@@ -42,17 +43,17 @@ class Recipe(abc.ABC):
         """One unit, from a vector for each of its `own` columns."""
 
     @abc.abstractmethod
-    def log_likelihood(self, resolved: Any, unit: Any, knowns: Sequence[Array]) -> Scalar:
+    def log_likelihood(self, resolved: Any, unit: Any, knowns: KnownArrays) -> Scalar:
         """That of one unit, given the model with its effects resolved, and all that `Packed.knowns` gave."""
 
-    def terms(self, resolved: Any, unit: Any, knowns: Sequence[Array], node: Scalar = None) -> list[Scalar]:
+    def terms(self, resolved: Any, unit: Any, knowns: KnownArrays, node: Scalar = None) -> list[Scalar]:
         """The same as a sum. Terms that each read few of the parameters are quick to differentiate.
 
         A kind that writes this says `has_terms`.
         """
         return [self.log_likelihood(resolved, unit, knowns)]
 
-    def nodes(self, resolved: Any, unit: Any, knowns: Sequence[Array]) -> tuple[Array, Array]:
+    def nodes(self, resolved: Any, unit: Any, knowns: KnownArrays) -> tuple[Array, Array]:
         """Where `has_nodes`: the nodes and log weights by which a likelihood is a weighted sum of `exp(sum(terms))`."""
         raise NotImplementedError
 
@@ -118,7 +119,7 @@ class Recipe(abc.ABC):
         most = 64 if self.cost == 1 else max((512 if self.table_width else 2048) // rows, 16)
         return min(max(_CHUNK_NUMBERS // (width * rows), 1), most), width, rows
 
-    def unpack(self, block: Array) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+    def unpack(self, block: Block) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """A block's multipliers, units and covariate inputs, with the units on the last axis."""
         units, inputs = ({name: block[self.places[name]] for name, _ in part} for part in (self.own, self.inputs))
         return block[0], units, inputs
@@ -128,5 +129,5 @@ class Recipe(abc.ABC):
         with self.setting():
             return jax.vmap(lambda own, *rest: function(self.unit(own), *rest), in_axes=-1)(units, *others)
 
-    def model(self, free: Array, knowns: Sequence[Array]) -> Any:
+    def model(self, free: TracedFree, knowns: KnownArrays) -> Any:
         return self.layout.build(free, knowns[: len(self.layout.knowns)])

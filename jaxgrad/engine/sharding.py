@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as Spec
 from jaxgrad.engine.blocks import Chunk, Lot, Rows, fill
 from jaxgrad.engine.placement import CORES, Kernel, Knowns, Placement, compiled
 from jaxgrad.engine.recipe import Recipe
-from jaxgrad.numerics.arrays import ByGroup, ByRow, Free, GroupTable, RowTable, Stack
+from jaxgrad.numerics.arrays import ByGroup, ByRow, Free, GroupTable, KnownArrays, RowTable, Stack, TracedFree
 from jaxgrad.numerics.compilation import kept, kept_jit
 from jaxgrad.numerics.precision import Array
 
@@ -27,8 +27,8 @@ _SHARE = 2**25
 def sharded(kernel: Kernel, mesh: Mesh, summed: bool) -> Kernel:
     """The kernel run by each device on all its own blocks, with the results added up or put end to end."""
 
-    def run(recipe: Recipe, free: Array, knowns: Sequence[Array], blocks: Array, _: None) -> Array:
-        def local(free: Array, knowns: Sequence[Array], blocks: Array) -> Array:
+    def run(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, _: None) -> Array:
+        def local(free: TracedFree, knowns: KnownArrays, blocks: Stack) -> Array:
             # A count that is known when it compiles spares an accelerator a wait for the host after each block.
             return kernel(recipe, free, knowns, blocks, len(blocks))
 
@@ -92,9 +92,7 @@ class Sharded(Placement):
             chunks += [self._chunk(lot._replace(rows=lot.rows[start : start + most]), largest) for start in starts]
         return chunks
 
-    def _launch(
-        self, kernel: Kernel, free: np.ndarray, knowns: Knowns, chunks: Sequence[Chunk], summed: bool
-    ) -> list[Any]:
+    def _launch(self, kernel: Kernel, free: Free, knowns: Knowns, chunks: Sequence[Chunk], summed: bool) -> list[Any]:
         """Everything is launched before anything is awaited."""
         point, there = self.put((free, knowns))
         kernel = sharded(kernel, self.mesh, summed)
@@ -103,16 +101,16 @@ class Sharded(Placement):
             for chunk in chunks
         ]
 
-    def run(self, kernel: Kernel, free: np.ndarray, knowns: Knowns, chunks: Sequence[Chunk]) -> Iterable[np.ndarray]:
+    def run(self, kernel: Kernel, free: Free, knowns: Knowns, chunks: Sequence[Chunk]) -> Iterable[np.ndarray]:
         return jax.device_get(self._launch(kernel, free, knowns, chunks, False))
 
-    def total(self, kernel: Kernel, free: np.ndarray, knowns: Knowns, chunks: Sequence[Chunk]) -> Any:
+    def total(self, kernel: Kernel, free: Free, knowns: Knowns, chunks: Sequence[Chunk]) -> Any:
         return sum(jax.device_get(self._launch(kernel, free, knowns, chunks, True)))
 
     def by_unit(
         self,
         kernel: Kernel,
-        free: np.ndarray,
+        free: Free,
         knowns: Knowns,
         chunks: Sequence[Chunk],
         wanted: Callable[[Array], Array] | None = None,

@@ -12,11 +12,12 @@ from jaxgrad.engine.flat import Layout
 from jaxgrad.engine.kernels import derivative_kernel, gradient_kernel, split_derivatives
 from jaxgrad.engine.packed import Packed, Refinement
 from jaxgrad.engine.units import CLUSTER
+from jaxgrad.numerics.arrays import Free, Square, Totalled
 
 _IN_FLOAT32 = functools.partial(derivative_kernel, dtype=np.float32)
 
 
-def _cluster_scores(packed: Packed, free: np.ndarray) -> list[np.ndarray]:
+def _cluster_scores(packed: Packed, free: Free) -> list[np.ndarray]:
     return packed.cluster_scores(free, packed.data.design[CLUSTER][0], packed.times)
 
 
@@ -43,26 +44,26 @@ class Sums(abc.ABC):
     """Sums over all units at given free parameters, wherever the units lie."""
 
     @abc.abstractmethod
-    def ask(self, question: str, free: np.ndarray) -> Any:
+    def ask(self, question: str, free: Free) -> Any:
         """The joined answers of all parts to one of `QUESTIONS`."""
 
-    def warm_up(self, free: np.ndarray) -> None:  # noqa: B027
+    def warm_up(self, free: Free) -> None:  # noqa: B027
         """Begin to compile what will be needed later."""
 
-    def derivatives(self, free: np.ndarray, *, single: bool = False) -> np.ndarray:
+    def derivatives(self, free: Free, *, single: bool = False) -> Totalled:
         """The value, gradient and Hessian as one vector; with `single`, from float32 passes."""
         found = self.ask("derivatives in float32" if single else "derivatives", free)
         return found if np.ndim(found) else np.zeros(1 + len(free) + len(free) ** 2)
 
-    def refine(self, free: np.ndarray) -> Refinement:
+    def refine(self, free: Free) -> Refinement:
         changed, unresolved = self.ask("refine", free) + np.zeros(2)
         return Refinement(bool(changed), float(unresolved))
 
-    def score_products(self, free: np.ndarray) -> np.ndarray:
+    def score_products(self, free: Free) -> Square:
         """The sum over independent units of the outer product of the weighted score: the middle of a sandwich."""
         return split_derivatives(self.ask("products", free) + np.zeros(1 + len(free) + len(free) ** 2))[2]
 
-    def cluster_products(self, free: np.ndarray, layout: Layout) -> tuple[np.ndarray, int]:
+    def cluster_products(self, free: Free, layout: Layout) -> tuple[Square, int]:
         """The same over clusters, each with the sum of its units' weighted scores; and how many they are."""
         shared, levels = self.ask("clusters", free)
         return clusters.outer_sum(layout, shared, levels), len(shared)
@@ -74,12 +75,12 @@ class PackedSums(Sums):
     def __init__(self, packed: Packed) -> None:
         self.packed = packed
 
-    def ask(self, question: str, free: np.ndarray) -> Any:
+    def ask(self, question: str, free: Free) -> Any:
         return QUESTIONS[question].answer(self.packed, free)
 
-    def warm_up(self, free: np.ndarray) -> None:
+    def warm_up(self, free: Free) -> None:
         self.packed.warm_up(free)
 
-    def cluster_products(self, free: np.ndarray, layout: Layout) -> tuple[np.ndarray, int]:
+    def cluster_products(self, free: Free, layout: Layout) -> tuple[Square, int]:
         labels, codes = clusters.numbered(self.packed.data.design[CLUSTER][0])
         return self.packed.cluster_products(free, codes, self.packed.times), len(labels)

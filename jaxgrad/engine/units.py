@@ -12,7 +12,11 @@ import numpy as np
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.packed import Packed
 from jaxgrad.engine.placement import Placement
-from jaxgrad.numerics.precision import Array
+from jaxgrad.numerics.arrays import (
+    ByRow,
+    Free,
+    RowTable,
+)
 
 # A pytree of columns that is indexed like an array, has a `count` and a `weight`, and is `Bindable`.
 Units: TypeAlias = Any
@@ -73,19 +77,19 @@ class UnitKind(abc.ABC):
         """Whether a few units drawn at random have a likelihood of their own, from which to train."""
         return not self.interwoven(flat, data)
 
-    def completed(self, flat: Flat, model: Any, free: np.ndarray, data: Units) -> Any:
+    def completed(self, flat: Flat, model: Any, free: Free, data: Units) -> Any:
         """A fitted model with whatever it takes from the units beside its parameters."""
         return model
 
     @abc.abstractmethod
-    def times(self, data: Units) -> Array:
+    def times(self, data: Units) -> ByRow:
         """What each unit's log-likelihood is multiplied by."""
 
     @abc.abstractmethod
-    def squares(self, data: Units) -> Array | None:
+    def squares(self, data: Units) -> ByRow | None:
         """What the outer product of each unit's score is multiplied by in a sandwich; None if that is `times`."""
 
-    def independent(self, data: Units, rows: Array) -> Array:
+    def independent(self, data: Units, rows: RowTable) -> RowTable:
         """A row of scores for each unit, with those that are `linked` added up in the first. This may be traced."""
         return rows
 
@@ -93,7 +97,7 @@ class UnitKind(abc.ABC):
         """How many of a table's rows the units hold, if that can be told."""
         return len(data)
 
-    def events(self, data: Units) -> Array:
+    def events(self, data: Units) -> ByRow:
         """How many of those that each unit stands for inform the fit."""
         return data.count if data.weight is None else data.count * (data.weight > 0)
 
@@ -130,7 +134,7 @@ class UnitKind(abc.ABC):
         """The units in blocks. Parts of one `whole` are packed alike, so that they share compiled code."""
 
     @abc.abstractmethod
-    def traced(self, model: Any, data: Units, panels: Any, *, verified: bool = True) -> Array:
+    def traced(self, model: Any, data: Units, panels: Any, *, verified: bool = True) -> ByRow:
         """Each unit's contribution, as a pure function."""
 
 

@@ -19,10 +19,10 @@ from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.graduated.select import selection_of
 from jaxgrad.hazards.graduated.standard import age_ranges
 from jaxgrad.hazards.graduated.trend import CalendarTrend
-from jaxgrad.hazards.partial import baselines
 from jaxgrad.hazards.surfaces.lexis import Lexis, UltimateRates, by_calendar
 from jaxgrad.hazards.tabulation import is_part
 from jaxgrad.inference.refitting import require_fit
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.numerics.precision import float64
 from jaxgrad.quantities.rows import require_setting, stated
 
@@ -49,7 +49,7 @@ def as_fit(source: Any) -> Fit:
     """The fit of a graduation, a fit as it is, or a model as a fit without errors."""
     fit = source.fit if isinstance(source, Graduation) else source if isinstance(source, Fit) else unfitted(source)
     require_fit(fit, checked=False)
-    if baselines(fit.model):
+    if kind_of(fit.model).nonparametric:
         raise DataError("A free baseline, such as Cox's, has steps and no rates by age. For a table, fit a law.")
     return fit
 

@@ -4,6 +4,7 @@ Code that is written with these runs as it stands on the host, compiled on a dev
 caller's transformation.
 """
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -20,7 +21,16 @@ TracedFree: TypeAlias = Float[jax.Array, "parameters"]
 # The value, the gradient and any Hessian, end to end.
 Totalled: TypeAlias = Float[np.ndarray, "*fits sums"]
 Square: TypeAlias = Float[np.ndarray, "parameters parameters"]
+
+# In a kernel: a chunk, how many of its blocks are in use, one block, and the model's other arrays with any tables.
 Stack: TypeAlias = Float[jax.Array, "blocks columns units"]
+Count: TypeAlias = Int[jax.Array, ""] | int
+Block: TypeAlias = Float[jax.Array, "columns units"]
+KnownArrays: TypeAlias = Sequence[Any]
+# What a kernel gives: its sums end to end, or for each unit of all its blocks a number or a row.
+KernelSums: TypeAlias = Float[jax.Array, "sums"]
+ByUnit: TypeAlias = Float[jax.Array, "units"]
+UnitTable: TypeAlias = Float[jax.Array, "units results"]
 
 ByRow: TypeAlias = Float[AnyArray, "rows"]
 RowTable: TypeAlias = Float[AnyArray, "rows columns"]

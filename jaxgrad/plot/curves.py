@@ -25,6 +25,7 @@ from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.inference.prediction import Prediction, predict
 from jaxgrad.inference.refitting import data_of, require_fit
+from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.observations import Observations, restrict
 from jaxgrad.observations.rows import LIVES, column, last_seen, unlinked
 from jaxgrad.plot.canvas import axes, finish, literal
@@ -87,7 +88,7 @@ def _series(fit: Fit, covariates: Any) -> Iterator[tuple[str, Observations | Non
 
 
 def _causes(fit: Fit) -> list[Any]:
-    return [*fit.model.by_cause(), *(own.cause for own in baselines(fit.model) if isinstance(own, FineGray))] or [None]
+    return [*kind_of(fit.model).causes(fit.model)] or [None]
 
 
 def _some(data: Observations, among: np.ndarray) -> Observations:
@@ -268,7 +269,7 @@ def write_overview(fit: Fit, path: str | os.PathLike[str]) -> None:
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     if isinstance(fit.model, StateModel):
         prevalence(fit, ax=figure.subplots())
-    elif baselines(fit.model):
+    elif kind_of(fit.model).nonparametric:
         by_cause = len(fit.model.by_cause()) > 1 or isinstance(baselines(fit.model)[0], FineGray)
         (cumulative_incidence if by_cause else survival)(fit, ax=figure.subplots())
     else:

@@ -6,13 +6,12 @@ import math
 import numpy as np
 
 from jaxgrad.engine.packed import UNRESOLVED_TOLERANCE
+from jaxgrad.fitting.search import limit_trials
 from jaxgrad.fitting.search.objective import Objective
 from jaxgrad.fitting.search.subspace import Subspace
 from jaxgrad.numerics import newton
 from jaxgrad.numerics.newton import MAXIMUM, UNDEFINED, Derivatives, Earlier, State
 
-# How far, in e-folds, a parameter is pushed to stand for its limit.
-_FAR = 40.0
 # The decrement at which a wary search looks ahead to the limits.
 _NEAR = 1e-3
 # With many units it looks sooner, from this decrement for each, at a logarithm that is past `_LARGE`.
@@ -80,26 +79,26 @@ def ascend(
 
 def _next_limit(objective: Objective, solution: Solution) -> Solution | None:
     """Find a parameter that can be pushed towards its limit with no loss, and that then no longer matters."""
-    space, state, constraints = solution.space, solution.state, objective.flat.constraints
-    curvature = np.abs(state.hessian.diagonal())
-    reach = objective.reach[space.leaders]
-    ranged = np.array([constraints[i].bounded for i in space.leaders])
-    suspect = np.where(np.isfinite(reach), curvature * reach**2 < 1.0, state.drift > 0.05) & (curvature > 0)
-    # A factor that runs to 0 explains more simply than any shape that it multiplies, so those are tried first.
-    order = np.lexsort((state.point, ~(ranged & (state.gradient < 0))))
+    space = solution.space
+    state = solution.state
+    max_step = objective.reach[space.leaders]
+    ranged = np.array([objective.flat.constraints[i].bounded for i in space.leaders])
+    suspect = np.asarray(limit_trials.suspects(state, max_step))
+    order = np.argsort(limit_trials.ranks(state, ranged), kind="stable")
+    trials = list(order[suspect[order], None])
     # The levels of a large factor that have no event may be hundreds, so they are first tried all at once.
-    empty = np.flatnonzero(suspect & objective.flat.of_levels[space.leaders] & (state.newton * reach < -10))
-    for pushed in [empty] * (len(empty) > 1) + list(order[suspect[order], None]):
-        directions = np.where(state.gradient[pushed] < 0, -1, 1)
+    empty = np.flatnonzero(suspect & objective.flat.of_levels[space.leaders] & (state.newton * max_step < -10))
+    if len(empty) > 1:
+        trials.insert(0, empty)
+    for pushed in trials:
+        directions = limit_trials.directions(state)[pushed]
         point = state.point.copy()
-        point[pushed] += (
-            directions * _FAR * np.where(ranged[pushed], 1.0, abs(state.gradient[pushed]) / curvature[pushed])
-        )
+        point[pushed] += limit_trials.pushes(state, ranged)[pushed]
         free = space.free(point)
         value, gradient, hessian = space.project(objective(free))
-        after = np.abs(hessian.diagonal())
-        if value >= state.value - 1e-8 and np.isfinite(gradient).all() and (after <= 1e-4 * curvature)[pushed].all():
-            idle = np.setdiff1d(np.flatnonzero((after <= 1e-10 * curvature) & (curvature > 0)), pushed)
+        no_loss = value >= state.value - 1e-8 and np.isfinite(gradient).all()
+        if no_loss and limit_trials.faded(state, hessian)[pushed].all():
+            idle = np.setdiff1d(np.flatnonzero(limit_trials.idle(state, hessian)), pushed)
             kept = np.delete(np.arange(space.size), [*pushed, *idle])
             rest = state._replace(
                 point=point[kept], value=value, gradient=gradient[kept], hessian=hessian[np.ix_(kept, kept)],
@@ -141,7 +140,11 @@ def _limit_out_of_reach(objective: Objective, solution: Solution) -> tuple[int, 
     value, gradient, hessian = space.project(objective(space.free(point)))
     fading = (gradient * state.newton > 0) & (np.abs(hessian.diagonal()) < 0.3 * np.abs(state.hessian.diagonal()))
     for j in np.flatnonzero(running & fading & (state.value <= value <= most)).tolist():
-        far = space.project(objective(space.free(point + _FAR * np.sign(gradient[j]) * (np.arange(space.size) == j))))
+        far = space.project(
+            objective(
+                space.free(point + limit_trials.distance(float) * np.sign(gradient[j]) * (np.arange(space.size) == j))
+            )
+        )
         if not (
             value - 1e-8 <= far[0] <= most and np.isfinite(far[1]).all() and abs(far[1][j]) < 1e-3 * abs(gradient[j])
         ):

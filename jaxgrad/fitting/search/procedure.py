@@ -10,9 +10,8 @@ from jaxgrad.engine.kernels import split_derivatives
 from jaxgrad.engine.sources.base import Source
 from jaxgrad.engine.sums import Sums
 from jaxgrad.errors import DataError
-from jaxgrad.fitting.opening import in_memory
 from jaxgrad.fitting.outcome import Outcome, Request
-from jaxgrad.fitting.search import centering, stalls, starts
+from jaxgrad.fitting.search import centering, covariances, stalls, starts
 from jaxgrad.fitting.search import verdict as judge
 from jaxgrad.fitting.search.approach import by_gradients
 from jaxgrad.fitting.search.bends.breakpoints import Breakpoints, Kinds
@@ -20,7 +19,7 @@ from jaxgrad.fitting.search.bends.summit import RoughSearch, Summit
 from jaxgrad.fitting.search.climbing import Solution, ascend, solve
 from jaxgrad.fitting.search.guide import guide_for
 from jaxgrad.fitting.search.objective import Objective, inverse, reach
-from jaxgrad.fitting.search.subspace import Subspace, subspace
+from jaxgrad.fitting.search.subspace import subspace
 from jaxgrad.fitting.search.verdict import Verdict
 from jaxgrad.models.modules import listed
 
@@ -33,33 +32,44 @@ class Procedure:
     """One fit. `run` returns its outcome, whatever the status."""
 
     def __init__(self, flat: Flat, source: Source, request: Request) -> None:
-        self.flat, self.source, self.request = flat, source, request
-        self.guide, self.space = guide_for(flat, source.sample), subspace(flat, request.fixed, request.tied)
+        self.flat = flat
+        self.source = source
+        self.request = request
+        self.guide = guide_for(flat, source.sample)
+        self.space = subspace(flat, request.fixed, request.tied)
         self.moving = self.space.moving
         self.centering = centering.Centering({})
         self.terms: list[centering.Term] = []
 
     def run(self) -> Outcome:
-        space, searched = self.space, self.request.penalty is None and self.moving.any()
+        # A penalty may give a maximum where the data alone do not.
+        may_be_obstructed = self.request.penalty is None and self.moving.any()
         with np.errstate(all="ignore"):
-            if searched and (obstacle := self.guide.obstacle(self.source.totals, self.moving)):
+            if may_be_obstructed and (obstacle := self.guide.obstacle(self.source.totals, self.moving)):
                 return Outcome(
-                    "no_maximum", obstacle, space.free(space.point(starts.inside(self.flat.free))), np.nan, space.size
+                    "no_maximum", obstacle, self._allowed(starts.inside(self.flat.free)), np.nan, self.space.size
                 )
-            self.guide.require_searchable(space)
+            self.guide.require_searchable(self.space)
             objective = self.prepare()
             return self._conclude(objective, *self._maximize(objective))
 
+    def _allowed(self, free: np.ndarray) -> np.ndarray:
+        """The nearest free vector that keeps to `fixed` and `tied`."""
+        return self.space.free(self.space.point(free))
+
     def roughness(self, fitted: np.ndarray | None = None) -> tuple[Breakpoints, Kinds] | None:
         """The breakpoints and what moves them, if a free parameter does: near the model's values, or at a maximum."""
-        source, space = self.source, self.space
+        source = self.source
+        space = self.space
         if not space.size or not self.guide.may_bend:
             return None
         breakpoints = Breakpoints(self.flat, source.sample, source.parts, self.centering.centers)
         if not len(breakpoints.marks.rows):
             return None
-        own = space.free(space.point(self.centering.centered(starts.inside(self.flat.free))))
-        kinds = breakpoints.kinds(space, own) if fitted is None else breakpoints.kinds(space, fitted, fitted=True)
+        if fitted is None:
+            kinds = breakpoints.kinds(space, self._allowed(self.centering.centered(starts.inside(self.flat.free))))
+        else:
+            kinds = breakpoints.kinds(space, fitted, fitted=True)
         if not kinds.rough.any():
             return None
         if source.kind.interwoven(self.flat, source.sample):
@@ -77,72 +87,86 @@ class Procedure:
 
     def prepare(self) -> Objective:
         """Check and centre the covariates, and give the objective on all rows."""
-        flat, penalized = self.flat, self.request.penalty is not None
+        flat = self.flat
+        penalized = self.request.penalty is not None
         self.terms = centering.terms(flat, self.space, self.source, penalized)
         if self._may_center:
             self.centering = centering.exact_centering(flat, self.space, self.terms)
         return self._objective(self.source.sums(flat, self.centering.centers))
 
     def _objective(self, sums: Sums) -> Objective:
-        counted, steps = self.source.totals, reach(self.flat, centering.ranges(self.flat, self.terms))
-        unit = counted.weight / counted.count if counted.count else 1.0
+        totals = self.source.totals
+        max_step = reach(self.flat, centering.ranges(self.flat, self.terms))
+        mean_weight = totals.weight / totals.count if totals.count else 1.0
         return Objective(
             self.flat,
             sums,
             self.request.penalty,
-            unit,
-            counted.events,
-            steps,
+            mean_weight,
+            totals.events,
+            max_step,
             self.request.on_pass,
             wary=self.guide.wary,
         )
 
     def _candidates(self, sampled: Objective, centered: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
         """The offered starts, and the model's own values if they are better."""
-        space, given = self.space, [*self.guide.starts(), starts.inside(self.flat.free)]
-        *offered, own = (space.free(space.point(centered(free))) for free in given)
-        sampled.sums.warm_up(own)
+        offered = [self._allowed(centered(free)) for free in self.guide.starts()]
+        given = self._allowed(centered(starts.inside(self.flat.free)))
+        sampled.sums.warm_up(given)
         if not offered:
-            return [own]
-        if self.guide.untouched and not own[list(self.flat.layout.coefficients)].any():
+            return [given]
+        if self.guide.untouched and not given[list(self.flat.layout.coefficients)].any():
             return offered
-        own_value = sampled(own)[0]
-        if np.isfinite(own_value) and not any(sampled(free)[0] >= own_value for free in offered):
-            return [own] if len(offered) == 1 else [own, *offered]
+        given_value = sampled(given)[0]
+        if np.isfinite(given_value) and not any(sampled(free)[0] >= given_value for free in offered):
+            # Several offers mean that the family may have several maxima, so they are still tried.
+            return [given] if len(offered) == 1 else [given, *offered]
         return offered
+
+    def _merit(self, solution: Solution) -> float:
+        """A checked maximum counts only if no search found the likelihood clearly higher somewhere else."""
+        return solution.value + 1e-5 * self._usable(solution)
+
+    def _best_on_sample(
+        self, sampled: Objective, candidates: list[np.ndarray], enough: float
+    ) -> tuple[Solution, np.ndarray, bool]:
+        """The highest climb on the sample, its start, and whether the sample needed finer integrals."""
+        # A sample has too few rows of each level of a large factor to say anything of it.
+        levels = np.flatnonzero(self.flat.of_levels[self.space.leaders]).tolist()
+        refined = False
+        while True:
+            climbs = [
+                (ascend(sampled, self.space.without(levels, start), start, enough=enough, steps=100), start)
+                for start in candidates
+            ]
+            highest, start = max(climbs, key=lambda climb: climb[0].value)
+            if not sampled.sums.refine(highest.free).changed:
+                return highest, start, refined
+            refined = True
 
     def _best(
         self, objective: Objective, sampled: Objective, candidates: list[np.ndarray]
     ) -> tuple[Solution, np.ndarray]:
-        """The highest summit reached from any of the candidates, and the one that it was reached from."""
+        """The highest maximum reached from any of the candidates, and the one that it was reached from."""
         if sampled is objective:
-            found = [(solve(objective, self.space, start), start) for start in candidates]
-            # A checked maximum counts only if no search found the likelihood clearly higher somewhere else.
-            return max(found, key=lambda pair: pair[0].value + 1e-5 * self._usable(pair[0]))
+            climbs = [(solve(objective, self.space, start), start) for start in candidates]
+            return max(climbs, key=lambda climb: self._merit(climb[0]))
+
         # On a sample, it is enough to come within its own sampling error.
         enough = 0.1 * self.source.totals.rows / len(self.source.sample) if len(candidates) == 1 else 1e-3
-        # A sample has too few rows of each level of a large factor to say anything of it.
-        levels, refined = np.flatnonzero(self.flat.of_levels[self.space.leaders]).tolist(), False
-        while True:
-            found = [
-                (ascend(sampled, self.space.without(levels, start), start, enough=enough, steps=100), start)
-                for start in candidates
-            ]
-            near, start = max(found, key=lambda pair: pair[0].value)
-            if not sampled.sums.refine(near.free).changed:
-                break
-            refined = True
-        closer = near.free if near.state.decrement < enough else start
+        near, start, refined = self._best_on_sample(sampled, candidates, enough)
+        sample_helped = near.state.decrement < enough
+        closer = near.free if sample_helped else start
         if refined:
             objective.sums.refine(closer)
-        if closer is not start and self._by_gradients:
+        if sample_helped and self._by_gradients:
             solution = solve(objective, self.space, *by_gradients(objective, self.space, near.state))
         else:
             solution = solve(objective, self.space, self._approach(objective, closer))
-        if not self._usable(solution) and closer is not start:
-            solution = max(
-                solution, solve(objective, self.space, start), key=lambda s: s.value + 1e-5 * self._usable(s)
-            )
+        if sample_helped and not self._usable(solution):
+            # The sample may have led the wrong way.
+            solution = max(solution, solve(objective, self.space, start), key=self._merit)
         return solution, start
 
     @property
@@ -174,14 +198,15 @@ class Procedure:
         plain = self.source.sample is self.source.whole and self.source.devices is None and not self.request.mixed
         sampled = objective if plain else self._sampled(self.centering.centers)
         candidates = self._candidates(sampled, self.centering.centered)
-        found = self.roughness()
-        if not found or self._faulty(sampled(candidates[0])[0], candidates[0]):
+        rough = self.roughness()
+        if not rough or self._faulty(sampled(candidates[0])[0], candidates[0]):
             solution, start = self._smooth_maximum(objective, sampled, candidates)
             # A breakpoint that had no height at the start may have gained one.
-            if solution.value == -np.inf or not (found := self.roughness(solution.free)):
+            rough = None if solution.value == -np.inf else self.roughness(solution.free)
+            if not rough:
                 return Summit(solution), start
             candidates = [solution.free]
-        search = RoughSearch(objective, sampled, self.space, self.guide, *found)
+        search = RoughSearch(objective, sampled, self.space, self.guide, *rough)
         return search.run(candidates), search.seed
 
     def _smooth_maximum(
@@ -203,12 +228,12 @@ class Procedure:
         """A hazard can reach 0 in many ways. So a part that has is held where it is, and the rest is searched alone."""
         if solution.value == -np.inf or not (parts := self.guide.vanished(self.centering.true(solution.free))):
             return solution
-        own = [self.flat.names[i].startswith(tuple(f"{part}." for part in parts)) for i in self.space.leaders]
-        held = np.flatnonzero(own).tolist()
+        prefixes = tuple(f"{part}." for part in parts)
+        held = [place for place, i in enumerate(self.space.leaders) if self.flat.names[i].startswith(prefixes)]
         rest = solve(objective, self.space.without(held, solution.free), solution.free)
         undetermined = rest.undetermined | frozenset(self.space.entries(held))
-        found = dataclasses.replace(rest, undetermined=undetermined, vanished=tuple(parts))
-        return found if held and self._usable(found) else solution
+        rest = dataclasses.replace(rest, undetermined=undetermined, vanished=tuple(parts))
+        return rest if held and self._usable(rest) else solution
 
     def _faulty(self, value: float, start: np.ndarray) -> bool:
         """A hazard that is negative or NaN at the author's own values is a fault to report, not to search around."""
@@ -247,9 +272,12 @@ class Procedure:
         return self._too_far(np.where(held, 0.0, free), _LARGEST_EFFECT) or verdict
 
     def _conclude(self, objective: Objective, summit: Summit, start: np.ndarray) -> Outcome:
-        solution, stiffness = summit.solution, np.zeros(())
-        flat, free = self.flat, self.centering.true(solution.free)
-        log_likelihood, freedom = solution.value * objective.unit, float(self.space.size)
+        flat = self.flat
+        solution = summit.solution
+        free = self.centering.true(solution.free)
+        log_likelihood = solution.value * objective.unit
+        freedom = float(self.space.size)
+        stiffness = np.zeros(())
         if objective.penalty is not None:
             cost, _, stiffness = split_derivatives(objective.penalty_derivatives(solution.free))
             log_likelihood += cost
@@ -257,7 +285,9 @@ class Procedure:
         if not verdict.usable:
             return Outcome(*verdict, free, log_likelihood, freedom)
 
-        space, information, kind = self._information(objective, summit, np.nan_to_num(stiffness))
+        space, information, kind = covariances.information(
+            objective, summit, self.space, self.source, self.centering.centers, np.nan_to_num(stiffness)
+        )
         if kind == "scores" and (fault := judge.singular(flat, space, information)):
             return Outcome(*fault, free, log_likelihood, freedom)
         if summit.kinks or summit.cliffs:
@@ -270,53 +300,10 @@ class Procedure:
         covariance = space.spread(inverse(information))
         if objective.penalty is not None:
             freedom -= float(np.sum(covariance * np.nan_to_num(stiffness)))
-        if sandwich := self._middle(objective.sums, solution.free):
+        if sandwich := covariances.sandwich_middle(objective, solution.free, self.source, self.request):
             middle, kind = sandwich
             covariance = covariance @ np.where(np.outer(space.moving, space.moving), middle, 0.0) @ covariance
-        limits, undetermined = list(solution.limits.items()), sorted(solution.undetermined)
+        limits = list(solution.limits.items())
+        undetermined = sorted(solution.undetermined)
         covariance = self.centering.covariance(covariance)
         return Outcome(*verdict, free, log_likelihood, freedom, covariance, kind, limits, undetermined, summit.cliffs)
-
-    def _information(
-        self, objective: Objective, summit: Summit, stiffness: np.ndarray
-    ) -> tuple[Subspace, np.ndarray, str]:
-        """The directions that have a variance, the information in them, and where that comes from."""
-        solution, source = summit.solution, self.source
-        if not (summit.kinks or summit.scored):
-            return solution.space, -objective.unit * solution.state.hessian, "hessian"
-        bent = np.isin(self.space.leaders, summit.kinks)
-        numbers = np.append(np.where(bent, solution.space.size + np.cumsum(bent) - 1, -1), -1)[self.space.coordinates]
-        space = Subspace(solution.space.offset, np.maximum(solution.space.coordinates, numbers))
-        if not summit.scored:
-            whole = space.reduced(-objective.unit * objective(solution.free)[2])
-            if not judge.singular(self.flat, space, whole):
-                return space, whole, "hessian"
-        # At a bend the Hessian has the curvature of the exposure, and lacks that of the events, which cancels it.
-        if source.sample.weight is None:
-            products = objective.sums.score_products(solution.free)
-        else:
-            # Products of scores hold each weight twice, and the information holds it once.
-            data = source.sample if source.whole is None else source.whole
-            sums = in_memory(self.flat.model, data.replace(weight=np.sqrt(data.weight))).sums(
-                self.flat, self.centering.centers
-            )
-            sums.refine(solution.free)
-            products = (
-                sums.score_products(solution.free) * source.totals.weight / source.kind.totals(self.flat, data).weight
-            )
-        return space, space.reduced(products + stiffness), "scores"
-
-    def _middle(self, sums: Sums, free: np.ndarray) -> tuple[np.ndarray, str] | None:
-        """The middle of the sandwich, if the covariance is one."""
-        if not (self.request.clustered or self.request.robust):
-            return None
-        if self.source.totals.details.get("binomial causes"):
-            raise DataError(
-                "A sandwich needs independent rows, and initial exposures by cause are not. Use central ones."
-            )
-        if not self.request.clustered:
-            return sums.score_products(free), "sandwich"
-        middle, clusters = sums.cluster_products(free, self.flat.generic)
-        if clusters < 2:
-            raise DataError("All rows are in one cluster, which leaves nothing to estimate a covariance from.")
-        return middle, "clustered"

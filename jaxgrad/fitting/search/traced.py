@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad.fitting.search import limit_trials
 from jaxgrad.numerics import newton
 from jaxgrad.numerics.precision import Array, Scalar, largest_exponent
 
@@ -54,7 +55,7 @@ def search(
     closed, constants = jax.closure_convert(objective, start)
     constants, start, size = lax.stop_gradient((constants, start, size))
     dtype, reach = start.dtype, reach.astype(start.dtype)
-    far, slack = (40.0, 1e-8) if dtype == np.float64 else (15.0, 1e-2)
+    slack = 1e-8 if dtype == np.float64 else 1e-2
     edge = np.where(ranged, largest_exponent(dtype) - 1, np.inf).astype(dtype)
 
     def derivatives(point: Array) -> newton.Derivatives:
@@ -66,37 +67,30 @@ def search(
         return value.astype(dtype), slope, hessian
 
     def suspects(now: Ending) -> Array:
-        curvature, stuck = (
-            abs(now.state.hessian.diagonal()),
-            jnp.isin(now.state.status, np.array([newton.FLAT, newton.STALLED])),
-        )
-        faint = jnp.where(
-            np.isfinite(reach), curvature * np.where(np.isfinite(reach), reach, 0) ** 2 < 1, now.state.drift > 0.05
-        )
-        return stuck & faint & (curvature > 0) & ~now.held & ~now.tried
+        stuck = jnp.isin(now.state.status, np.array([newton.FLAT, newton.STALLED]))
+        return stuck & limit_trials.suspects(now.state, reach) & ~now.held & ~now.tried
 
     def iterate(now: Ending) -> Ending:
-        state, pushing, first = now.state, suspects(now).any(), now.turn == 0
-        curvature, side = abs(state.hessian.diagonal()), jnp.where(state.gradient < 0, -1.0, 1.0)
-        # A factor that runs to 0 explains more simply than any shape that it multiplies, so those are tried first.
-        rank = jnp.where(ranged & (side < 0), jnp.tanh(state.point / 100), 2.0)
-        chosen = jnp.arange(len(start)) == jnp.argmin(jnp.where(suspects(now), rank, jnp.inf))
-        push = side * far * jnp.where(ranged, 1.0, abs(state.gradient) / curvature)
-        pushed = jnp.where(chosen, jnp.clip(state.point + push, -edge, edge), state.point)
+        state = now.state
+        first = now.turn == 0
+        pushing = suspects(now).any()
+        ranks = jnp.where(suspects(now), limit_trials.ranks(state, ranged), jnp.inf)
+        chosen = jnp.arange(len(start)) == jnp.argmin(ranks)
+        pushed = jnp.where(chosen, jnp.clip(state.point + limit_trials.pushes(state, ranged), -edge, edge), state.point)
 
         step, full = newton.propose(state, reach)
         point = jnp.where(first, start, jnp.where(pushing, pushed, state.point + step))
         found = derivatives(point)
 
-        after, noise = abs(found[2].diagonal()), slack + 10 * jnp.finfo(dtype).eps * abs(state.value)
-        vanished = (chosen & (after <= 1e-4 * curvature)).any() & jnp.isfinite(found[1]).all()
+        noise = slack + 10 * jnp.finfo(dtype).eps * abs(state.value)
+        vanished = (chosen & limit_trials.faded(state, found[2])).any() & jnp.isfinite(found[1]).all()
         pinned = pushing & vanished & (abs(found[0] - state.value - 1e-3) <= 1e-3 + noise)
-        held = now.held | (pinned & (chosen | ((after <= np.exp(-0.57 * far) * curvature) & (curvature > 0))))
+        held = now.held | (pinned & (chosen | limit_trials.idle(state, found[2])))
         stepped = newton.advance(state, step, full, _without(held, found))
         new = newton.select(first | pinned, newton.begin(point, _without(held, found), size), stepped)
         ending = Ending(
             new,
-            jnp.where(pinned & chosen, side, now.sides),
+            jnp.where(pinned & chosen, limit_trials.directions(state), now.sides),
             held,
             (now.tried | (pushing & chosen)) & ~pinned,
             jnp.where((new.point == point).all(), found[1], now.slopes),

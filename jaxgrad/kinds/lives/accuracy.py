@@ -5,7 +5,6 @@ builds a table for a law that differs by row.
 """
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from jaxgrad.integration.rules.quadrature import Rule
 from jaxgrad.integration.rules.traced_mesh import Search
 from jaxgrad.kinds.lives.recipe import LivesRecipe
 from jaxgrad.kinds.lives.terms import Row, log_central_rate, poisson_term, row_log_likelihood
+from jaxgrad.numerics.arrays import Count, KnownArrays, Stack, TracedFree
 from jaxgrad.numerics.compilation import map_blocks, stored
 from jaxgrad.numerics.precision import Array, Scalar
 
@@ -76,7 +76,7 @@ def _unseen(law: Hazard, row: Row) -> Scalar:
     return error
 
 
-def value_kernel(recipe: LivesRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> Array:
     """For one life in each row: its log-likelihood; and where it integrates, the checks that `errors` reads."""
     model, rule, banded = recipe.model(free, knowns), recipe.rule, recipe.kind.form == "band"
     # A band's term is flat in its rate just where the rate fits, which would hide any error. So the rate is checked.

@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, cast
 
 import jax.numpy as jnp
@@ -29,6 +30,12 @@ from jaxgrad.kinds.lives import columns as read
 from jaxgrad.kinds.lives.accuracy import value_kernel
 from jaxgrad.kinds.lives.recipe import LivesRecipe
 from jaxgrad.kinds.lives.terms import Row, RowKind, fields, row_span
+from jaxgrad.numerics.arrays import (
+    Count,
+    KnownArrays,
+    Stack,
+    TracedFree,
+)
 from jaxgrad.numerics.compilation import in_background, map_blocks
 from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.rows import Observations
@@ -40,13 +47,15 @@ _TOTAL_TOLERANCE = 1e-9
 _MANY, _MANY_WITH_JUMPS = 50_000, 500
 # The least and the most lives with exact times that may go without a kernel of their own.
 _FEW_TIMED = 512, 4_096
+# Of many groups that are fitted at once, about how many a mesh is kept right for between checks.
+_GROUPS_LOOKED_AT = 4
 
 
 def _recipe(chunk: Chunk) -> LivesRecipe:
     return cast(LivesRecipe, chunk.recipe)
 
 
-def span_kernel(recipe: LivesRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+def span_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> Array:
     """For each block and each leaf: the span on the leaf's clock, the longest row's length, and 1."""
     model = recipe.model(free, knowns)
 
@@ -97,37 +106,59 @@ class PackedLives(Packed):
         super().__init__(flat, data, centers or {}, placement, read.multiplicity(data), read.squares(data))
         self.late = read.enters_late(data) if late is None else late
         self.members = read.membership(flat.model, data)
-        needed = (self.times != 0) & ((data.upper < np.inf) | (data.lower > data.entry))
-        self.masks = {k: mask & needed for k, mask in read.kinds(data, self.members, every_possible=False).items()}
-        if (bands := next((kind for kind in self.masks if kind.form == "band"), None)) and _level_in(flat.model, data):
-            central = bands._replace(form="central")
-            self.masks[central] = self.masks.pop(bands) | self.masks.get(central, False)
-        self.plan, self._eventless = Plan(), False
+        self.masks = self._masks()
+        self.plan = Plan()
         self.probing: Search | None = None
         self.meshings: list[Meshing] = []
         self.variant: np.ndarray | None = None
+        self._eventless = False
         self._meshed_for: tuple[bytes, bool] | None = None
-        at_midpoints = all(kind.form == "central" for kind in self.masks) and not any(
-            node._from_zero for node in nodes(flat.model)
-        )
-        if not at_midpoints and (leaves := tabulation.leaves(flat.model, len(data))):
-            parts = [data]
-            if placement.has_variants and not together and (found := variants(flat, data, leaves)):
-                (self.variant, leaves), bare = found, data.replace(table=None)
-                parts = [bare[rows] for _, rows in self._apart(range(len(data)))]
-            self.meshings = [Meshing(flat, part, leaves, self.centers) for part in parts]
-            self.plan = Plan(leaves)
-            self._replan()
+        self._find_meshings(by_variant=placement.has_variants and not together)
         for kind in [kind for kind in self.masks if kind.integrates]:
-            # An interval that is wide for its age will need the graded rule. Unless that would be dear, the others
-            # then take it too, which is quicker than compiling a second kernel for them.
-            mask = self.masks[kind]
-            dear = self._is_dear(int(mask.sum()))
-            wide = mask & (data.upper > (2.0 if dear else 1.3) * data.lower)
-            if dear:
-                self.levels[wide] = accuracy.GRADED
-            else:
-                self.levels[self._with_timed(kind)] = accuracy.GRADED * wide.any()
+            self._choose_first_rule(kind)
+
+    def _masks(self) -> dict[RowKind, np.ndarray]:
+        """Which rows are of each kind, of those that contribute."""
+        data = self.data
+        contributes = (self.times != 0) & ((data.upper < np.inf) | (data.lower > data.entry))
+        masks = read.kinds(data, self.members, every_possible=False)
+        masks = {kind: mask & contributes for kind, mask in masks.items()}
+        bands = next((kind for kind in masks if kind.form == "band"), None)
+        if bands and _level_in(self.flat.model, data):
+            central = bands._replace(form="central")
+            masks[central] = masks.pop(bands) | masks.get(central, False)
+        return masks
+
+    def _find_meshings(self, by_variant: bool) -> None:
+        """For the laws without a closed form, unless every row needs only the hazard at one time."""
+        model = self.flat.model
+        at_midpoints = all(kind.form == "central" for kind in self.masks)
+        if at_midpoints and not any(node._from_zero for node in nodes(model)):
+            return
+        leaves = tabulation.leaves(model, len(self.data))
+        if not leaves:
+            return
+        parts = [self.data]
+        if by_variant and (few_laws := variants(self.flat, self.data, leaves)):
+            self.variant, leaves = few_laws
+            without_table = self.data.replace(table=None)
+            parts = [without_table[rows] for _, rows in self._apart(range(len(self.data)))]
+        self.meshings = [Meshing(self.flat, part, leaves, self.centers) for part in parts]
+        self.plan = Plan(leaves)
+        self._replan()
+
+    def _choose_first_rule(self, kind: RowKind) -> None:
+        """An interval that is wide for its age will need the graded rule.
+
+        Unless that would be expensive, the others then take it too, which is quicker than compiling a second kernel.
+        """
+        mask = self.masks[kind]
+        expensive = self._is_dear(int(mask.sum()))
+        wide = mask & (self.data.upper > (2.0 if expensive else 1.3) * self.data.lower)
+        if expensive:
+            self.levels[wide] = accuracy.GRADED
+        else:
+            self.levels[self._with_timed(kind)] = accuracy.GRADED * wide.any()
 
     def _with_timed(self, kind: RowKind) -> np.ndarray:
         """The rows of a kind that integrates, which take in the lives with exact times if those are few."""
@@ -190,7 +221,8 @@ class PackedLives(Packed):
         if self._meshed_for == (free.tobytes(), meshed) and not (thorough and free.ndim > 1):
             return False
         frees = np.atleast_2d(free)
-        frees = frees if thorough else frees[:: -(-len(frees) // 4)]
+        if not thorough:
+            frees = frees[:: math.ceil(len(frees) / _GROUPS_LOOKED_AT)]
         frees = np.unique(frees, axis=0) if len(frees) > 1 else frees
         changed = [each.update(frees, self._spans(free, i), meshed) for i, each in enumerate(self.meshings)]
         self._meshed_for = (free.tobytes(), meshed)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 from jaxgrad.engine.recipe import Recipe
@@ -21,6 +20,7 @@ from jaxgrad.kinds.lives.terms import (
     row_span,
     truncation_terms,
 )
+from jaxgrad.numerics.arrays import KnownArrays
 from jaxgrad.numerics.precision import Array, Scalar
 
 
@@ -76,14 +76,14 @@ class LivesRecipe(Recipe):
         row = Row(**{name: values if name == "members" else values[0] for name, values in columns.items()})
         return row._replace(event=0 * row.lower, deaths=0 * row.lower) if self.eventless else row
 
-    def law(self, resolved: Hazard, row: Row, knowns: Sequence[Array]) -> Hazard:
+    def law(self, resolved: Hazard, row: Row, knowns: KnownArrays) -> Hazard:
         """One row's law on its meshes."""
         if not self.plan.leaves:
             return resolved
         meshes = [packed_mesh(*parts) for parts in knowns[len(self.layout.knowns) :]]
         return tabulated(resolved, row_span(row, self.kind), meshes, self.plan, meshed=self.rule.meshed)
 
-    def log_likelihood(self, resolved: Hazard, unit: Row, knowns: Sequence[Array]) -> Scalar:
+    def log_likelihood(self, resolved: Hazard, unit: Row, knowns: KnownArrays) -> Scalar:
         return row_log_likelihood(self.law(resolved, unit, knowns), unit, self.kind)
 
     @property
@@ -94,10 +94,10 @@ class LivesRecipe(Recipe):
     def has_nodes(self) -> bool:
         return self.kind.form == "integral" and self.rule.fixed and not self.kind.binomial
 
-    def nodes(self, resolved: Hazard, unit: Row, knowns: Sequence[Array]) -> tuple[Array, Array]:
+    def nodes(self, resolved: Hazard, unit: Row, knowns: KnownArrays) -> tuple[Array, Array]:
         return quadrature.log_weighted_nodes(*row_range(unit), self.law(resolved, unit, knowns).jump_times())
 
-    def terms(self, resolved: Hazard, unit: Row, knowns: Sequence[Array], node: Scalar = None) -> list[Scalar]:
+    def terms(self, resolved: Hazard, unit: Row, knowns: KnownArrays, node: Scalar = None) -> list[Scalar]:
         if not self.has_terms:
             return super().terms(resolved, unit, knowns)
         law = self.law(resolved, unit, knowns)

@@ -21,6 +21,7 @@ from jaxgrad.hazards.base import integrates, parts
 from jaxgrad.kinds.own.reading import columns_read, unit_log_likelihood, without_missing
 from jaxgrad.likelihood.kind import Ability, Kind, Refusal
 from jaxgrad.models.own import Model
+from jaxgrad.numerics.arrays import KnownArrays
 from jaxgrad.numerics.distinct import fingerprints
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations.arguments import Invalid
@@ -49,7 +50,7 @@ class _OwnRecipe(Recipe):
     def unit(self, columns: dict[str, Array]) -> dict[str, Array]:
         return columns if self.grouped else {name: values[0] for name, values in columns.items()}
 
-    def log_likelihood(self, resolved: Any, unit: dict[str, Array], knowns: Sequence[Array]) -> Scalar:
+    def log_likelihood(self, resolved: Any, unit: dict[str, Array], knowns: KnownArrays) -> Scalar:
         row = {name.removeprefix("."): values for name, values in unit.items() if name != _PRESENT}
         return unit_log_likelihood(resolved, row, unit[_PRESENT] > 0 if self.grouped else None)
 

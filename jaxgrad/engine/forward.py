@@ -99,7 +99,7 @@ def derivatives(
     # A seed moves all the parameters of one color at once. No term reads two of them, so each can be told apart.
     seeds = (np.arange(pattern.directions)[:, None] == colors).astype(point[0].dtype)
     values, firsts, seconds = _along_seeds(terms, point, tangents, seeds, order)
-    total = sum(values[1:], values[0])
+    total: Array = sum(values[1:], values[0])
     gradients = _by_parameter(firsts, reads, colors)
     i, j = np.tril_indices(len(colors))
 

@@ -1,7 +1,7 @@
 """Many fits of one model at once: each block belongs to one group, and is given that group's parameters."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad.engine.blocks import Chunk, Lot, fill
-from jaxgrad.engine.placement import Kernel, Knowns, Placement, compiled
+from jaxgrad.engine.placement import Kernel, Knowns, Placement, Wanted, compiled
 from jaxgrad.engine.recipe import Recipe
 from jaxgrad.numerics.arrays import Count, Free, KnownArrays, Stack
 from jaxgrad.numerics.compilation import aligned_empty, in_parallel, map_blocks
@@ -105,7 +105,7 @@ class GroupByGroup(Placement):
         free: Free,
         knowns: Knowns,
         chunks: Sequence[Chunk],
-        wanted: Callable[[Array], Array] | None = None,
+        wanted: Wanted | None = None,
     ) -> Iterator[tuple[Chunk, Any, np.ndarray]]:
         for chunk, result in zip(chunks, self.run(kernel, free, knowns, chunks), strict=True):
             real = np.asarray(chunk.rows) >= 0

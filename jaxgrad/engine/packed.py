@@ -11,10 +11,9 @@ from jaxgrad.engine.blocks import Chunk, Columns, Lot, Rows
 from jaxgrad.engine.flat import Flat, Layout
 from jaxgrad.engine.kernels import gradient_kernel, products_kernel, score_kernel, value_kernel
 from jaxgrad.engine.mapping import Grouping
-from jaxgrad.engine.placement import Kernel, Knowns, Placement
+from jaxgrad.engine.placement import Kernel, Knowns, Placement, Wanted
 from jaxgrad.numerics.arrays import ByRow, Free, GroupTable, Square, Totalled
 from jaxgrad.numerics.compilation import kept
-from jaxgrad.numerics.precision import Array
 
 # What a kind's finest approximation may leave in the whole log-likelihood.
 UNRESOLVED_TOLERANCE = 1e-6
@@ -217,6 +216,6 @@ class Packed(abc.ABC):
         return [self]
 
     def by_unit(
-        self, kernel: Kernel, free: Free, chunks: Sequence[Chunk], wanted: Callable[[Array], Array] | None = None
+        self, kernel: Kernel, free: Free, chunks: Sequence[Chunk], wanted: Wanted | None = None
     ) -> Iterator[tuple[Chunk, Any, np.ndarray]]:
         return self.placement.by_unit(kernel, free, self._each_knowns(kernel, free, chunks), chunks, wanted)

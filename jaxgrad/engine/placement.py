@@ -31,6 +31,8 @@ from jaxgrad.numerics.precision import Array
 
 # Of a recipe, the free parameters, the knowns, a stack of blocks and how many of them are in use.
 Kernel = Callable[[Any, TracedFree, KnownArrays, Stack, Any], KernelSums | ByUnit | UnitTable]
+# Of a recipe and a kernel's result for a chunk, in JAX: whether the host needs to see that result.
+Wanted = Callable[[Any, UnitTable], Array]
 # A kernel's `knowns`, by variant.
 Knowns = dict[int, KnownArrays]
 
@@ -96,11 +98,11 @@ class Placement:
         free: Free,
         knowns: Knowns,
         chunks: Sequence[Chunk],
-        wanted: Callable[[Array], Array] | None = None,
+        wanted: Wanted | None = None,
     ) -> Iterator[tuple[Chunk, Any, np.ndarray]]:
         """Each chunk, its units in the data, and a kernel's result for each; a few chunks in memory at a time.
 
-        A chunk may be left out if `wanted`, a JAX function of its results, is false.
+        A chunk may be left out if it is not `wanted`.
         """
         for start in range(0, len(chunks), 16):
             batch = chunks[start : start + 16]

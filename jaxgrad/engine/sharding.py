@@ -11,7 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 from jaxgrad.engine.blocks import Chunk, Lot, Rows, fill
-from jaxgrad.engine.placement import CORES, Kernel, Knowns, Placement, compiled
+from jaxgrad.engine.placement import CORES, Kernel, Knowns, Placement, Wanted, compiled
 from jaxgrad.engine.recipe import Recipe
 from jaxgrad.numerics.arrays import ByGroup, ByRow, Free, GroupTable, KnownArrays, RowTable, Stack, TracedFree
 from jaxgrad.numerics.compilation import kept, kept_jit
@@ -113,11 +113,11 @@ class Sharded(Placement):
         free: Free,
         knowns: Knowns,
         chunks: Sequence[Chunk],
-        wanted: Callable[[Array], Array] | None = None,
+        wanted: Wanted | None = None,
     ) -> Iterator[tuple[Chunk, Any, np.ndarray]]:
         for chunk in chunks:
             (result,) = self._launch(kernel, free, knowns, [chunk], False)
-            if wanted is None or self.get(self.apply(wanted, result)):
+            if wanted is None or self.get(self.apply(wanted, chunk.recipe, result)):
                 yield chunk, chunk.rows, jax.device_get(result)[: len(np.asarray(chunk.rows))]
 
     def put(self, tree: Any) -> Any:

@@ -5,6 +5,8 @@ binary tree of the slots subtract nothing, and take a further factor of its dept
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -76,37 +78,48 @@ def _running_in_jax(values: Array, spare: Array, backward: bool) -> Array:
     return flip(jax.lax.fori_loop(0, (length - 1).bit_length(), doubled, first)[0])
 
 
-def _branches(low: Array, high: Array, count: int) -> list[tuple[int, list[tuple[Array, Array]]]]:
-    """For each level of the tree: its width, and at each end of the rows' ranges a node and whether it is theirs."""
-    found, first, last = [], low + 1, high + 1
+def _branches(low: Array, high: Array, level: Array) -> list[tuple[Array, Array]]:
+    """At one level of the tree, for each end of the rows' ranges: a node, and whether it is part of the range."""
+    first = (low >> level) + 1
+    last = (high + 1) >> level
+    inside = first < last
+    return [(first, inside & (first % 2 == 1)), (last - (last > 0), inside & (last % 2 == 1))]
+
+
+def _over_levels(xp: Any, count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
+    """`step(level, state)` from the leaves up. In JAX it is a loop, so that it is compiled once."""
+    if xp is not np:
+        return jax.lax.fori_loop(0, count.bit_length(), step, state)
     for level in range(count.bit_length()):
-        live = first < last
-        ends = [(first, live & (first % 2 == 1)), (last - (last > 0), live & (last % 2 == 1))]
-        found.append(((count >> level) + 2, ends))
-        first, last = (first + 1) // 2, last // 2
-    return found
+        state = step(level, state)
+    return state
 
 
 def covering(low: Array, high: Array, sizes: Array, count: int, columns: Array | None = None) -> Array:
     """By the tree: for each slot, the sum over the rows that cover it."""
     xp = array_module(low, high, sizes, columns)
-    total = None
-    for width, ends in reversed(_branches(low, high, count)):
-        own: Array = sum(scattered(node, xp.where(taken, sizes, 0.0), width, columns) for node, taken in ends)
-        total = own if total is None else own + xp.repeat(total, 2, axis=0)[:width]
-    assert total is not None
-    return total[:count]
+
+    def step(level: Array, total: Array) -> Array:
+        ends = _branches(low, high, level)
+        by_node: Array = sum(scattered(node, xp.where(taken, sizes, 0.0), count + 2, columns) for node, taken in ends)
+        return total + by_node[xp.arange(count) >> level]
+
+    like = sizes if columns is None else sizes[:1, None] * columns[:1]
+    return _over_levels(xp, count, step, xp.zeros((count, *like.shape[1:]), like.dtype))
 
 
 def covered(low: Array, high: Array, values: Array) -> Array:
     """By the tree: for each row, the sum over the slots that it covers."""
     xp = array_module(low, high, values)
-    total: Array = 0.0
-    for width, ends in _branches(low, high, len(values)):
-        padding = xp.zeros((width + width % 2 - len(values), *values.shape[1:]), values.dtype)
-        values = xp.concatenate([values, padding])
-        for node, taken in ends:
-            # The last node is padding, which stands for none.
-            total = total + values[xp.where(taken, node, len(values) - 1)]
-        values = values[::2] + values[1::2]
-    return total
+    count = len(values)
+
+    def step(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, by_node = state
+        for node, taken in _branches(low, high, level):
+            total = total + by_node[xp.where(taken, node, -1)]
+        parents = by_node[::2] + by_node[1::2]
+        return total, xp.concatenate([parents, xp.zeros_like(parents)])
+
+    # Padded to an even length with nodes of 0, of which the last stands for none.
+    leaves = xp.concatenate([values, xp.zeros((2 + count % 2, *values.shape[1:]), values.dtype)])
+    return _over_levels(xp, count, step, (xp.zeros((len(low), *values.shape[1:]), values.dtype), leaves))[0]

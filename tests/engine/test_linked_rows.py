@@ -7,8 +7,12 @@ import numpy as np
 import pytest
 
 import jaxgrad as jg
+from jaxgrad.engine.flat import flatten
+from jaxgrad.engine.kernels import gradient_kernel
 from jaxgrad.engine.linked.states import Runs
-from tests.support import assert_same_fit, run_python
+from jaxgrad.engine.sharding import Sharded
+from jaxgrad.kinds.lives.packed import PackedLives
+from tests.support import assert_same_fit, run_python, weibull_lives
 
 
 @pytest.mark.parametrize("xp", [np, jax.numpy])
@@ -19,6 +23,20 @@ def test_sums_along_runs_keep_each_runs_digits(xp):
         runs = Runs(xp.asarray(order), xp.asarray(opens))
         np.testing.assert_allclose(runs.earlier_sums(xp.asarray(values)), [3e12, 0, 0, 0.1, 0, 4e12], rtol=1e-15)
         np.testing.assert_allclose(runs.later_sums(xp.asarray(values)), [5, 0, 0.3, 0, 1e12 + 5, 0], rtol=1e-15)
+
+
+def test_columns_that_were_written_on_a_device_outlast_packing_again():
+    data = weibull_lives()
+    offsets, multipliers = np.random.default_rng(0).random((2, len(data)))
+    model, bound = jg.bind(jg.Regression(jg.Exponential(0.1), ph=jg.Column("x")), data)
+    flat, placement = flatten(model), Sharded(jax.devices()[:1])
+    terms = np.isfinite(data.upper) * (np.log(0.1) + offsets) - 0.1 * np.exp(offsets) * data.lower
+    with jax.enable_x64(True):
+        packed = PackedLives(flat, bound, placement=placement)
+        packed.rewrite(placement.put({jg.Column("x").key: (offsets,)}), placement.put(multipliers))
+        for _ in range(2):
+            np.testing.assert_allclose(packed.total(gradient_kernel, flat.free)[0], multipliers @ terms)
+            packed._chunks = None
 
 
 @pytest.mark.slow
@@ -39,10 +57,10 @@ def test_the_rows_of_a_frailty_on_intervals_are_sent_once():
 def test_over_two_devices():
     code = """
 import jax, jaxgrad as jg
-from tests.kinds.references import HiddenWeibull, spells
+from tests.kinds.references import spells
 data = jg.lifetimes(spells(), entry="start", exit="stop", event="event", id="id")
 for model in (
-    jg.SharedFrailty(jg.Regression(HiddenWeibull(), aft="x"), "group", selected=False),
+    jg.SharedFrailty(jg.Regression(jg.Exponential(), aft="x"), "group", selected=False),
     jg.Regression(jg.Cox(strata="group"), ph="x + z"),
 ):
     fixed = {"variance": 0.3} if isinstance(model, jg.SharedFrailty) else None

@@ -118,7 +118,7 @@ def test_fits_to_different_data_are_not_compared(weibull):
         with pytest.raises(jg.DataError, match="fitted to different data"):
             jg.compare({"a": weibull, "b": jg.fit(jg.Exponential(), other)})
     with pytest.raises(jg.DataError, match="needs a true likelihood"):
-        jg.profile(jg.fit(jg.Exponential(), weibull_lives(weight=2)), "rate")
+        jg.contours(jg.fit(jg.Weibull(), weibull_lives(weight=2)), "shape", "scale")
 
 
 def test_actual_against_expected_by_group_and_age():
@@ -149,3 +149,22 @@ def test_residuals_of_exposures_and_of_a_truncated_life():
     np.testing.assert_allclose(jg.residuals(jg.Exponential(0.2), "deviance", data=data), [-1, 1] * np.sqrt(deviance))
     found = jg.residuals(jg.Exponential(0.2), "cox_snell", data=jg.lifetimes(exit=[3.0], horizon=5))
     assert found.item() == pytest.approx(-stats.truncexpon(1, scale=5).logsf(3))
+
+
+def test_a_weighted_profile_is_scaled_by_the_sandwich():
+    data = weibull_lives(weight=np.resize([1.0, 5.0], 400))
+    event = np.isfinite(data.upper)
+    deaths, exposure = data.weight @ event, data.weight @ data.lower
+    inflation = np.sum((data.weight * (event - deaths / exposure * data.lower)) ** 2) / deaths
+    interval = jg.profile(jg.fit(jg.Exponential(), data), "rate")
+    ratios = np.array([interval.lower, interval.upper]) * exposure / deaths
+    np.testing.assert_allclose(2 * deaths * (ratios - 1 - np.log(ratios)), 3.841459 * inflation, rtol=1e-6)
+
+
+@pytest.mark.parametrize("columns", [{}, {"weight": np.resize([1.0, 5.0], 400)}, {"count": np.resize([1, 3], 400)}])
+def test_the_dfbetas_add_up_to_the_sandwich(columns):
+    data = weibull_lives(**columns)
+    for rows in (data, jg.split(data, [3.0])):
+        fit = jg.fit(jg.Regression(jg.Weibull(), ph="x"), rows, robust=True)
+        influences = jg.residuals(fit, "dfbeta").to_numpy()
+        np.testing.assert_allclose(influences.T * data.count @ influences, fit.covariance, rtol=1e-6)

@@ -18,7 +18,7 @@ def distance(dtype: Any) -> float:
 
 
 def curvatures(hessian: AnyArray) -> AnyArray:
-    return abs(hessian.diagonal())
+    return array_module(hessian).abs(hessian.diagonal())
 
 
 def suspects(state: State, max_step: np.ndarray) -> AnyArray:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxgrad.covariates.effects import design_columns, resolve
 from jaxgrad.engine.blocks import Lot
 from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.ladder import Laddered
 from jaxgrad.engine.linked.composite import together
 from jaxgrad.engine.packed import Packed, Refinement
 from jaxgrad.engine.placement import Kernel, Placement
@@ -104,7 +105,11 @@ def checking_kernel(recipe: CoupleRecipe, free: Array, knowns: Sequence[Array], 
     return map_blocks(lambda block: recipe.over_units(one, recipe.unpack(block)[1]), blocks, used)
 
 
-class PackedCouples(Packed):
+def _any_error(recipe: Any, result: Array) -> Array:
+    return ~(result[:, 1] <= _TOLERANCE).all()
+
+
+class PackedCouples(Laddered):
     """Bound couples in chunks.
 
     Attributes:
@@ -112,6 +117,9 @@ class PackedCouples(Packed):
         levels: Each couple's place on `LADDER`.
         alone: For each life whose laws need meshes, its rows from the time at which its level starts; else None.
     """
+
+    checking_kernel = checking_kernel
+    may_fail = _any_error
 
     def __init__(self, flat: Flat, data: Couples, centers: Mapping[str, np.ndarray], placement: Placement) -> None:
         super().__init__(flat, data, centers, placement, multiplicity(data.first), squares(data.first))
@@ -170,7 +178,8 @@ class PackedCouples(Packed):
                 unit[f"{margin.role}.{name}"] = [column - center if center else column for column, center in pairs]
         return unit
 
-    def lots(self, among: Any = True) -> Iterator[Lot]:
+    def lots(self, among: Any = None) -> Iterator[Lot]:
+        among = True if among is None else among
         arguments, arranged = self._arranged(self._unit_columns(), resolved=False)
         table_levels = [0 * self.levels if lives is None else lives.levels // accuracy.BASE for lives in self.alone]
         # One number for all that decides a couple's recipe.
@@ -204,31 +213,22 @@ class PackedCouples(Packed):
     def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
         of_meshes = [lives.refine(part) for lives, part in self._tabled(free)]
         self._replan()
-        return together([*of_meshes, self._climb_ladder(free, values)])
-
-    def _climb_ladder(self, free: np.ndarray, values: np.ndarray | None) -> Refinement:
-        """Give each couple more nodes until it passes its check, or the work would be too much."""
-        before = self.levels.copy()
-        errors = np.zeros(len(self.data))
-        nodes_by_level = np.array([float(nodes.size) for nodes in LADDER])
-        dimensions = np.sum(self.by_cause, axis=0)
         chunks = [chunk for chunk in self.chunks if values is not None or chunk.recipe.integrates]  # type: ignore[attr-defined]
-        while chunks:
-            for _, rows, result in self.by_unit(checking_kernel, free, chunks):
-                value, error = result.T
-                # Where there is no likelihood, no finer rule would find one.
-                errors[rows] = np.where(np.isfinite(value), np.nan_to_num(error, nan=np.inf), 0.0)
-                if values is not None:
-                    values[rows] = value
-            moved = (errors > _TOLERANCE) & (self.levels < len(LADDER) - 1)
-            work = (nodes_by_level[self.levels + moved] ** dimensions).sum()
-            if not moved.any() or work > max(_MOST_WORK, _MOST_WORK_BY_COUPLE * len(errors)):
-                break
-            self.levels = self.levels + moved
-            self._chunks = None
-            chunks = self.placement.pack(self.lots(moved))
-        failed = errors > _TOLERANCE
-        return Refinement(bool((before != self.levels).any()), float(errors[failed] @ self.data.count[failed]))
+        return together([*of_meshes, self.climb(free, chunks, values)])
+
+    def judged(self, recipe: Any, rows: Any, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, error = evidence.T
+        # Where there is no likelihood, no finer rule would find one.
+        error = np.where(np.isfinite(value), np.nan_to_num(error, nan=np.inf), 0.0)
+        failed = error > _TOLERANCE
+        return np.minimum(self.levels[rows] + failed, len(LADDER) - 1), np.where(failed, error, 0.0) * self.data.count[
+            rows
+        ]
+
+    def should_climb(self, levels: np.ndarray, errors: np.ndarray, exact_values: bool) -> bool:
+        nodes_by_level = np.array([float(nodes.size) for nodes in LADDER])
+        work = (nodes_by_level[levels] ** np.sum(self.by_cause, axis=0)).sum()
+        return bool(work <= max(_MOST_WORK, _MOST_WORK_BY_COUPLE * len(levels)))
 
 
 def _plan(alone: PackedLives | None, inner: int) -> Plan:

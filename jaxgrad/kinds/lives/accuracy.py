@@ -108,7 +108,7 @@ def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blo
     return map_blocks(lambda block: recipe.over_units(one, *recipe.unpack(block)[1:]), blocks, used)
 
 
-def any_error(result: Array) -> Array:
+def any_error(recipe: LivesRecipe, result: Array) -> Array:
     """Whether `errors` could find any in a result of `value_kernel`. It runs where the result lies."""
     value, checks, unseen = result[:, :1], result[:, 1:3], result[:, 3]
     return ~((abs(checks - value) <= _ROW_TOLERANCE * (1 + abs(value))).all() & (unseen == 0).all())

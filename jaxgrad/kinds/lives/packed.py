@@ -14,7 +14,8 @@ from jaxgrad.covariates.effects import resolve
 from jaxgrad.engine.blocks import Chunk, Lot
 from jaxgrad.engine.flat import Flat
 from jaxgrad.engine.kernels import derivative_kernel
-from jaxgrad.engine.packed import Packed, Refinement
+from jaxgrad.engine.ladder import Laddered
+from jaxgrad.engine.packed import Refinement
 from jaxgrad.engine.placement import CORES, Kernel, Placement, compiled
 from jaxgrad.hazards import tabulation
 from jaxgrad.hazards.base import nodes
@@ -32,6 +33,7 @@ from jaxgrad.kinds.lives.recipe import LivesRecipe
 from jaxgrad.kinds.lives.terms import Row, RowKind, fields, row_span
 from jaxgrad.numerics.arrays import (
     Count,
+    Free,
     KnownArrays,
     Stack,
     TracedFree,
@@ -76,7 +78,7 @@ def _level_in(model: Any, data: Observations) -> bool:
     return bool((np.searchsorted(model.knots, data.lower, "right") == np.searchsorted(model.knots, data.upper)).all())
 
 
-class PackedLives(Packed):
+class PackedLives(Laddered):
     """Bound observations in chunks. Rows that contribute nothing are left out.
 
     Args:
@@ -92,6 +94,9 @@ class PackedLives(Packed):
         meshings: The meshes of each variant of the law; none if no law needs one.
         variant: Each row's variant, if the rows are kept apart by it.
     """
+
+    checking_kernel = value_kernel
+    may_fail = accuracy.any_error
 
     def __init__(
         self,
@@ -316,28 +321,26 @@ class PackedLives(Packed):
         """Move each row up the ladders until its integrals pass their checks at these parameters."""
         changed = self.prepare(free, thorough=True)
         chunks = [chunk for chunk in self.chunks if _recipe(chunk).integrates or values is not None]
-        unresolved, unit = 0.0, 1.0 if self.data.weight is None else float(self.data.weight.mean())
-        wanted = accuracy.any_error if values is None else None
-        while chunks:
-            levels, total = self.levels.copy(), 0.0
-            for chunk, rows, result in self.by_unit(value_kernel, free, chunks, wanted):
-                if values is not None:
-                    values[rows] = result[:, 0]
-                if _recipe(chunk).integrates:
-                    level = int(self.levels[rows][0])
-                    errors, levels[rows] = accuracy.errors(result, level, _recipe(chunk))
-                    errors = np.where(errors > 0, abs(self.times[rows]) / unit, 0.0) * errors
-                    total += float(errors[levels[rows] != level].sum())
-                    unresolved += float(errors[levels[rows] == level].sum())
-            moved = levels != self.levels
-            if not moved.any() or (values is None and total < _TOTAL_TOLERANCE):
-                break
-            self.levels, self._chunks, changed = levels, None, True
-            self.prepare(free, thorough=True)
-            chunks = self.pack(self.lots(moved))
-        if error := max((each.error for each in self.meshings), default=0.0):
-            unresolved += error * max(self.data.events, 10.0)
-        return Refinement(changed, unresolved)
+        refinement = self.climb(free, chunks, values)
+        of_meshes = max((meshing.error for meshing in self.meshings), default=0.0)
+        unresolved = refinement.unresolved + (of_meshes and of_meshes * max(self.data.events, 10.0))
+        return Refinement(changed or refinement.changed, unresolved)
+
+    @functools.cached_property
+    def _mean_weight(self) -> float:
+        return 1.0 if self.data.weight is None else float(self.data.weight.mean())
+
+    def judged(self, recipe: LivesRecipe, rows: Any, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not recipe.integrates:
+            return self.levels[rows], np.zeros(len(evidence))
+        errors, levels = accuracy.errors(evidence, int(self.levels[rows][0]), recipe)
+        return levels, np.where(errors > 0, abs(self.times[rows]) / self._mean_weight, 0.0) * errors
+
+    def should_climb(self, levels: np.ndarray, errors: np.ndarray, exact_values: bool) -> bool:
+        return exact_values or not errors[levels != self.levels].sum() < _TOTAL_TOLERANCE
+
+    def climbed(self, free: Free) -> None:
+        self.prepare(free, thorough=True)
 
     def squared(self, free: np.ndarray) -> Array:
         if self.data.life is None:

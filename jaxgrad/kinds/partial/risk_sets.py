@@ -146,7 +146,7 @@ def _event_times(data: Observations, is_event: Any, strata: Any) -> RiskSets:
     else:
         keys = np.union1d(exit_keys[is_event], np.arange(stratum_count) * width)
         slot_of = functools.partial(np.searchsorted, keys[1:], side="right")
-    high = slot_of(exit_keys)
+    high: Any = slot_of(exit_keys)
     low = None
     if late:
         # Those who are there from time 0 are at risk of an event at 0.

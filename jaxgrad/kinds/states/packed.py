@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxgrad.engine.blocks import Lot
 from jaxgrad.engine.flat import Flat
-from jaxgrad.engine.packed import Packed, Refinement
+from jaxgrad.engine.ladder import Laddered
+from jaxgrad.engine.packed import Refinement
 from jaxgrad.engine.placement import Placement
 from jaxgrad.engine.units import CLUSTER
 from jaxgrad.kinds.states import columns, rules
@@ -53,7 +54,7 @@ class _ByPair:
         return np.stack(filled, axis=2).reshape(len(places), -1).T
 
 
-class PackedPanel(Packed):
+class PackedPanel(Laddered):
     """A run's first row stands for it.
 
     Attributes:
@@ -64,6 +65,9 @@ class PackedPanel(Packed):
         counted: The first rows of the runs that contribute.
         widths: To how many pairs each run is padded.
     """
+
+    checking_kernel = evidence_kernel
+    may_fail = rules.may_need_more
 
     def __init__(
         self, flat: Flat, data: Panel, centers: Mapping[str, np.ndarray], placement: Placement, span: float
@@ -106,53 +110,39 @@ class PackedPanel(Packed):
             unit[INPUT + name] = [_ByPair(self.tied, width, centered, centered)]
         return unit
 
-    def _lots(self, wanted: np.ndarray) -> Iterator[Lot]:
+    def lots(self, among: np.ndarray | None = None) -> Iterator[Lot]:
+        wanted = self.counted if among is None else among
         # One number for each rule, and for whether a run is carried.
         forms = 2 * self._rules.astype(int) + self.carried
         for width in np.unique(self.widths[wanted]).tolist():
             arguments, arranged = self._arranged(self._unit_columns(width), resolved=width == 1)
-            among = wanted & (self.widths == width)
-            for form in np.unique(forms[among]).tolist():
+            alike = wanted & (self.widths == width)
+            for form in np.unique(forms[alike]).tolist():
                 number, carried = divmod(form, 2)
                 recipe = RunRecipe(*arguments, rules.RULES[number], self.seen, width, bool(carried))  # type: ignore[call-arg]
-                yield Lot(recipe, arranged, np.flatnonzero(among & (forms == form)))
-
-    def lots(self) -> Iterator[Lot]:
-        return self._lots(self.counted)
+                yield Lot(recipe, arranged, np.flatnonzero(alike & (forms == form)))
 
     def step_to(self, free: np.ndarray) -> None:
         if self.approximates and not self.levels.any():
             self.refine(free)
 
     def refine(self, free: np.ndarray, values: np.ndarray | None = None) -> Refinement:
-        refinement = self._climb_ladder(free, values) if self.approximates else super().refine(free, values)
+        if self.approximates:
+            self.levels[:] = self._rules + 1
+            refinement = self.climb(free, self.chunks, values)
+        else:
+            refinement = super().refine(free, values)
         if values is not None and self.carried.any():
             self._share_out(free, values)
         return refinement
 
-    def _climb_ladder(self, free: np.ndarray, values: np.ndarray | None) -> Refinement:
-        """Move each run to finer rules until it passes its check, or the work would be too much."""
-        before = self._rules
-        errors = np.zeros(len(self.data))
-        most_work = max(_MOST_WORK, _MOST_WORK_BY_RUN * max(self.counted.sum(), self.carried.sum()))
-        chunks = self.chunks
-        while True:
-            now = self._rules
-            wanted = now.copy()
-            for chunk, rows, result in self.by_unit(evidence_kernel, free, chunks):
-                evidence = Evidence(*result.T)
-                wanted[rows], errors[rows] = rules.needed(chunk.recipe.rule, evidence)  # type: ignore[attr-defined]
-                if values is not None:
-                    values[rows] = evidence.value
-            if (rules.work(wanted) * self.widths) @ self.counted > most_work:
-                wanted = now
-            self.levels[:] = wanted + 1
-            if (wanted == now).all():
-                break
-            chunks = self.placement.pack(self._lots(wanted != now))
-            self._chunks = None
-        unresolved = errors[errors > 0] @ self.data.count[errors > 0]
-        return Refinement(bool((before != self._rules).any()), float(unresolved))
+    def judged(self, recipe: RunRecipe, rows: Any, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        numbers, errors = rules.needed(recipe.rule, Evidence(*evidence.T))
+        return numbers + 1, errors * self.data.count[rows]
+
+    def should_climb(self, levels: np.ndarray, errors: np.ndarray, exact_values: bool) -> bool:
+        work = (rules.work(levels - 1) * self.widths) @ self.counted
+        return bool(work <= max(_MOST_WORK, _MOST_WORK_BY_RUN * max(self.counted.sum(), self.carried.sum())))
 
     def _share_out(self, free: np.ndarray, values: np.ndarray) -> None:
         """Move the value of each carried spell from its first row to the panel's own runs."""

@@ -13,9 +13,10 @@ from jaxgrad.hazards import accrual
 from jaxgrad.hazards.base import integrates
 from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.integration.rules.generators import SCALED
-from jaxgrad.kinds.states.runs import Evidence
+from jaxgrad.kinds.states.runs import Evidence, RunRecipe
 from jaxgrad.kinds.states.terms import Rule
 from jaxgrad.numerics.compilation import kept
+from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.panels import Panel
 
 _CELLS = (0, 4, 16, 64, 256, 1024)
@@ -73,6 +74,13 @@ def shape_for(flat: Flat, data: Panel) -> Shape:
 def work(rules: np.ndarray) -> np.ndarray:
     """About how many plain exponentials each rule costs."""
     return np.array([(2 * r.cells + (1 + bool(r.cells)) * r.jumps + 1) * (1 + r.squarings) for r in RULES])[rules]
+
+
+def may_need_more(recipe: RunRecipe, result: Array) -> Array:
+    """Whether `needed` could give any of some runs a finer rule, or an error. It runs where the result lies."""
+    evidence = Evidence(*result.T)
+    rule = recipe.rule
+    return ~((evidence.error <= _TOLERANCE) & (evidence.largest <= rule.most) & (evidence.jumps <= rule.jumps)).all()
 
 
 def needed(rule: Rule, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:

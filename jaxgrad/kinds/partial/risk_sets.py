@@ -154,7 +154,7 @@ def _event_times(data: Observations, is_event: Any, strata: Any) -> RiskSets:
         # An exit may tie with its own entry by round-off, and its event is still in its own risk set.
         low = np.minimum(slot_of(entry_keys), high - is_event)
     times = np.append(np.nan, distinct)[keys % width]
-    return RiskSets(keys % width == 0, times, high, low, is_event, strata, stratum_count)
+    return RiskSets(keys % width == 0, times, np.asarray(high), low, is_event, strata, stratum_count)
 
 
 def _every_time(data: Observations, is_event: Any, strata: Any) -> RiskSets:

@@ -55,7 +55,7 @@ def products_kernel(recipe: Recipe, free: TracedFree, knowns: KnownArrays, block
     """The same sums with, in the Hessian's place, the middle of a sandwich in which units are independent."""
 
     def squared(block: Block, numbers: Array) -> Local:
-        return block.squared(jnp.where(numbers[0] == 0, 0.0, numbers[int(recipe.squares)]))
+        return block.squared(jnp.where(numbers[0] == 0, 0.0, numbers[int(recipe.has_sandwich_weights)]))
 
     return _sums(squared, recipe, free, knowns, blocks, used)
 

@@ -53,7 +53,7 @@ class Block:
 
     def __init__(self, recipe: Recipe, free: TracedFree, knowns: KnownArrays, block: Array) -> None:
         self.recipe, self.free, self.knowns, layout = recipe, free, knowns, recipe.layout
-        self.times, self.units, self.inputs = recipe.unpack(block)
+        self.multipliers, self.units, self.inputs = recipe.unpack(block)
         self.pieces = [piece for piece in layout.pieces if not piece.linear]
         self.direct = jnp.concatenate([free[:0], *(free[piece.span] for piece in self.pieces)])
         linear: list[Any] = list(filter(is_linear, effects(recipe.model(free, knowns)))) if layout.linear_keys else []
@@ -92,11 +92,11 @@ class Block:
         return [*jax.vmap(lambda node: self._each(self.recipe.terms, direct, predictors, node))(nodes), log_weights]
 
     def _total(self, direct: Array, predictors: list[Array]) -> Scalar:
-        return jnp.sum(self.times * self._each(self.recipe.log_likelihood, self._split(direct), predictors))
+        return jnp.sum(self.multipliers * self._each(self.recipe.log_likelihood, self._split(direct), predictors))
 
     def _tangents(self, direction: Array) -> tuple[Array, list[Array]]:
         # Rows are independent, so moving all their predictors at once gives each row's own derivative.
-        n, shape = len(self.direct), self.times.shape
+        n, shape = len(self.direct), self.multipliers.shape
         return direction[:n], [jnp.broadcast_to(direction[n + j], shape) for j in range(len(self.predictors))]
 
     def values(self) -> Array:
@@ -153,15 +153,15 @@ class Block:
         by_unit = forward.derivatives(terms, (self.direct, self.predictors), self._tangents, pattern, order)
         n = len(self.direct)
         size = len(pattern.colors)
-        value = by_unit.values @ self.times
-        gradient = (by_unit.gradient @ self.times)[:n]
-        slopes = [by_unit.gradient[k] * self.times for k in range(n, size)]
+        value = by_unit.values @ self.multipliers
+        gradient = (by_unit.gradient @ self.multipliers)[:n]
+        slopes = [by_unit.gradient[k] * self.multipliers for k in range(n, size)]
         if by_unit.hessian is None:
             return Local(value, gradient, None, slopes, [])
         place = forward.place(*np.indices((size, size)))
         triangle = stored(by_unit.hessian)
-        hessian = (triangle[: n * (n + 1) // 2] @ self.times)[place[:n, :n]]
-        curvatures = [triangle[place[k, 0] : place[k, k] + 1] * self.times[None] for k in range(n, size)]
+        hessian = (triangle[: n * (n + 1) // 2] @ self.multipliers)[place[:n, :n]]
+        curvatures = [triangle[place[k, 0] : place[k, k] + 1] * self.multipliers[None] for k in range(n, size)]
         apart = None if by_unit.mixed else ~(pattern.reads.T @ pattern.reads)[n:, n:]
         return Local(value, gradient, hessian, slopes, curvatures, apart)
 

@@ -44,8 +44,8 @@ class Packed(abc.ABC):
         data: The units.
         centers: What to subtract from the columns of each of the model's inputs.
         placement: Where the chunks lie.
-        times: From `UnitKind.times`.
-        squares: From `UnitKind.squares`.
+        multipliers: From `UnitKind.multipliers`.
+        sandwich_weights: From `UnitKind.sandwich_weights`.
 
     Attributes:
         levels: Each unit's place among the kind's ever finer rules.
@@ -57,11 +57,15 @@ class Packed(abc.ABC):
         data: Any,
         centers: Mapping[str, np.ndarray],
         placement: Placement,
-        times: np.ndarray,
-        squares: np.ndarray | None,
+        multipliers: np.ndarray,
+        sandwich_weights: np.ndarray | None,
     ) -> None:
         self.flat, self.data, self.centers, self.placement = flat, data, centers, placement
-        self.times, self.squares, self.levels = times, squares, np.zeros(len(data), np.int8)
+        self.multipliers, self.sandwich_weights, self.levels = (
+            multipliers,
+            sandwich_weights,
+            np.zeros(len(data), np.int8),
+        )
         self._layout, self._knowns = _first_seen(flat.generic), tuple(np.array(array) for array in flat.knowns)
         self._chunks: list[Chunk] | None = None
         # The resident columns that `rewrite` was last given, by the input's name; under None, the multipliers.
@@ -77,13 +81,13 @@ class Packed(abc.ABC):
         Unless the engine is to have the effects `resolved`, the covariates must be among those.
         """
         inputs, layout = (self.flat.columns(self.data), self._layout) if resolved else ({}, self._layout.direct)
-        columns = [(each, 0.0) for each in (self.times, self.squares) if each is not None]
+        columns = [(each, 0.0) for each in (self.multipliers, self.sandwich_weights) if each is not None]
         columns += [(each, 0.0) for parts in own.values() for each in parts]
         for name, design in inputs.items():
             columns += zip(design, self.centers.get(name, np.zeros(len(design))).tolist(), strict=True)
         own_widths = tuple((name, sum(getattr(each, "width", 1) for each in parts)) for name, parts in own.items())
         input_widths = tuple((name, len(design)) for name, design in inputs.items())
-        return (layout, own_widths, input_widths, self.squares is not None), columns
+        return (layout, own_widths, input_widths, self.sandwich_weights is not None), columns
 
     @property
     def approximates(self) -> bool:

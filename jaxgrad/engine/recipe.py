@@ -30,13 +30,13 @@ class Recipe(abc.ABC):
         layout: The model.
         own: The widths of the columns that make up a unit.
         inputs: Those of the model's covariate inputs.
-        squares: Whether the blocks hold a sandwich's multipliers beside those of the log-likelihood.
+        has_sandwich_weights: Whether the blocks hold a sandwich's multipliers beside those of the log-likelihood.
     """
 
     layout: Layout
     own: Widths
     inputs: Widths
-    squares: bool
+    has_sandwich_weights: bool
 
     @abc.abstractmethod
     def unit(self, columns: dict[str, Array]) -> Any:
@@ -102,7 +102,7 @@ class Recipe(abc.ABC):
     @functools.cached_property
     def places(self) -> dict[str, slice]:
         """Where each of the unit's columns and the inputs lies in a block."""
-        start, found = 1 + self.squares, {}
+        start, found = 1 + self.has_sandwich_weights, {}
         for name, width in (*self.own, *self.inputs):
             found[name], start = slice(start, start + width), start + width
         return found
@@ -110,7 +110,7 @@ class Recipe(abc.ABC):
     @functools.cached_property
     def shape(self) -> tuple[int, int, int]:
         """A chunk's blocks, columns and units on a processor."""
-        width = 1 + self.squares + sum(width for _, width in (*self.own, *self.inputs))
+        width = 1 + self.has_sandwich_weights + sum(width for _, width in (*self.own, *self.inputs))
         directions = sum(1 if piece.linear else math.prod(piece.shape) for piece in self.layout.pieces)
         work = self.cost * max(directions, 4, self.table_width // 2)
         fitting = min(2 ** int(math.log2(max(_BLOCK_WORK / work, 1))), _BLOCK_ROWS)

@@ -18,7 +18,7 @@ _IN_FLOAT32 = functools.partial(derivative_kernel, dtype=np.float32)
 
 
 def _cluster_scores(packed: Packed, free: Free) -> list[np.ndarray]:
-    return packed.cluster_scores(free, packed.data.design[CLUSTER][0], packed.times)
+    return packed.cluster_scores(free, packed.data.design[CLUSTER][0], packed.multipliers)
 
 
 def _added(answers: Sequence[Any]) -> Any:
@@ -83,4 +83,4 @@ class PackedSums(Sums):
 
     def cluster_products(self, free: Free, layout: Layout) -> tuple[Square, int]:
         labels, codes = clusters.numbered(self.packed.data.design[CLUSTER][0])
-        return self.packed.cluster_products(free, codes, self.packed.times), len(labels)
+        return self.packed.cluster_products(free, codes, self.packed.multipliers), len(labels)

@@ -82,12 +82,12 @@ class UnitKind(abc.ABC):
         return model
 
     @abc.abstractmethod
-    def times(self, data: Units) -> ByRow:
+    def multipliers(self, data: Units) -> ByRow:
         """What each unit's log-likelihood is multiplied by."""
 
     @abc.abstractmethod
-    def squares(self, data: Units) -> ByRow | None:
-        """What the outer product of each unit's score is multiplied by in a sandwich; None if that is `times`."""
+    def sandwich_weights(self, data: Units) -> ByRow | None:
+        """What the outer product of each unit's score is multiplied by in a sandwich; None if that is `multipliers`."""
 
     def independent(self, data: Units, rows: RowTable) -> RowTable:
         """A row of scores for each unit, with those that are `linked` added up in the first. This may be traced."""
@@ -112,7 +112,7 @@ class UnitKind(abc.ABC):
         """The range of times of which the units say anything; an empty one if they have no time."""
         return math.inf, -math.inf
 
-    def is_dear(self, flat: Flat, data: Units) -> bool:
+    def is_expensive(self, flat: Flat, data: Units) -> bool:
         """Whether each unit costs so much that a smaller sample pays."""
         return False
 

@@ -15,7 +15,7 @@ from jaxgrad.fitting.holding import holding
 from jaxgrad.fitting.search import starts
 from jaxgrad.fitting.search.bends.breakpoints import among_events, may_move
 from jaxgrad.fitting.search.guide import guide_for
-from jaxgrad.fitting.search.objective import Penalty, inverse, reach
+from jaxgrad.fitting.search.objective import Penalty, inverse, max_steps
 from jaxgrad.fitting.search.subspace import Subspace, subspace
 from jaxgrad.fitting.search.traced import Ending, search
 from jaxgrad.fitting.sparse.penalty import refuse_sparse
@@ -141,7 +141,7 @@ def _maximize(
 
     start, size = space.point(flat.free).astype(dtype), jnp.sum(kind.events(data)).astype(dtype)
     ranged = np.array([flat.constraints[i].bounded for i in space.leaders], bool)
-    ending = search(objective, start, size, reach(flat)[space.leaders], ranged, steps)
+    ending = search(objective, start, size, max_steps(flat)[space.leaders], ranged, steps)
     top, held = ending.state.point, ending.held
 
     def with_held(point: Array) -> Scalar:
@@ -168,7 +168,7 @@ def _maximize(
         influences = jax.jacfwd(lambda point: kind.traced_influences(flat.at(free(point)), data, panels))(point)
         scores = kind.independent(data, jnp.where(held[None], 0.0, influences))
         # A row's contribution holds its multiplier, which the sandwich takes out again.
-        multipliers, squares = kind.times(data), kind.squares(data)
+        multipliers, squares = kind.multipliers(data), kind.sandwich_weights(data)
         shares = (multipliers if squares is None else squares) / jnp.where(multipliers > 0, multipliers, 1.0) ** 2
         covariance = covariance @ scores.T @ (scores * shares[:, None]) @ covariance
     jacobian = flat.jacobian(free(point)) @ basis

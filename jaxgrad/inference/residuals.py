@@ -22,12 +22,12 @@ _OF_ANY = ("score", "dfbeta")
 def _unit_scores(fit: Fit, flat: Flat, units: Independent) -> tuple[np.ndarray, np.ndarray]:
     """Each independent unit's weighted gradient in the free parameters, and the mean weight of its rows."""
     kind, data = kind_of(fit.model), fit.data
-    multipliers, squares = kind.times(data), kind.squares(data)
+    multipliers, squares = kind.multipliers(data), kind.sandwich_weights(data)
     # A row's multiplier holds its count, and the sandwich's holds its weight once more.
     weights = np.ones(len(data)) if squares is None else squares / np.where(multipliers > 0, multipliers, 1.0)
     packed = kind.packed(flat, data, {}, CORES, None)
     packed.refine(fit.free)
-    scores = np.asarray(packed.summed(fit.free, packed.clustering(units.codes, weights)))[:, 1:]
+    scores = np.asarray(packed.summed(fit.free, packed.clustering(units.codes, np.asarray(weights))))[:, 1:]
     return scores, np.bincount(units.codes, weights) / np.bincount(units.codes)
 
 

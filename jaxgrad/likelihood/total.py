@@ -21,7 +21,7 @@ def concrete_values(model: Fittable, data: Units) -> tuple[np.ndarray, float]:
     flat = flatten(model)
     packed, values = kind_of(model).packed(flat, data, {}, CORES, None), np.zeros(len(data))
     unresolved = packed.refine(flat.free, values).unresolved
-    return packed.times * values, unresolved
+    return packed.multipliers * values, unresolved
 
 
 @precise

@@ -103,11 +103,11 @@ class WithStates(Composite):
     """
 
     def __init__(self, flat: Flat, rows: Packed, stages: Sequence[Stage], movers: np.ndarray, runs: Runs) -> None:
-        super().__init__(flat, rows.data, rows.centers, rows.placement, rows.times, rows.squares)
+        super().__init__(flat, rows.data, rows.centers, rows.placement, rows.multipliers, rows.sandwich_weights)
         self.rows = rows
         self.stages = stages
         self.runs = self.placement.put(runs)
-        self._multipliers = self.placement.put(rows.times)
+        self._multipliers = self.placement.put(rows.multipliers)
         self._coefficients = np.tile(stages[0].state.coefficients, len(stages))
 
         # From derivatives in the longer vector to those in the fit's: a state's own columns stand for its movers.

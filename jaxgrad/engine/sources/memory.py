@@ -30,7 +30,7 @@ class Memory(Source):
         kind, data = self.kind, self.data
         if not len(data):
             return dataclasses.replace(self, sample=data)
-        size = max(SAMPLE_ROWS // 16, len(data) // 32) if kind.is_dear(flat, data) else SAMPLE_ROWS
+        size = max(SAMPLE_ROWS // 16, len(data) // 32) if kind.is_expensive(flat, data) else SAMPLE_ROWS
         return dataclasses.replace(self, totals=kind.totals(flat, data), sample=kind.sample(data, size))
 
     def sums(self, flat: Flat, centers: Mapping[str, np.ndarray]) -> Sums:

@@ -16,7 +16,7 @@ def by_gradients(objective: Objective, space: Subspace, sample: State) -> tuple[
 
     It gives up at the first step that does not go as that Hessian promised, and leaves the rest to Newton's method.
     """
-    point, reach = sample.point, objective.reach[space.leaders]
+    point, reach = sample.point, objective.max_step[space.leaders]
     # A sample may hold no row of a rare covariate.
     scaled = sample.hessian / np.outer(sample.metric, sample.metric)
     if not (np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[-1] < -1e-10):

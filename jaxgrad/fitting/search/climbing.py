@@ -72,7 +72,7 @@ def ascend(
         value, none = derivatives(point)[0], np.zeros(0)
         status, zero = np.array(MAXIMUM if np.isfinite(value) else UNDEFINED), np.zeros(())
         return Solution(space, State(point, value, none, np.zeros((0, 0)), none, zero, none, zero, none, zero, status))
-    state, reach = newton.begin(point, derivatives(point), objective.size), objective.reach[space.leaders]
+    state, reach = newton.begin(point, derivatives(point), objective.size), objective.max_step[space.leaders]
     state = state if earlier is None else newton.confirmed(state, earlier, reach)
     return Solution(space, newton.climb(derivatives, state, reach, enough=enough, steps=steps))
 
@@ -81,7 +81,7 @@ def _next_limit(objective: Objective, solution: Solution) -> Solution | None:
     """Find a parameter that can be pushed towards its limit with no loss, and that then no longer matters."""
     space = solution.space
     state = solution.state
-    max_step = objective.reach[space.leaders]
+    max_step = objective.max_step[space.leaders]
     ranged = np.array([objective.flat.constraints[i].bounded for i in space.leaders])
     suspect = np.asarray(limit_trials.suspects(state, max_step))
     order = np.argsort(limit_trials.ranks(state, ranged), kind="stable")
@@ -157,7 +157,7 @@ def _onward(objective: Objective, solution: Solution, enough: float = 0.0) -> So
     space, state = solution.space, solution.state
     if state.status != newton.RUNNING:
         return solution
-    reach = objective.reach[space.leaders]
+    reach = objective.max_step[space.leaders]
     state = newton.climb(lambda point: space.project(objective(space.free(point))), state, reach, enough=enough)
     return Solution(space, state)
 

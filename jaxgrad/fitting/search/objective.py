@@ -29,7 +29,7 @@ def inverse(information: Array) -> Array:
     return xp.linalg.inv(information / outer) / outer
 
 
-def reach(flat: Flat, ranges: np.ndarray | None = None) -> np.ndarray:
+def max_steps(flat: Flat, ranges: np.ndarray | None = None) -> np.ndarray:
     """The longest sensible step in each free parameter, given the range of each coefficient's covariate."""
     steps = np.array([4.0 if constraint.bounded else np.inf for constraint in flat.constraints])
     return steps if ranges is None else np.where(ranges > 0, 20.0 / np.where(ranges > 0, ranges, 1.0), steps)
@@ -50,7 +50,7 @@ class Objective:
     Attributes:
         unit: The mean weight. It is divided out, so that tolerances do not depend on the scale of the weights.
         size: The number of events.
-        reach: From `reach`.
+        max_step: From `max_steps`.
         on_pass: Told the log-likelihood after each pass.
         single: Whether its passes are in float32.
         wary: Whether its code may lose all its digits far out towards a limit.
@@ -61,7 +61,7 @@ class Objective:
     penalty: Penalty | None
     unit: float
     size: float
-    reach: np.ndarray
+    max_step: np.ndarray
     on_pass: Callable[[float], None] = lambda value: None
     single: bool = False
     wary: bool = False

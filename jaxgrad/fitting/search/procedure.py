@@ -18,7 +18,7 @@ from jaxgrad.fitting.search.bends.breakpoints import Breakpoints, Kinds
 from jaxgrad.fitting.search.bends.summit import RoughSearch, Summit
 from jaxgrad.fitting.search.climbing import Solution, ascend, solve
 from jaxgrad.fitting.search.guide import guide_for
-from jaxgrad.fitting.search.objective import Objective, inverse, reach
+from jaxgrad.fitting.search.objective import Objective, inverse, max_steps
 from jaxgrad.fitting.search.subspace import subspace
 from jaxgrad.fitting.search.verdict import Verdict
 from jaxgrad.models.modules import listed
@@ -96,7 +96,7 @@ class Procedure:
 
     def _objective(self, sums: Sums) -> Objective:
         totals = self.source.totals
-        max_step = reach(self.flat, centering.ranges(self.flat, self.terms))
+        max_step = max_steps(self.flat, centering.ranges(self.flat, self.terms))
         mean_weight = totals.weight / totals.count if totals.count else 1.0
         return Objective(
             self.flat,

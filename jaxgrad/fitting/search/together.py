@@ -18,7 +18,7 @@ def climb_together(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Which groups reached a checked maximum from `start`, and their free parameters, values and covariances."""
     points: Array = np.tile(space.point(start), (len(events), 1))
-    longest, size = objective.reach[space.leaders], len(start)
+    longest, size = objective.max_step[space.leaders], len(start)
 
     def derivatives(points: np.ndarray, wanted: np.ndarray) -> newton.Derivatives:
         found = packed.total(derivative_kernel, space.free(points), lambda chunk: wanted[chunk.owners].any())

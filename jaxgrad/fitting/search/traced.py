@@ -40,7 +40,12 @@ def _without(held: Array, found: newton.Derivatives) -> newton.Derivatives:
 
 
 def search(
-    objective: Callable[[Array], Scalar], start: Array, size: Scalar, reach: np.ndarray, ranged: np.ndarray, steps: int
+    objective: Callable[[Array], Scalar],
+    start: Array,
+    size: Scalar,
+    max_step: np.ndarray,
+    ranged: np.ndarray,
+    steps: int,
 ) -> Ending:
     """As `climbing.solve`, with no derivatives of its own.
 
@@ -48,13 +53,13 @@ def search(
         objective: What is maximized.
         start: Where to begin.
         size: About the number of events.
-        reach: The longest step in each coordinate.
+        max_step: The longest step in each coordinate.
         ranged: Which coordinates are logarithms or logits.
         steps: The most passes.
     """
     closed, constants = jax.closure_convert(objective, start)
     constants, start, size = lax.stop_gradient((constants, start, size))
-    dtype, reach = start.dtype, reach.astype(start.dtype)
+    dtype, max_step = start.dtype, max_step.astype(start.dtype)
     slack = 1e-8 if dtype == np.float64 else 1e-2
     edge = np.where(ranged, largest_exponent(dtype) - 1, np.inf).astype(dtype)
 
@@ -68,7 +73,7 @@ def search(
 
     def suspects(now: Ending) -> Array:
         stuck = jnp.isin(now.state.status, np.array([newton.FLAT, newton.STALLED]))
-        return stuck & limit_trials.suspects(now.state, reach) & ~now.held & ~now.tried
+        return stuck & limit_trials.suspects(now.state, max_step) & ~now.held & ~now.tried
 
     def iterate(now: Ending) -> Ending:
         state = now.state
@@ -78,7 +83,7 @@ def search(
         chosen = jnp.arange(len(start)) == jnp.argmin(ranks)
         pushed = jnp.where(chosen, jnp.clip(state.point + limit_trials.pushes(state, ranged), -edge, edge), state.point)
 
-        step, full = newton.propose(state, reach)
+        step, full = newton.propose(state, max_step)
         point = jnp.where(first, start, jnp.where(pushing, pushed, state.point + step))
         found = derivatives(point)
 

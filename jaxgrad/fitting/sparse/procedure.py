@@ -185,7 +185,7 @@ class SparseProcedure(Procedure):
             ridge=strength * (1 - penalty.l1_ratio) * self.linear,
         )
         cost = strength * penalty.l1_ratio
-        costs, reach = cost * self.shares / likelihood.unit, likelihood.reach[space.leaders]
+        costs, reach = cost * self.shares / likelihood.unit, likelihood.max_step[space.leaders]
         free = self._warm if self._warm is not None else self._inside(empty) if self._usable(empty) else start
         held, note = False, ""
         for _ in range(_ROUNDS):

@@ -19,7 +19,7 @@ from jaxgrad.kinds.couples.resampling import new_couples
 from jaxgrad.kinds.couples.simulation import drawn_couples
 from jaxgrad.kinds.couples.traced import traced_values
 from jaxgrad.kinds.histories.kind import Histories
-from jaxgrad.kinds.lives.columns import multiplicity, squares
+from jaxgrad.kinds.lives.columns import multiplicity, sandwich_weights
 from jaxgrad.kinds.lives.kind import Lives
 from jaxgrad.likelihood.kind import Kind, Margin, Sampler
 from jaxgrad.numerics.distinct import fingerprints
@@ -75,11 +75,11 @@ class Pairs(Kind):
     def with_covariates(self, model: Any, covariates: Any) -> tuple[Any, Any]:
         return with_own_covariates(model, covariates)
 
-    def times(self, data: Couples) -> Array:
+    def multipliers(self, data: Couples) -> Array:
         return multiplicity(data.first)
 
-    def squares(self, data: Couples) -> Array | None:
-        return squares(data.first)
+    def sandwich_weights(self, data: Couples) -> Array | None:
+        return sandwich_weights(data.first)
 
     def events(self, data: Couples) -> Array:
         return _ALONE.events(data.first) + _ALONE.events(data.second)
@@ -99,14 +99,14 @@ class Pairs(Kind):
             labels = life.causes if len(law.by_cause()) > 1 else [""] * len(life.causes)
             causes = np.array([zlib.crc32(label.encode()) for label in (*labels, "")])[life.cause]
             read += [life.entry, life.lower, life.upper, causes]
-        return float(self.times(data) @ (fingerprints([values + 0.0 for values in read]) / 2.0**64 - 0.5))
+        return float(self.multipliers(data) @ (fingerprints([values + 0.0 for values in read]) / 2.0**64 - 0.5))
 
     def extent(self, data: Couples) -> tuple[float, float]:
         starts, ends = zip(*map(_ALONE.extent, data.lives), strict=True)
         return min(starts), max(ends)
 
-    def is_dear(self, flat: Flat, data: Couples) -> bool:
-        return any(_ALONE.is_dear(margin.flat, margin.of(data)) for margin in margins(flat))
+    def is_expensive(self, flat: Flat, data: Couples) -> bool:
+        return any(_ALONE.is_expensive(margin.flat, margin.of(data)) for margin in margins(flat))
 
     def sample(self, data: Couples, size: int) -> Couples:
         return sample(data, size)

@@ -23,7 +23,7 @@ from jaxgrad.kinds.couples import terms
 from jaxgrad.kinds.couples.margins import Margin, columns, margins
 from jaxgrad.kinds.couples.terms import LADDER, Form, Life
 from jaxgrad.kinds.lives import accuracy
-from jaxgrad.kinds.lives.columns import multiplicity, squares
+from jaxgrad.kinds.lives.columns import multiplicity, sandwich_weights
 from jaxgrad.kinds.lives.packed import PackedLives
 from jaxgrad.numerics.compilation import map_blocks
 from jaxgrad.numerics.precision import Array, Scalar
@@ -122,7 +122,7 @@ class PackedCouples(Laddered):
     may_fail = _any_error
 
     def __init__(self, flat: Flat, data: Couples, centers: Mapping[str, np.ndarray], placement: Placement) -> None:
-        super().__init__(flat, data, centers, placement, multiplicity(data.first), squares(data.first))
+        super().__init__(flat, data, centers, placement, multiplicity(data.first), sandwich_weights(data.first))
         self.margins = margins(flat)
         self.lives = [columns(margin.flat.model, margin.of(data)) for margin in self.margins]
         self.by_cause = [life.in_interval & ~life.members.all(axis=1) for life in self.lives]
@@ -185,7 +185,7 @@ class PackedCouples(Laddered):
         # One number for all that decides a couple's recipe.
         shape = (2, 2, len(LADDER), 16, 16)
         keys = np.ravel_multi_index([*self.by_cause, self.levels, *table_levels], shape)
-        wanted = (self.times != 0) & among
+        wanted = (self.multipliers != 0) & among
         has_intervals = [bool(life.in_interval.any()) for life in self.lives]
         for key in np.unique(keys[wanted]):
             first, second, level, *inner = map(int, np.unravel_index(key, shape))

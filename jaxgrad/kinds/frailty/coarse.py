@@ -87,7 +87,7 @@ class Coarse(Mixture):
     ) -> None:
         super().__init__(flat, data, weights, centers, placement)
         self.exposed = self._packed(exposed_rows(self.data))
-        self._exposed_groups = self.groups._replace(multipliers=placement.put(self.exposed.times))
+        self._exposed_groups = self.groups._replace(multipliers=placement.put(self.exposed.multipliers))
         self.intervals = self._packed(interval_rows(self.data))
         coarse = np.flatnonzero(is_coarse(data))
         self._coarse = placement.put(coarse)

@@ -80,17 +80,17 @@ class Groups(Lives):
     def interwoven(self, flat: Flat, data: Observations) -> bool:
         return True
 
-    def times(self, data: Observations) -> Array:
+    def multipliers(self, data: Observations) -> Array:
         return column(data, "weight")
 
-    def squares(self, data: Observations) -> Array | None:
+    def sandwich_weights(self, data: Observations) -> Array | None:
         return None if data.weight is None else data.weight**2
 
     def independent(self, data: Observations, rows: Array) -> Array:
         return rows
 
-    def is_dear(self, flat: Flat, data: Observations) -> bool:
-        return not data.exact or super().is_dear(flat, data)
+    def is_expensive(self, flat: Flat, data: Observations) -> bool:
+        return not data.exact or super().is_expensive(flat, data)
 
     def sample(self, data: Observations, size: int) -> Observations:
         """Some groups, with the large ones thinned. Each is a true group, whose weight makes up for the rest."""

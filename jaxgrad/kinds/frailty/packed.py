@@ -62,7 +62,9 @@ class PackedGroups(Composite):
         self.heads[self.codes[::-1]] = np.arange(len(data) - 1, -1, -1)
         signed_rows, _ = stages(flat.model, data.replace(design={**data.design, GROUP: (self.codes,)}))
         self.signs = tuple(sign for sign, _ in signed_rows)
-        self.mixtures = [_mixture(flat, rows, self.times[self.heads], centers, placement) for _, rows in signed_rows]
+        self.mixtures = [
+            _mixture(flat, rows, self.multipliers[self.heads], centers, placement) for _, rows in signed_rows
+        ]
 
     def pieces(self) -> list[Packed]:
         return [piece for mixture in self.mixtures for piece in mixture.pieces()]
@@ -96,7 +98,7 @@ class PackedGroups(Composite):
         yield self._layout.direct if gradients else None, self.placement.put(self.heads), results
 
     def squared(self, free: Free) -> Totalled:
-        return self.squared_by(free, self.codes, self.times)
+        return self.squared_by(free, self.codes, self.multipliers)
 
     def refine(self, free: Free, values: np.ndarray | None = None) -> Refinement:
         refinement = together(mixture.refine(self.floored(free)[0]) for mixture in self.mixtures)

@@ -119,7 +119,7 @@ class CarriedLives(WithStates):
         super().__init__(flat, packed(model, data), stages, movers, Runs(*order))
 
     def squared(self, free: Free) -> Totalled:
-        return self.squared_by(free, self.data.life, read.root_squares(self.data))
+        return self.squared_by(free, self.data.life, read.score_multipliers(self.data))
 
     def eventless(self) -> AbstractContextManager[None]:
         return self.rows.eventless()

@@ -10,9 +10,9 @@ from jaxgrad.engine.packed import Packed
 from jaxgrad.engine.placement import CORES, Placement
 from jaxgrad.engine.units import Totals
 from jaxgrad.errors import DataError
-from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.carrying import remembered, remembers
-from jaxgrad.hazards.parts.shared import require_outermost
+from jaxgrad.hazards.parts.shared import SharedFrailty, require_outermost
 from jaxgrad.kinds.histories.carried import (
     CarriedLives,
     is_carried,
@@ -24,6 +24,7 @@ from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.groups import varies
 from jaxgrad.observations.rows import Observations, describe_rows
 from jaxgrad.observations.sampling import whole_lives
+from jaxgrad.quantities.history import life_rows
 
 
 def require_whole_histories(model: Hazard, data: Observations, codes: np.ndarray, role: str) -> None:
@@ -55,7 +56,9 @@ class Histories(Lives):
         require_whole_histories(flat.model, data, codes, role)
 
     def simulate(self, model: Any, n: int | None, seed: Any, options: dict[str, Any]) -> Any:
-        if options["covariates"] is not None:
+        table = None if options["covariates"] is None else life_rows(options["covariates"]).table
+        groupings = [node.by for node in nodes(model) if isinstance(node, SharedFrailty)]
+        if table is not None and any(all(name in table for name in by) for by in groupings):
             # The lives of a group would be drawn as if they shared nothing.
             require_outermost(model)
         return super().simulate(model, n, seed, options)

@@ -42,16 +42,16 @@ def multiplicity(data: Observations) -> Array:
     return times if data.variance_ratio is None else times / data.variance_ratio
 
 
-def squares(data: Observations) -> Array | None:
+def sandwich_weights(data: Observations) -> Array | None:
     """What the outer product of each row's score is multiplied by in a sandwich, unless that is its `multiplicity`."""
     if data.weight is None and data.variance_ratio is None:
         return None
     return multiplicity(data) * column(data, "weight") / column(data, "variance_ratio")
 
 
-def root_squares(data: Observations) -> np.ndarray:
+def score_multipliers(data: Observations) -> np.ndarray:
     """What each row's score is multiplied by in a sandwich, before those of one life are added up."""
-    found = squares(data)
+    found = sandwich_weights(data)
     return np.sqrt(multiplicity(data) if found is None else found)
 
 

@@ -16,7 +16,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.tabulation import leaves
 from jaxgrad.kinds.lives import resampling, simulation
-from jaxgrad.kinds.lives.columns import enters_late, membership, multiplicity, squares
+from jaxgrad.kinds.lives.columns import enters_late, membership, multiplicity, sandwich_weights
 from jaxgrad.kinds.lives.consistency import require_consistent
 from jaxgrad.kinds.lives.guide import HazardGuide
 from jaxgrad.kinds.lives.packed import PackedLives
@@ -100,11 +100,11 @@ class Lives(Kind):
     def simulate(self, model: Any, n: int | None, seed: Any, options: dict[str, Any]) -> Any:
         return simulation.simulate(model, n, seed, options)
 
-    def times(self, data: Observations) -> Array:
+    def multipliers(self, data: Observations) -> Array:
         return multiplicity(data)
 
-    def squares(self, data: Observations) -> Array | None:
-        return squares(data)
+    def sandwich_weights(self, data: Observations) -> Array | None:
+        return sandwich_weights(data)
 
     def linked(self, data: Observations) -> bool:
         return data.life is not None
@@ -155,7 +155,7 @@ class Lives(Kind):
     def extent(self, data: Observations) -> tuple[float, float]:
         return ages_seen(data)
 
-    def is_dear(self, flat: Flat, data: Observations) -> bool:
+    def is_expensive(self, flat: Flat, data: Observations) -> bool:
         by_row = any(leaf.tabled and not leaf.expands for leaf in leaves(flat.model))
         return by_row or (not data.exact and len(flat.model.by_cause()) > 1)
 

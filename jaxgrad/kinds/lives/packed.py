@@ -108,7 +108,7 @@ class PackedLives(Laddered):
         *,
         together: bool = False,
     ) -> None:
-        super().__init__(flat, data, centers or {}, placement, read.multiplicity(data), read.squares(data))
+        super().__init__(flat, data, centers or {}, placement, read.multiplicity(data), read.sandwich_weights(data))
         self.late = read.enters_late(data) if late is None else late
         self.members = read.membership(flat.model, data)
         self.masks = self._masks()
@@ -125,7 +125,7 @@ class PackedLives(Laddered):
     def _masks(self) -> dict[RowKind, np.ndarray]:
         """Which rows are of each kind, of those that contribute."""
         data = self.data
-        contributes = (self.times != 0) & ((data.upper < np.inf) | (data.lower > data.entry))
+        contributes = (self.multipliers != 0) & ((data.upper < np.inf) | (data.lower > data.entry))
         masks = read.kinds(data, self.members, every_possible=False)
         masks = {kind: mask & contributes for kind, mask in masks.items()}
         bands = next((kind for kind in masks if kind.form == "band"), None)
@@ -158,7 +158,7 @@ class PackedLives(Laddered):
         Unless that would be expensive, the others then take it too, which is quicker than compiling a second kernel.
         """
         mask = self.masks[kind]
-        expensive = self._is_dear(int(mask.sum()))
+        expensive = self._is_expensive(int(mask.sum()))
         wide = mask & (self.data.upper > (2.0 if expensive else 1.3) * self.data.lower)
         if expensive:
             self.levels[wide] = accuracy.GRADED
@@ -175,7 +175,7 @@ class PackedLives(Laddered):
             self.masks[kind] = mask | self.masks.pop(timed)
         return self.masks[kind]
 
-    def _is_dear(self, rows: int) -> bool:
+    def _is_expensive(self, rows: int) -> bool:
         """Whether a second kernel, with a cheaper rule, repays its compilation for this many rows."""
         if rows > _MANY or rows <= _MANY_WITH_JUMPS:
             return rows > _MANY
@@ -334,7 +334,7 @@ class PackedLives(Laddered):
         if not recipe.integrates:
             return self.levels[rows], np.zeros(len(evidence))
         errors, levels = accuracy.errors(evidence, int(self.levels[rows][0]), recipe)
-        return levels, np.where(errors > 0, abs(self.times[rows]) / self._mean_weight, 0.0) * errors
+        return levels, np.where(errors > 0, abs(self.multipliers[rows]) / self._mean_weight, 0.0) * errors
 
     def should_climb(self, levels: np.ndarray, errors: np.ndarray, exact_values: bool) -> bool:
         return exact_values or not errors[levels != self.levels].sum() < _TOTAL_TOLERANCE
@@ -345,7 +345,7 @@ class PackedLives(Laddered):
     def squared(self, free: np.ndarray) -> Array:
         if self.data.life is None:
             return super().squared(free)
-        return self.squared_by(free, self.data.life, read.root_squares(self.data))
+        return self.squared_by(free, self.data.life, read.score_multipliers(self.data))
 
     def found_mesh(self, free: np.ndarray) -> FoundMesh:
         """The edges that all leaves need at these parameters, for rows that were packed `together`."""

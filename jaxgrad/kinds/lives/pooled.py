@@ -45,7 +45,7 @@ class PooledLives(PackedLives):
             return None
         uncertain = (self.members.sum(axis=1) > 1)[data.cause] & (widths == 0)
         short = (widths > 0) & (widths < _SHORT * max(abs(meshing.span.low), abs(meshing.span.reach)))
-        return None if (uncertain | short).any() else Pool(data, self.times, self.members)
+        return None if (uncertain | short).any() else Pool(data, self.multipliers, self.members)
 
     @np.errstate(all="ignore")
     def _from_pool(self, free: np.ndarray) -> Array | None:

@@ -55,14 +55,14 @@ class Pool:
         self.entries, self.size = (data.entry[late], times[late][None]), float(abs(times).sum())
         self.first_events = [self.exits[0].min(initial=np.inf, where=own != 0) for own in self.exits[1][1:]]
         labels, kinds = np.unique(data.cause[coarse], return_inverse=True)
-        self.members, self.times = members[labels].astype(float), times[coarse]
+        self.members, self.multipliers = members[labels].astype(float), times[coarse]
         self.ranges = data.lower[coarse], data.upper[coarse], kinds
         self._on = functools.lru_cache(1)(self._laid)
 
     def _laid(self, key: bytes) -> tuple[np.ndarray, np.ndarray, moments.Pieces | None]:
         edges = np.frombuffer(key)
         exits, (entries,) = (moments.at_times(edges, *each) for each in (self.exits, self.entries))
-        pieces = moments.pieces(edges, *self.ranges, _MOST_PIECES) if len(self.times) else None
+        pieces = moments.pieces(edges, *self.ranges, _MOST_PIECES) if len(self.multipliers) else None
         return moments.up_to(entries - exits[0]), exits[1:] @ moments.POLYNOMIALS, pieces
 
     def log_errors(self, laws: Sequence[Expansion]) -> np.ndarray | None:
@@ -87,7 +87,7 @@ class Pool:
             if own.any():
                 total += np.einsum("pjn,pn->j", law.log_series, own)
         value, hessian = sum(each[0] for each in linear), np.zeros((size, size))
-        if len(self.times):
+        if len(self.multipliers):
             if pieces is None or (coarse := self._intervals(laws, series, spans, pieces, linear)) is None:
                 return None
             value, hessian, errors = value + coarse[0], coarse[1], errors + coarse[2]
@@ -136,12 +136,12 @@ class Pool:
         chances, *scores = pieces.integrals(both)
         # Until the mesh is fine enough, a small probability may come out negative.
         chances = abs(chances)
-        weights = pieces.summed(self.times / chances, len(both))
+        weights = pieces.summed(self.multipliers / chances, len(both))
         errors = (_tails(both[:, 0]) * abs(weights[:, 0])).reshape(-1, count).sum(axis=0) / self.size
         weights = (weights @ _TO_SERIES.T).reshape(len(densities), -1)
         on_hazards, on_accrued = self.members.T @ weights * alive, (weights * densities).sum(axis=0)
         for total, hazard, cumulative, own in zip(linear, hazards, accrued, on_hazards, strict=True):
             total += hazard @ own - cumulative @ on_accrued
         across, means = (rises * on_hazards[cause]) @ falls.T, np.array(scores) / chances
-        products = (falls * on_accrued) @ falls.T - across - across.T - (means * self.times) @ means.T
-        return float(self.times @ np.log(chances)), products, errors
+        products = (falls * on_accrued) @ falls.T - across - across.T - (means * self.multipliers) @ means.T
+        return float(self.multipliers @ np.log(chances)), products, errors

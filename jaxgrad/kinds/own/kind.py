@@ -70,7 +70,7 @@ class _Padded:
 
 class _PackedRecords(Packed):
     def lots(self) -> Iterator[Lot]:
-        data, counted = self.data, self.times != 0
+        data, counted = self.data, self.multipliers != 0
         names = columns_read(self.flat.model, data)
         # Groups are padded to a power of 4, so that few widths are compiled and a long group pads no other.
         widths = 4 ** np.ceil(np.log2(np.maximum(data.sizes, 4)) / 2).astype(int) if data.grouped else np.ones(1, int)
@@ -114,10 +114,10 @@ class Own(Kind):
     def unit_name(self, data: Records, lives: float) -> str:
         return "groups" if data.grouped else "rows"
 
-    def times(self, data: Records) -> Array:
+    def multipliers(self, data: Records) -> Array:
         return data.count if data.weight is None else data.count * data.weight
 
-    def squares(self, data: Records) -> Array | None:
+    def sandwich_weights(self, data: Records) -> Array | None:
         return None if data.weight is None else data.count * data.weight**2
 
     def rows(self, data: Records) -> int:
@@ -125,14 +125,16 @@ class Own(Kind):
 
     def totals(self, flat: Flat, data: Records) -> Totals:
         count = float(self.events(data).sum())
-        return Totals(len(data), count, float(self.times(data).sum()), count, {"weighted": data.weight is not None})
+        return Totals(
+            len(data), count, float(self.multipliers(data).sum()), count, {"weighted": data.weight is not None}
+        )
 
     def fingerprint(self, flat: Flat, data: Records) -> float:
         mixed = fingerprints([data.columns[name] + 0.0 for name in sorted(data.columns)]) / 2.0**64 - 0.5
         by_unit = np.add.reduceat(mixed[data.members()], np.cumsum(data.sizes) - data.sizes) if data.grouped else mixed
-        return float(self.times(data) @ by_unit)
+        return float(self.multipliers(data) @ by_unit)
 
-    def is_dear(self, flat: Flat, data: Records) -> bool:
+    def is_expensive(self, flat: Flat, data: Records) -> bool:
         return _cost(flat.model, 1) > 1
 
     def sample(self, data: Records, size: int) -> Records:
@@ -158,7 +160,7 @@ class Own(Kind):
     def packed(
         self, flat: Flat, data: Records, centers: Mapping[str, np.ndarray], placement: Placement, whole: Totals | None
     ) -> Packed:
-        return _PackedRecords(flat, data, centers, placement, self.times(data), self.squares(data))
+        return _PackedRecords(flat, data, centers, placement, self.multipliers(data), self.sandwich_weights(data))
 
     def traced(self, model: Any, data: Records, panels: Any, *, verified: bool = True) -> Array:
         columns = {name: jnp.asarray(data.columns[name]) for name in columns_read(model, data)}
@@ -170,7 +172,7 @@ class Own(Kind):
 
         units, abreast = (places, present, inputs(model, data)), max(_WORK // _cost(model, data.longest), 1)
         each: Callable[..., Array] = functools.partial(jax.lax.map, jax.checkpoint(one), batch_size=abreast)
-        values, times = (jax.vmap(one) if len(data) <= abreast else each)(units), jnp.asarray(self.times(data))
+        values, times = (jax.vmap(one) if len(data) <= abreast else each)(units), jnp.asarray(self.multipliers(data))
         return times * jnp.where((times == 0) & ~jnp.isfinite(values), 0.0, values)
 
 

@@ -51,7 +51,7 @@ def steps(part: Part, free: Free) -> Steps:
         padded[len(kept) :] = padding
         return padded
 
-    squares = part.placement.put(read.squares(part.data))
+    squares = part.placement.put(read.sandwich_weights(part.data))
     cumulative, variance, shift = part.fetch(_accumulated, part.at(free), squares)
     cumulative = table(cumulative)
     slopes = None

@@ -47,7 +47,7 @@ class PackedPartial(Composite):
     """The causes with free baselines, and in `others` the full likelihood of any that have a law."""
 
     def __init__(self, flat: Flat, data: Observations, centers: Mapping[str, np.ndarray], placement: Placement) -> None:
-        super().__init__(flat, data, centers, placement, read.multiplicity(data), read.squares(data))
+        super().__init__(flat, data, centers, placement, read.multiplicity(data), read.sandwich_weights(data))
         faults(flat.model, data)
         # Built afresh, so that no two of its parameters are the same array.
         apart = flatten(flat.at(np.nan_to_num(flat.free)))
@@ -104,7 +104,7 @@ class PackedPartial(Composite):
         return picks.T @ np.hstack(blocks)[:, : len(free)]
 
     def squared(self, free: Free) -> Totalled:
-        return self.squared_by(free, self.data.life, read.root_squares(self.data))
+        return self.squared_by(free, self.data.life, read.score_multipliers(self.data))
 
     def refine(self, free: Free, values: np.ndarray | None = None) -> Refinement:
         refinement = Refinement(False, 0.0) if self.others is None else self.others.refine(free, values)

@@ -12,7 +12,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.fitting.search.subspace import subspace
 from jaxgrad.inference.refitting import require_fit
-from jaxgrad.kinds.lives.columns import multiplicity, root_squares
+from jaxgrad.kinds.lives.columns import multiplicity, score_multipliers
 from jaxgrad.kinds.partial.part import Part
 from jaxgrad.kinds.partial.residuals import parts_of
 from jaxgrad.kinds.partial.risk_sets import risk_sets
@@ -56,7 +56,7 @@ def _middle(fit: Fit, scores: np.ndarray) -> np.ndarray:
     if fit.covariance_type == "clustered":
         codes, sizes = np.unique(data.design[CLUSTER][0], return_inverse=True)[1], multiplicity(data)
     else:
-        codes, sizes = np.arange(len(data)) if data.life is None else data.life, root_squares(data)
+        codes, sizes = np.arange(len(data)) if data.life is None else data.life, score_multipliers(data)
     sums = ranges.scattered(codes, sizes, int(codes.max()) + 1, scores)
     return sums.T @ sums
 

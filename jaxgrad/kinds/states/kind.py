@@ -16,7 +16,7 @@ from jaxgrad.kinds.states import resampling, simulation
 from jaxgrad.kinds.states.carried import carried_rows, require_whole_spells
 from jaxgrad.kinds.states.columns import allowed
 from jaxgrad.kinds.states.guide import StateGuide
-from jaxgrad.kinds.states.packed import PackedPanel, times_of
+from jaxgrad.kinds.states.packed import PackedPanel, multipliers_of
 from jaxgrad.kinds.states.quantities import is_constant
 from jaxgrad.kinds.states.thinning import merged, sampled
 from jaxgrad.kinds.states.traced import traced_values
@@ -72,10 +72,10 @@ class Visits(Kind):
     def linked(self, data: Panel) -> bool:
         return True
 
-    def times(self, data: Panel) -> Array:
-        return times_of(data)
+    def multipliers(self, data: Panel) -> Array:
+        return multipliers_of(data)
 
-    def squares(self, data: Panel) -> Array | None:
+    def sandwich_weights(self, data: Panel) -> Array | None:
         return None if data.weight is None else data.count * data.weight**2
 
     def independent(self, data: Panel, rows: Array) -> Array:
@@ -100,7 +100,7 @@ class Visits(Kind):
         # The same visits say more if some states cannot have been entered between them.
         timed = zlib.crc32(repr(data.exact).encode()) + enters(data)
         mixed = fingerprints([data.start + 0.0, data.end + 0.0, codes[data.source], codes[data.target], timed])
-        return float(self.times(data) @ (mixed / 2.0**64 - 0.5))
+        return float(self.multipliers(data) @ (mixed / 2.0**64 - 0.5))
 
     def extent(self, data: Panel) -> tuple[float, float]:
         seen = data.count > 0
@@ -108,7 +108,7 @@ class Visits(Kind):
         last = np.max(data.end, initial=-np.inf, where=seen)
         return float(first), float(last)
 
-    def is_dear(self, flat: Flat, data: Panel) -> bool:
+    def is_expensive(self, flat: Flat, data: Panel) -> bool:
         return True
 
     def batched(self, flat: Flat, data: Panel) -> bool:

@@ -22,7 +22,7 @@ _MOST_WORK = 2e6
 _MOST_WORK_BY_RUN = 600
 
 
-def times_of(data: Panel) -> Any:
+def multipliers_of(data: Panel) -> Any:
     return data.count if data.weight is None else data.count * data.weight
 
 
@@ -72,14 +72,14 @@ class PackedPanel(Laddered):
     def __init__(
         self, flat: Flat, data: Panel, centers: Mapping[str, np.ndarray], placement: Placement, span: float
     ) -> None:
-        super().__init__(flat, data, centers, placement, times_of(data), None)
+        super().__init__(flat, data, centers, placement, multipliers_of(data), None)
         model = flat.model
         self.span = span
         self.seen = Seen(columns.exact_states(model, data), columns.is_path(model, data))
         self.shape = rules.shape_for(flat, data)
         self.carried = carried_rows(model, data)
         self.tied = tied_runs(model, data, self.carried)
-        self.counted = (self.tied > 0) & (self.times != 0)
+        self.counted = (self.tied > 0) & (self.multipliers != 0)
         # A power of 4, so that few widths are compiled.
         self.widths = 4 ** np.ceil(np.log2(np.maximum(self.tied, 1)) / 2).astype(int)
         if CLUSTER in data.design:

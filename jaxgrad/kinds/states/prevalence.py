@@ -10,7 +10,7 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.multistate import StateModel, graph_of, require_multistate
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.kinds.states.columns import membership
-from jaxgrad.kinds.states.packed import times_of
+from jaxgrad.kinds.states.packed import multipliers_of
 from jaxgrad.kinds.states.quantities import occupancy
 from jaxgrad.likelihood.kind import bind
 from jaxgrad.numerics.precision import float64
@@ -28,7 +28,7 @@ def _expected(model: StateModel, first: Panel, times: np.ndarray) -> np.ndarray:
     expected = np.zeros((len(times), len(model.states)))
     if len(rows):
         shares = occupancy(model, first[rows], source[rows], first.start[rows], times[when])
-        np.add.at(expected, when, shares * np.bincount(codes.ravel(), times_of(first))[cohort, None])
+        np.add.at(expected, when, shares * np.bincount(codes.ravel(), multipliers_of(first))[cohort, None])
     return expected
 
 
@@ -64,7 +64,7 @@ def _stays(model: StateModel, data: Panel) -> _Stays:
 
     # A life that left for one of several states is shared among them, as those are whose state is known.
     shares = np.full((size, size), 1e-12)
-    np.add.at(shares, (source, numbers[last]), times_of(data)[heads] * is_known[last])
+    np.add.at(shares, (source, numbers[last]), multipliers_of(data)[heads] * is_known[last])
     shares = np.where(members[last, source, None], np.eye(size)[source], shares[source] * members[last])
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     runs, target = np.nonzero(shares)
@@ -74,7 +74,7 @@ def _stays(model: StateModel, data: Panel) -> _Stays:
     end = data.end[tails]
     earliest = np.where(members[data.source[tails], target], start, data.start[tails])
     change = np.where(enters(data)[tails] | (source == target), end, (earliest + end) / 2)
-    return _Stays(source, target, start, change, end, times_of(data)[heads] * shares[runs, target])
+    return _Stays(source, target, start, change, end, multipliers_of(data)[heads] * shares[runs, target])
 
 
 def _observed(model: StateModel, data: Panel, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +87,7 @@ def _observed(model: StateModel, data: Panel, times: np.ndarray) -> tuple[np.nda
 
     entrants = np.zeros((len(moments), size))
     first_states = membership(model, data).argmax(axis=1)[data.source[first]]
-    np.add.at(entrants, (np.searchsorted(moments, data.start[first]), first_states), times_of(data)[first])
+    np.add.at(entrants, (np.searchsorted(moments, data.start[first]), first_states), multipliers_of(data)[first])
     # At each moment, the share of those in one state who pass to another.
     flows = np.zeros((len(moments), size, size))
     np.add.at(flows, (np.searchsorted(moments, moves.change), moves.source, moves.target), moves.weight)

@@ -12,7 +12,7 @@ from jaxgrad.covariates.effects import inputs, resolve
 from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.kinds.states import columns
 from jaxgrad.kinds.states.carried import Past, may_carry, opens_spell, past_of
-from jaxgrad.kinds.states.packed import padded, times_of
+from jaxgrad.kinds.states.packed import multipliers_of, padded
 from jaxgrad.kinds.states.rules import Shape, shape_of
 from jaxgrad.kinds.states.runs import Run, Seen, evidence, run_terms
 from jaxgrad.kinds.states.terms import Pair, Rule
@@ -46,7 +46,7 @@ def _runs(model: StateModel, data: Panel, dtype: Any) -> Run:
 
     places, present = padded(jnp.maximum(data.run, 1), jnp.arange(len(data), dtype=np.int32), data.longest)
     # A row that stands for nobody may hold a move that the model forbids, so it is made padding too.
-    present &= (jnp.asarray(data.run > 0) & jnp.asarray(times_of(data) != 0))[:, None]
+    present &= (jnp.asarray(data.run > 0) & jnp.asarray(multipliers_of(data) != 0))[:, None]
     pairs, covariates, past = jax.tree.map(lambda column: column[places], (pairs, covariates, past))
 
     def or_padding(column: Array, filler: Array) -> Array:
@@ -85,4 +85,4 @@ def traced_values(model: StateModel, data: Panel, panels: Any, *, verified: bool
         return value * jnp.where(good, 1.0, jnp.nan)
 
     values = jax.vmap(one)(runs) if len(data) <= _ABREAST else lax.map(jax.checkpoint(one), runs, batch_size=_ABREAST)
-    return jnp.asarray(times_of(data), dtype) * values
+    return jnp.asarray(multipliers_of(data), dtype) * values

@@ -85,7 +85,7 @@ class RoughSearch:
             return Point(-math.inf, math.nan, free), False
         if not basis.size:
             return Point(float(whole[0]), slope(0 * free), free), True
-        reach = np.where(moving, self.objective.reach[:, None] / np.abs(basis), np.inf).min(axis=0)
+        reach = np.where(moving, self.objective.max_step[:, None] / np.abs(basis), np.inf).min(axis=0)
         state = newton.begin(np.zeros(len(reach)), projected(whole), self.objective.size)
         for _ in range(_STEPS):
             near = state.decrement < min(max(1e-3, 0.03 * (top - state.value - state.decrement)), 30.0)
@@ -160,11 +160,11 @@ class RoughSearch:
         self.seed = sound.free if sound.checked else self.seed
         self.objective.sums.refine(best.free)
         # Where a parameter has almost no effect, one long step could take a breakpoint out of sight of the data.
-        plain = self.space.basis[:, self.rough].any(axis=1) & np.isinf(self.objective.reach)
+        plain = self.space.basis[:, self.rough].any(axis=1) & np.isinf(self.objective.max_step)
         reach = np.where(
-            plain, np.where(placed == 0, 1.0, np.maximum(np.abs(placed), np.abs(self.seed))), self.objective.reach
+            plain, np.where(placed == 0, 1.0, np.maximum(np.abs(placed), np.abs(self.seed))), self.objective.max_step
         )
-        self.objective = dataclasses.replace(self.objective, reach=reach)
+        self.objective = dataclasses.replace(self.objective, max_step=reach)
         return self._profile(best.free)
 
     def _across_bends(self, best: Point) -> Point:
@@ -196,7 +196,7 @@ class RoughSearch:
         return max(crowd, key=lambda point: point.value)
 
     def _frame(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        units = self.objective.reach
+        units = self.objective.max_step
         return self.breakpoints.frame(free, (self.space.basis * units[self.space.leaders])[:, self.rough])
 
     def _round(self, best: Point, *, wide: bool) -> Point:
@@ -263,7 +263,7 @@ class RoughSearch:
         cliffs = cliffs & self.cliffs & ~ends
         kinks = self.rough & ~cliffs & ~ends
         # One that hardly moves its breakpoint any more may be on its way to a limit.
-        faint = kinks & ((self.breakpoints.leverage(held.free) * objective.reach)[space.leaders] < 1e-2)
+        faint = kinks & ((self.breakpoints.leverage(held.free) * objective.max_step)[space.leaders] < 1e-2)
         for released in (kinks, faint):
             if released.any():
                 loose, smooth = self._released(held, free, self.rough & ~released)

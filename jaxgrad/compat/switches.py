@@ -76,7 +76,8 @@ def _monotone(name: str, known: list[_Value]) -> _Value | None:
     varying = [value for value in known if value.degree]
     if name not in _INVERSES or len(varying) != 1:
         return None
-    line, constant = varying[0], next((value.array for value in known if not value.degree), None)
+    line = varying[0]
+    constant = next((value.array for value in known if not value.degree), None)
     before = line.undo or (lambda y: y)
     return _Value(line.array, 1, lambda y: before(_INVERSES[name](y, constant, known[0] is line)))
 
@@ -134,7 +135,9 @@ def _follow(closed: Any, arguments: Sequence[_Value | None], lines: list[Array])
         return _Value(variable.val, 0) if isinstance(variable, Literal) else values.get(variable)
 
     for equation in jaxpr.eqns:
-        name, inputs, body = equation.primitive.name, [read(each) for each in equation.invars], _inner(equation)
+        name = equation.primitive.name
+        inputs = [read(each) for each in equation.invars]
+        body = _inner(equation)
         known = [value for value in inputs if value is not None]
         results: list[_Value | None] = []
         if "searchsorted" in equation.params.get("name", "") and len(inputs) == 2:

@@ -54,7 +54,8 @@ def fill(blocks: np.ndarray, columns: Columns, rows: slice | np.ndarray, start: 
     full = rest = 0
     for column, center in columns:
         values = np.atleast_2d(column[rows] - center if center else column[rows])
-        place, (full, rest) = slice(start, start + len(values)), divmod(values.shape[1], size)
+        place = slice(start, start + len(values))
+        full, rest = divmod(values.shape[1], size)
         if full:
             blocks[:full, place] = values[:, : full * size].reshape(-1, full, size).swapaxes(0, 1)
         if rest:

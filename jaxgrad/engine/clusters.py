@@ -73,13 +73,16 @@ def sparse_scores(
 
 def outer_sum(layout: Layout, shared: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The sum over clusters of the outer products of their `sparse_scores`."""
-    found, sums, places = np.zeros((layout.size,) * 2), shared[:, 1:], products.shared_places(layout)
+    found = np.zeros((layout.size,) * 2)
+    sums = shared[:, 1:]
+    places = products.shared_places(layout)
     if len(levels):
         from scipy.sparse import csr_array
 
         cells = np.searchsorted(shared[:, 0], levels[:, 0]), levels[:, 1].astype(int)
         sparse = csr_array((levels[:, 2], cells), (len(shared), layout.size))
-        found, across = (sparse.T @ sparse).toarray(), sparse.T @ sums
+        found = (sparse.T @ sparse).toarray()
+        across = sparse.T @ sums
         found[:, places], found[places] = across, across.T
     found[np.ix_(places, places)] = sums.T @ sums
     return found

@@ -173,16 +173,19 @@ class Flat:
 
     def _slopes(self, free: Array) -> Array:
         """The derivative of each natural parameter in its own entry; 0 for those that are constrained jointly."""
-        xp, slopes = namespace(free), [free[..., :0]]
+        xp = namespace(free)
+        slopes = [free[..., :0]]
         for piece in self.layout.pieces:
-            own, constraint = free[..., piece.span], piece.constraint
+            own = free[..., piece.span]
+            constraint = piece.constraint
             alone = isinstance(constraint, Interval)
             slopes.append(constraint.element.slope(constraint.natural(own)) if alone else xp.zeros_like(own))
         return xp.concatenate(slopes, axis=-1)
 
     def jacobian(self, free: Array) -> Array:
         """The derivatives of the natural parameters (rows) in the free ones (columns)."""
-        xp, size = namespace(free), self.layout.size
+        xp = namespace(free)
+        size = self.layout.size
         matrix = xp.where(np.eye(size, dtype=bool), self._slopes(free)[..., None], 0.0)
         for piece, constraint in self.layout.joint:
             margins = [(0, 0)] * (free.ndim - 1) + [(piece.start, size - piece.span.stop)] * 2
@@ -193,7 +196,8 @@ class Flat:
         """Those of the natural parameters, from the free ones' covariance. A network's Jacobian is never formed."""
         errors = np.abs(self._slopes(free)) * np.sqrt(np.abs(covariance.diagonal(0, -2, -1)))
         for piece, constraint in self.layout.joint:
-            block, own = constraint.jacobian(free[..., piece.span]), covariance[..., piece.span, piece.span]
+            block = constraint.jacobian(free[..., piece.span])
+            own = covariance[..., piece.span, piece.span]
             errors[..., piece.span] = np.sqrt(np.abs((block @ own * block).sum(-1)))
         return errors
 
@@ -222,7 +226,8 @@ def flatten(model: Any) -> Flat:
     if len(set(keys)) < len(keys):
         twice = next(key for key in keys if keys.count(key) > 1)
         raise ValueError(f"Two parts of the model have the name {twice!r}. Keep one of them.")
-    pieces, start = [], 0
+    pieces = []
+    start = 0
     for slot in found:
         if isinstance(slot.constraint, Joint) and len(slot.shape) != 1:
             raise ValueError(
@@ -250,7 +255,8 @@ def flatten(model: Any) -> Flat:
     if names:
         linear = [slot.owner for slot in found if is_linear(slot.owner)]
         # One inside another effect has no input of its own, and is never given to a kernel of the likelihood.
-        read, codings = tuple(names.get(each.key, "") for each in linear), tuple(each.design_coding for each in linear)
+        read = tuple(names.get(each.key, "") for each in linear)
+        codings = tuple(each.design_coding for each in linear)
         structure = jax.tree.structure(map_effects(numbered, model)) if list(names) != [MATRIX] else structure
         generic = dataclasses.replace(layout, structure=structure, linear_keys=read, codings=codings)
     arrays = tuple(as_float(leaves[i]) if eqx.is_inexact_array(leaves[i]) else leaves[i] for i in knowns)

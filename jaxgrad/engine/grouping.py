@@ -46,7 +46,9 @@ class GroupByGroup(Placement):
     has_variants = False
 
     def __init__(self, codes: np.ndarray, devices: Sequence[Any] | None) -> None:
-        self.codes, self.count, self.devices = codes, int(codes.max()) + 1, devices or [host()]
+        self.codes = codes
+        self.count = int(codes.max()) + 1
+        self.devices = devices or [host()]
 
     def _laid_out(self, lot: Lot) -> Iterator[tuple[Lot, tuple[int, int, int], np.ndarray]]:
         """For each chunk: its units by block with -1 for padding, its shape, and each block's group."""
@@ -57,7 +59,8 @@ class GroupByGroup(Placement):
         number, width, size = lot.recipe.shape
         # Each group is padded to whole blocks, so small groups get small ones.
         shrink = next((k for k in (16, 2) if np.median(sizes) <= 2 * size / k and size >= 8 * k), 1)
-        number, size = number * shrink, size // shrink
+        number = number * shrink
+        size = size // shrink
         blocks = -(-sizes // size)
         padding_before = (np.cumsum(blocks) - blocks) * size - (np.cumsum(sizes) - sizes)
         places = np.full((blocks.sum(), size), -1)
@@ -68,7 +71,8 @@ class GroupByGroup(Placement):
             yield lot._replace(rows=places[own]), (number, width, size), owners[own]
 
     def _chunk(self, index: int, lot: Lot, shape: tuple[int, int, int], owners: np.ndarray) -> Chunk:
-        blocks, places = aligned_empty(shape), np.asarray(lot.rows)
+        blocks = aligned_empty(shape)
+        places = np.asarray(lot.rows)
         used = fill(blocks, lot.columns, np.where(places < 0, places[:, :1], places).ravel())
         blocks[:used, 0] *= places >= 0
         device = self.devices[index % len(self.devices)]

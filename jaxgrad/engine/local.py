@@ -52,7 +52,10 @@ class Block:
     """
 
     def __init__(self, recipe: Recipe, free: TracedFree, knowns: KnownArrays, block: Array) -> None:
-        self.recipe, self.free, self.knowns, layout = recipe, free, knowns, recipe.layout
+        self.recipe = recipe
+        self.free = free
+        self.knowns = knowns
+        layout = recipe.layout
         self.multipliers, self.units, self.inputs = recipe.unpack(block)
         self.pieces = [piece for piece in layout.pieces if not piece.linear]
         self.direct = jnp.concatenate([free[:0], *(free[piece.span] for piece in self.pieces)])
@@ -66,7 +69,8 @@ class Block:
         return jnp.split(direct, ends[:-1])[: len(ends)]
 
     def _model(self, direct: Sequence[Array]) -> Any:
-        layout, parts = self.recipe.layout, iter(direct)
+        layout = self.recipe.layout
+        parts = iter(direct)
         values = [self.free[piece.span] if piece.linear else next(parts) for piece in layout.pieces]
         return layout.from_pieces(values, self.knowns[: len(layout.knowns)])
 
@@ -96,7 +100,8 @@ class Block:
 
     def _tangents(self, direction: Array) -> tuple[Array, list[Array]]:
         # Rows are independent, so moving all their predictors at once gives each row's own derivative.
-        n, shape = len(self.direct), self.multipliers.shape
+        n = len(self.direct)
+        shape = self.multipliers.shape
         return direction[:n], [jnp.broadcast_to(direction[n + j], shape) for j in range(len(self.predictors))]
 
     def values(self) -> Array:
@@ -117,7 +122,8 @@ class Block:
 
     def derivatives(self, order: int) -> Local:
         """Those up to the first or the second order, in whichever mode is quicker."""
-        count, size = len(self.pieces), len(self.direct) + len(self.predictors)
+        count = len(self.pieces)
+        size = len(self.direct) + len(self.predictors)
         if not size or len(self.direct) > count + 1:
             return self._in_reverse(order)
         pattern = sparsity.dense(size)
@@ -133,7 +139,8 @@ class Block:
         return self._in_reverse(order)
 
     def _in_reverse(self, order: int) -> Local:
-        point, gradient = (self.direct, self.predictors), jax.value_and_grad(self._total, (0, 1))
+        point = (self.direct, self.predictors)
+        gradient = jax.value_and_grad(self._total, (0, 1))
         if order == 1:
             value, (direct, slopes) = gradient(*point)
             return Local(value, direct, None, list(map(stored, slopes)), [])

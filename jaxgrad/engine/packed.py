@@ -60,13 +60,15 @@ class Packed(abc.ABC):
         multipliers: np.ndarray,
         sandwich_weights: np.ndarray | None,
     ) -> None:
-        self.flat, self.data, self.centers, self.placement = flat, data, centers, placement
-        self.multipliers, self.sandwich_weights, self.levels = (
-            multipliers,
-            sandwich_weights,
-            np.zeros(len(data), np.int8),
-        )
-        self._layout, self._knowns = _first_seen(flat.generic), tuple(np.array(array) for array in flat.knowns)
+        self.flat = flat
+        self.data = data
+        self.centers = centers
+        self.placement = placement
+        self.multipliers = multipliers
+        self.sandwich_weights = sandwich_weights
+        self.levels = np.zeros(len(data), np.int8)
+        self._layout = _first_seen(flat.generic)
+        self._knowns = tuple(np.array(array) for array in flat.knowns)
         self._chunks: list[Chunk] | None = None
         # The resident columns that `rewrite` was last given, by the input's name; under None, the multipliers.
         self._rewritten: dict[str | None, Sequence[ByRow]] = {}
@@ -140,7 +142,8 @@ class Packed(abc.ABC):
         """The value, the gradient and any Hessian from a kernel of sums, over all chunks or over those wanted."""
         self.step_to(free)
         chunks = self.chunks if wanted is None else list(filter(wanted, self.chunks))
-        knowns, order = self._each_knowns(kernel, free, chunks), 1 if kernel is gradient_kernel else 2
+        knowns = self._each_knowns(kernel, free, chunks)
+        order = 1 if kernel is gradient_kernel else 2
         by_layout = {self._layout: [chunk for chunk in chunks if not chunk.recipe.resolves_effects]}
         if others := [chunk for chunk in chunks if chunk.recipe.resolves_effects]:
             by_layout.setdefault(self._layout.direct, []).extend(others)

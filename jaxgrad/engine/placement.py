@@ -53,7 +53,8 @@ def _compilation(kernel: Kernel, recipe: Recipe, sharding: Any, signature: Any) 
 
 def compiled(kernel: Kernel, chunk: Chunk, free: AnyArray, knowns: KnownArrays) -> CompiledOnce:
     """The kernel for chunks like this one, taking `free, knowns, blocks, used`."""
-    blocks, (arrays, structure) = chunk.blocks, jax.tree.flatten(knowns)
+    blocks = chunk.blocks
+    arrays, structure = jax.tree.flatten(knowns)
     signature = (blocks.shape, free.shape, *((k.shape, k.dtype) for k in arrays), structure)
     with _REGISTRY:
         return _compilation(kernel, chunk.recipe, getattr(blocks, "sharding", None), signature)
@@ -70,9 +71,11 @@ class Placement:
     has_variants = True
 
     def pack(self, lots: Iterable[Lot]) -> list[Chunk]:
-        tasks, units = [], 0
+        tasks = []
+        units = 0
         for lot in lots:
-            size, units = lot.recipe.shape[0] * lot.recipe.shape[2], units + len(lot.rows)
+            size = lot.recipe.shape[0] * lot.recipe.shape[2]
+            units = units + len(lot.rows)
             starts = range(0, len(lot.rows), size)
             tasks += [((start, lot.variant), lot._replace(rows=lot.rows[start : start + size])) for start in starts]
         # Interleaved, so that different kernels compile at the same time.
@@ -165,7 +168,8 @@ def _by_group_kernel(function: Any, width: int) -> CompiledOnce:
 
 
 def _chunk(lot: Lot) -> Chunk:
-    blocks, rows = aligned_empty(lot.recipe.shape), as_index(lot.rows)
+    blocks = aligned_empty(lot.recipe.shape)
+    rows = as_index(lot.rows)
     used = fill(blocks, lot.columns, rows)
     return Chunk(lot.recipe, blocks, np.int32(used), rows, lot.variant)
 

@@ -64,7 +64,8 @@ def _plan(layout: Layout, order: int) -> list[_Sums]:
 
 def summed(layout: Layout, local: Local, designs: list[Array]) -> list[Any]:
     """A block's sums, for `sum_blocks`."""
-    n, order = len(local.gradient), 1 if local.hessian is None else 2
+    n = len(local.gradient)
+    order = 1 if local.hessian is None else 2
     curvatures = list(map(stored, local.curvatures))
 
     def right(part: _Part) -> Array:
@@ -92,7 +93,8 @@ def summed(layout: Layout, local: Local, designs: list[Array]) -> list[Any]:
             continue
         for (*_, zero), each in itertools.groupby(products, run):
             alike = list(each)
-            first, second = joined([left(*product) for product in alike]), right(alike[0][1])
+            first = joined([left(*product) for product in alike])
+            second = right(alike[0][1])
             found.append(jnp.zeros((len(first), len(second)), first.dtype) if zero else first @ second.T)
     return found
 
@@ -100,7 +102,8 @@ def summed(layout: Layout, local: Local, designs: list[Array]) -> list[Any]:
 @kept
 def _places(layout: Layout, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Which of a kernel's sums go where in the vector of the value, the gradient and the Hessian."""
-    size, direct = layout.size, _direct(layout)
+    size = layout.size
+    direct = _direct(layout)
 
     def positions(side: Any, codes: tuple[tuple[str, int, int], ...]) -> np.ndarray:
         """By cell, the free parameters of one side of a product: -1 for the gradient's, and -2 for none."""
@@ -119,7 +122,8 @@ def _places(layout: Layout, order: int) -> tuple[np.ndarray, np.ndarray]:
     for codes, products in _plan(layout, order):
         tables.append(np.concatenate([paired(positions(a, codes), positions(b, codes)) for a, b in products], axis=2))
     i, j = np.concatenate([table.reshape(2, -1) for table in tables], axis=1)
-    wanted, mirrored = np.flatnonzero((i >= -1) & (j >= 0)), np.flatnonzero((i >= 0) & (j >= 0))
+    wanted = np.flatnonzero((i >= -1) & (j >= 0))
+    mirrored = np.flatnonzero((i >= 0) & (j >= 0))
     sources = np.concatenate([[-1], mirrored, wanted]) + 1
     targets = np.concatenate([[-1], (j[mirrored] + 1) * size + i[mirrored], (i[wanted] + 1) * size + j[wanted]]) + 1
     # A product of a part with itself has both its triangles, and the last to be named is kept.
@@ -159,7 +163,8 @@ def shared_places(layout: Layout) -> np.ndarray:
 
 def level_scores(layout: Layout, scores: np.ndarray) -> np.ndarray:
     """The other columns of `unit_scores`, as rows of a unit, a free parameter and the gradient in it."""
-    start, found = 1 + len(shared_places(layout)), [np.zeros((0, 3))]
+    start = 1 + len(shared_places(layout))
+    found = [np.zeros((0, 3))]
     for part in _parts(layout):
         if part.code is not None:
             places = part.bundle.places[scores[:, start].astype(int)]

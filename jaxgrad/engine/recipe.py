@@ -102,7 +102,8 @@ class Recipe(abc.ABC):
     @functools.cached_property
     def places(self) -> dict[str, slice]:
         """Where each of the unit's columns and the inputs lies in a block."""
-        start, found = 1 + self.has_sandwich_weights, {}
+        start = 1 + self.has_sandwich_weights
+        found = {}
         for name, width in (*self.own, *self.inputs):
             found[name], start = slice(start, start + width), start + width
         return found

@@ -72,7 +72,8 @@ class Sharded(Placement):
         self._places: dict[int, tuple[Any, jax.Array]] = {}
 
     def _chunk(self, lot: Lot, largest: int) -> Chunk:
-        rows, devices = np.asarray(lot.rows), self.mesh.size
+        rows = np.asarray(lot.rows)
+        devices = self.mesh.size
         each = _rounded(-(-len(rows) // (largest * devices)))
         size = largest if each > 8 else min(_rounded(-(-len(rows) // (each * devices))), largest)
         blocks = np.empty((devices * each, lot.recipe.shape[1], size))

@@ -33,7 +33,8 @@ def pattern(terms: Callable[[list[Any]], list[Any]], arguments: list[Any], sizes
     """From a trace of `terms(arguments)`, in which each argument stands for a number of parameters."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
     reads = np.array([np.isin(owners, list(result.sources)) for result in results_of(terms, arguments)])
-    meet, colors = reads.T @ reads, np.zeros(len(owners), int)
+    meet = reads.T @ reads
+    colors = np.zeros(len(owners), int)
     for i in range(len(owners)):
         colors[i] = min(set(range(i + 1)) - set(colors[:i][meet[i, :i]].tolist()))
     return Pattern(reads, colors)

@@ -127,7 +127,8 @@ class Fit:
         return math.log(self.lives or math.nan) * self.degrees_of_freedom - 2 * self.log_likelihood
 
     def _columns(self, level: float) -> dict[str, list[float]]:
-        errors, (ranges, centers, deviations) = list(self.standard_errors.values()), own_scales(self)
+        errors = list(self.standard_errors.values())
+        ranges, centers, deviations = own_scales(self)
         half = normal_quantile(level) * np.where(np.isnan(errors), np.nan, deviations)
         lower, upper = ([float(c.natural(z)) for c, z in zip(ranges, centers + s * half, strict=True)] for s in (-1, 1))
         return {"estimate": list(self.estimates.values()), "standard_error": errors, "lower": lower, "upper": upper}
@@ -212,7 +213,8 @@ def unfitted(model: Hazard) -> Fit:
     """A model with given values, such as a standard table, as a fit that has no errors."""
     require_hazard(model, "If not a Fit, this")
     flat = flatten(model)
-    free, unknown = np.array(flat.free), np.full((len(flat.free),) * 2, np.nan)
+    free = np.array(flat.free)
+    unknown = np.full((len(flat.free),) * 2, np.nan)
     estimates = dict(zip(flat.names, flat.natural(free).tolist(), strict=True))
     errors = dict.fromkeys(estimates, math.nan)
     return Fit(
@@ -238,9 +240,11 @@ def observed_ages(fit: Fit) -> tuple[float, float] | None:
 def own_scales(fit: Fit) -> tuple[list[Interval], np.ndarray, np.ndarray]:
     """Each parameter's range, and its estimate and standard error on that range's free scale."""
     flat = flatten(fit.model)
-    centers, deviations = fit.free.copy(), np.sqrt(np.abs(fit.free_covariance.diagonal()))
+    centers = fit.free.copy()
+    deviations = np.sqrt(np.abs(fit.free_covariance.diagonal()))
     for piece, constraint in flat.layout.joint:
-        values, scale = constraint.natural(fit.free[piece.span]), constraint.element
+        values = constraint.natural(fit.free[piece.span])
+        scale = constraint.element
         errors = np.nan_to_num(np.array(list(fit.standard_errors.values()))[piece.span])
         # A share at a limit is put just inside it, as a parameter of its own would be.
         centers[piece.span] = np.clip(scale.free(values), -40.0, 40.0) if scale.bounded else values

@@ -43,14 +43,20 @@ class Fits(Mapping[Any, Fit]):
     ) -> None:
         """Fit all groups together from the model's values or the pooled fit, and then alone any that this fails."""
         flat = holding(flat, request.fixed, request.tied)
-        self._flat, self._data, self._groups, self._request = flat, data, found, request
-        self._kind, self._devices = kind_of(flat.model), chosen_devices(devices, len(data))
+        self._flat = flat
+        self._data = data
+        self._groups = found
+        self._request = request
+        self._kind = kind_of(flat.model)
+        self._devices = chosen_devices(devices, len(data))
         self._positions = {label: i for i, label in enumerate(found.labels)}
-        count, size = len(found.labels), flat.layout.size
+        count = len(found.labels)
+        size = flat.layout.size
         self._events = np.bincount(found.codes, self._kind.events(data), count)
         self._robust = request.robust or data.weight is not None
         self._reached = np.zeros(count, bool)
-        self._free, self._values = np.full((count, size), np.nan), np.full(count, np.nan)
+        self._free = np.full((count, size), np.nan)
+        self._values = np.full(count, np.nan)
         self._covariance = np.broadcast_to(np.nan, (count, size, size))
         self._fits: dict[int, Fit] = {}
         with float64(), np.errstate(all="ignore"):
@@ -62,7 +68,8 @@ class Fits(Mapping[Any, Fit]):
         return vars(self) | {"_devices": None}
 
     def _together(self, warm: bool) -> None:
-        flat, data = self._flat, self._data
+        flat = self._flat
+        data = self._data
         if (self._robust and self._kind.linked(data)) or self._kind.interwoven(flat, data):
             return
         sample = self._kind.sample(data, 2048)
@@ -87,7 +94,8 @@ class Fits(Mapping[Any, Fit]):
         self._reached, free, self._values, covariance = climb_together(
             packed, objective, pooled.space, centering.centered(start), self._events, self._robust
         )
-        self._free, self._covariance = centering.true(free), centering.covariance(covariance)
+        self._free = centering.true(free)
+        self._covariance = centering.covariance(covariance)
         self._freedom = pooled.space.size
         if young := restraint(flat, self._request, pooled.source):
             self._reached = self._reached & [young.holds(flat.at(free)) for free in self._free]
@@ -102,7 +110,8 @@ class Fits(Mapping[Any, Fit]):
         return self._data[order[ends[index] : ends[index + 1]]]
 
     def _alone(self, index: int, unbound: Any) -> Fit:
-        flat, data = self._flat, self._rows(index)
+        flat = self._flat
+        data = self._rows(index)
         try:
             try:
                 return newton_fit(flat, in_memory(flat.model, data), self._request)
@@ -120,7 +129,8 @@ class Fits(Mapping[Any, Fit]):
     def __getitem__(self, label: Any) -> Fit:
         i = self._positions[label]
         if i not in self._fits:
-            data, kind = self._rows(i), "sandwich" if self._robust else "hessian"
+            data = self._rows(i)
+            kind = "sandwich" if self._robust else "hessian"
             outcome = Outcome("converged", "", self._free[i], self._values[i], self._freedom, self._covariance[i], kind)
             self._fits[i] = record(self._flat, in_memory(self._flat.model, data), self._request, outcome)
         return self._fits[i]
@@ -136,7 +146,8 @@ class Fits(Mapping[Any, Fit]):
 
     def maxima(self) -> np.ndarray:
         """The free parameters of the groups that have a maximum, in order."""
-        free, usable = usual_free(self._flat, self._free), self._reached.copy()
+        free = usual_free(self._flat, self._free)
+        usable = self._reached.copy()
         for i in np.flatnonzero(~self._reached).tolist():
             if self._fits[i].status in MAXIMA:
                 free[i], usable[i] = self._fits[i].free, True
@@ -150,18 +161,21 @@ class Fits(Mapping[Any, Fit]):
         """A pandas frame with a row for each group: status, events, log-likelihood, estimates and standard errors."""
         import pandas as pd
 
-        estimates, errors = self._flat.natural(self._free), self._flat.standard_errors(self._free, self._covariance)
+        estimates = self._flat.natural(self._free)
+        errors = self._flat.standard_errors(self._free, self._covariance)
         columns = {"log_likelihood": self._values.copy()}
         for j, name in enumerate(self._flat.names):
             columns |= {name: estimates[:, j].copy(), f"{name}.standard_error": errors[:, j]}
         for i in np.flatnonzero(~self._reached).tolist():
-            fit, own = self._fits[i], {}
+            fit = self._fits[i]
+            own = {}
             if fit.status in MAXIMA:
                 own = {f"{name}.standard_error": error for name, error in fit.standard_errors.items()}
                 own |= {"log_likelihood": fit.log_likelihood, **fit.estimates}
             for name in dict.fromkeys([*columns, *own]):
                 columns.setdefault(name, np.full(len(self), np.nan))[i] = own.get(name, np.nan)
-        labels, names = self._groups.labels, self._groups.names
+        labels = self._groups.labels
+        names = self._groups.names
         index = pd.MultiIndex.from_tuples(labels, names=names) if len(names) > 1 else pd.Index(labels, name=names[0])
         return pd.DataFrame({"status": self.statuses(), "events": self._events, **columns}, index=index)
 

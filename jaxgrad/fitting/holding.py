@@ -26,7 +26,8 @@ def tied_groups(tied: Tied) -> list[list[str]]:
 
 def _leaders(flat: Flat, tied: Tied) -> np.ndarray:
     """For each parameter, the first of those that it is tied to."""
-    position, leader = {name: i for i, name in enumerate(flat.names)}, np.arange(flat.layout.size)
+    position = {name: i for i, name in enumerate(flat.names)}
+    leader = np.arange(flat.layout.size)
     declared = [slot.constraint for slot in flat.slots for _ in slot.names] if tied else []
     ranges = [each.limits if isinstance(each, Interval) else each for each in declared]
     for group in tied_groups(tied):
@@ -41,10 +42,12 @@ def _leaders(flat: Flat, tied: Tied) -> np.ndarray:
 
 def _values(flat: Flat, fixed: Fixed, leader: np.ndarray) -> dict[int, Array]:
     """The fixed values, by their parameters' leaders."""
-    position, values = {name: i for i, name in enumerate(flat.names)}, {}
+    position = {name: i for i, name in enumerate(flat.names)}
+    values = {}
     require_names(fixed or {}, position, "to fix")
     for name, value in (fixed or {}).items():
-        i, value = position[name], as_float(value)
+        i = position[name]
+        value = as_float(value)
         require_in_range(name, value, flat.ranges[i])
         if leader[i] in values:
             raise ValueError(f"{name} is tied to another fixed parameter. Fix only one of them.")
@@ -60,7 +63,8 @@ def _maps(flat: Flat, leader: np.ndarray, values: Mapping[int, Array]) -> dict[i
     """For each jointly constrained vector, by its place, the map under which it can be held so."""
     maps = {}
     for piece, constraint in flat.layout.joint:
-        own, name = leader[piece.span].tolist(), _name(flat, piece)
+        own = leader[piece.span].tolist()
+        name = _name(flat, piece)
         for other, _ in flat.layout.joint:
             if set(own) & set(theirs := leader[other.span].tolist()) and own != theirs:
                 raise ValueError(
@@ -84,7 +88,8 @@ def _inside(entry: Array, kind: Interval) -> Array:
     """A value at its limit is held just inside it, where derivatives are finite."""
     if not kind.bounded:
         return entry
-    far, top = largest_exponent(entry.dtype) * 2 / 3, -np.log(np.finfo(entry.dtype).eps)
+    far = largest_exponent(entry.dtype) * 2 / 3
+    top = -np.log(np.finfo(entry.dtype).eps)
     return namespace(entry).clip(entry, -far, top if kind.high < np.inf else None)
 
 
@@ -95,10 +100,12 @@ def freedom(flat: Flat, fixed: Fixed, tied: Tied) -> tuple[Array, np.ndarray]:
         return np.zeros(size), np.arange(size)
     leader = _leaders(flat, tied)
     values = _values(flat, fixed, leader)
-    held, maps = {i: flat.constraints[i].free(value) for i, value in values.items()}, _maps(flat, leader, values)
+    held = {i: flat.constraints[i].free(value) for i, value in values.items()}
+    maps = _maps(flat, leader, values)
     idle = np.zeros(size, bool)
     for piece, constraint in flat.layout.joint:
-        own, length = leader[piece.span].tolist(), piece.shape[0]
+        own = leader[piece.span].tolist()
+        length = piece.shape[0]
         if constraint != maps[piece.start]:
             raise NotImplementedError(f"This way of fitting cannot fix or tie the elements of {_name(flat, piece)}.")
         pinned = {i: values[own[i]] for i in constraint.pinned}
@@ -131,7 +138,8 @@ def usual_free(flat: Flat, free: np.ndarray) -> np.ndarray:
 def usual_covariance(flat: Flat, free: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Their covariance, likewise."""
     for piece, held, usual in _held_maps(flat):
-        own, covariance = free[piece.span], covariance.copy()
+        own = free[piece.span]
+        covariance = covariance.copy()
         change = usual.inverse_jacobian(held.natural(own)) @ held.jacobian(own)
         covariance[piece.span] = change @ covariance[piece.span]
         covariance[:, piece.span] = covariance[:, piece.span] @ change.T

@@ -123,7 +123,8 @@ def _at_limits(flat: Flat, free: Array, sides: Array) -> tuple[Array, np.ndarray
 def _maximize(
     model: Fittable, data: Units, fixed: Any, tied: Any, penalty: Penalty | None, panels: Panels, steps: int
 ) -> Maximum:
-    flat, kind = holding(flatten(model), fixed, tied), kind_of(model)
+    flat = holding(flatten(model), fixed, tied)
+    kind = kind_of(model)
     space: Subspace = subspace(flat, fixed, tied)
     dtype = jnp.result_type(flat.free, data.lower if isinstance(data, Observations) else data.count)
     basis = jnp.asarray(space.basis, dtype)
@@ -139,10 +140,12 @@ def _maximize(
         value = rows(point).sum() - (0.0 if penalty is None else penalty(flat.at(free(point))))
         return value / unit + jnp.where(flat.layout.in_range(free(point)), 0.0, jnp.nan)
 
-    start, size = space.point(flat.free).astype(dtype), jnp.sum(kind.events(data)).astype(dtype)
+    start = space.point(flat.free).astype(dtype)
+    size = jnp.sum(kind.events(data)).astype(dtype)
     ranged = np.array([flat.constraints[i].bounded for i in space.leaders], bool)
     ending = search(objective, start, size, max_steps(flat)[space.leaders], ranged, steps)
-    top, held = ending.state.point, ending.held
+    top = ending.state.point
+    held = ending.held
 
     def with_held(point: Array) -> Scalar:
         """The objective, in which the held coordinates have a maximum of their own where they are."""
@@ -152,7 +155,8 @@ def _maximize(
         return -inverse(-jax.jacfwd(apply)(jnp.zeros(vector.shape, dtype))) @ vector
 
     point = lax.custom_root(jax.grad(with_held), top, lambda _, root: root, linear_solve)
-    code, value = _status(flat, space, ending), rows(point, verified=True).sum()
+    code = _status(flat, space, ending)
+    value = rows(point, verified=True).sum()
     maxima = np.array([0, _NAMES.index("boundary")])
     code = jnp.where(jnp.isin(code, maxima) & jnp.isnan(value), _NAMES.index("inaccurate"), code)
     for life in kind.margins(flat) if space.size else ():
@@ -168,12 +172,14 @@ def _maximize(
         influences = jax.jacfwd(lambda point: kind.traced_influences(flat.at(free(point)), data, panels))(point)
         scores = kind.independent(data, jnp.where(held[None], 0.0, influences))
         # A row's contribution holds its multiplier, which the sandwich takes out again.
-        multipliers, squares = kind.multipliers(data), kind.sandwich_weights(data)
+        multipliers = kind.multipliers(data)
+        squares = kind.sandwich_weights(data)
         shares = (multipliers if squares is None else squares) / jnp.where(multipliers > 0, multipliers, 1.0) ** 2
         covariance = covariance @ scores.T @ (scores * shares[:, None]) @ covariance
     jacobian = flat.jacobian(free(point)) @ basis
     exact, alone = _at_limits(flat, free(point), basis @ (ending.sides * (code == _NAMES.index("boundary"))))
-    ends, natural = np.array([each.limits for each in flat.ranges]).reshape(-1, 2), flat.natural(free(point))
+    ends = np.array([each.limits for each in flat.ranges]).reshape(-1, 2)
+    natural = flat.natural(free(point))
     at_end = (abs(natural[:, None] - ends) < 100 * jnp.finfo(dtype).eps).any(axis=1) & held.any()
     unknown = jnp.where(alone, basis @ held > 0, at_end)
     covariance = jnp.where(unknown[:, None] | unknown[None], jnp.nan, trust * jacobian @ covariance @ jacobian.T)

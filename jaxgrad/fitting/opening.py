@@ -49,8 +49,10 @@ def _streamed(model: Any, stream: Stream, cluster: Any, devices: Any, progress: 
         raise DataError("In a stream, cluster must name a column.")
     names = [*(name for effect in effects(model) for name in read_variables(effect)), *clusters]
     if together := kind.grouping_columns(model):
-        stream, names = dataclasses.replace(stream, together=together), [*names, *together]
-    rows, read = stream.batches.rows, functools.partial(_read, stream, names, stream.batches.stamps(), progress)
+        stream = dataclasses.replace(stream, together=together)
+        names = [*names, *together]
+    rows = stream.batches.rows
+    read = functools.partial(_read, stream, names, stream.batches.stamps(), progress)
     return Streamed(kind=kind, devices=chosen_devices(devices, rows), read=read, rows=rows)
 
 

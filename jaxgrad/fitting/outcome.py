@@ -52,8 +52,11 @@ def _causes(source: Source) -> tuple[str, ...]:
 
 
 def record(flat: Flat, source: Source, request: Request, outcome: Outcome) -> Fit:
-    totals, kept = source.totals, source.whole is not None
-    names, free, covariance = flat.names, outcome.free, outcome.covariance
+    totals = source.totals
+    kept = source.whole is not None
+    names = flat.names
+    free = outcome.free
+    covariance = outcome.covariance
     covariance = np.broadcast_to(np.nan, (len(free),) * 2) if covariance is None else (covariance + covariance.T) / 2
     fixed = {name: float(value) for name, value in (request.fixed or {}).items()}
     found = limits.at(flat, free, dict(outcome.limits), outcome.undetermined)

@@ -13,7 +13,10 @@ class Progress:
 
     def __init__(self, wanted: bool | None, unit: str = " passes", total: int | None = None) -> None:
         self.wanted = bool(sys.stderr and sys.stderr.isatty()) if wanted is None else wanted
-        self.unit, self.total, self.count, self.started = unit, total, 0, time.monotonic()
+        self.unit = unit
+        self.total = total
+        self.count = 0
+        self.started = time.monotonic()
         self.bar: Any = None
 
     def __enter__(self) -> "Progress":
@@ -22,7 +25,8 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         if self.bar is not None:
             self.bar.close()
-        self.wanted, self.bar = False, None
+        self.wanted = False
+        self.bar = None
 
     def note(self, text: str, steps: int = 0) -> None:
         self.count += steps

@@ -90,7 +90,9 @@ def _epoch(loss: _Loss, optimizer: Any, point: Array, state: Any, data: Units, b
         filled: Scalar = 1.0
         batch = data
         if rows is not None:
-            batch, share, filled = data[rows], jnp.sum(rows >= 0) / len(data), jnp.mean(rows >= 0, dtype=float)
+            batch = data[rows]
+            share = jnp.sum(rows >= 0) / len(data)
+            filled = jnp.mean(rows >= 0, dtype=float)
             batch = batch.replace(weight=(rows >= 0) * (1.0 if batch.weight is None else batch.weight))
 
         def objective(point: Array) -> Scalar:
@@ -150,8 +152,10 @@ def _pooled_step(loss: _Loss, optimizer: Any, point: Array, state: Any, sums: Ar
     def cost(point: Array) -> Scalar:
         return 0.0 if loss.penalty is None else loss.penalty(loss.layout.build(loss.free(point), loss.knowns))
 
-    (penalty, pull), (share, filled) = jax.value_and_grad(cost)(point), sizes
-    value, gradient = (penalty - sums[0] / share) / loss.weight, (pull - sums[1:] / share) / loss.weight
+    penalty, pull = jax.value_and_grad(cost)(point)
+    share, filled = sizes
+    value = (penalty - sums[0] / share) / loss.weight
+    gradient = (pull - sums[1:] / share) / loss.weight
     extras = {"value": filled * value, "grad": filled * gradient}
     updates, state = optax.with_extra_args_support(optimizer).update(filled * gradient, state, point, **extras)
     return point + updates, state, value * share
@@ -161,7 +165,8 @@ def _scattered_epoch(
     loss: _Loss, optimizer: Any, point: Array, state: Any, source: Source, size: int, generator: np.random.Generator
 ) -> Any:
     """As `_epoch`, where the units come a part at a time. Each step takes a minibatch from every process."""
-    batches, total = _minibatches(source, -(-size // source.processes), generator), 0.0
+    batches = _minibatches(source, -(-size // source.processes), generator)
+    total = 0.0
     while True:
         count, batch = next(batches, (0, None))
         own = np.hstack(jax.device_get(_score_and_slope(loss, point, batch))) if count else np.zeros(1 + len(point))
@@ -185,7 +190,10 @@ def _descend(loss: _Loss, point: Array, source: Source, schedule: Schedule, requ
     state = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)) if eqx.is_array(leaf) else leaf, optimizer.init(point)
     )
-    generator, best, previous, quiet = np.random.default_rng(schedule.seed), (-np.inf, 0, point), np.inf, 0
+    generator = np.random.default_rng(schedule.seed)
+    best = (-np.inf, 0, point)
+    previous = np.inf
+    quiet = 0
     stale = idle = 0
     for epoch in range(1, epochs + 1):
         before = np.asarray(point)
@@ -195,7 +203,8 @@ def _descend(loss: _Loss, point: Array, source: Source, schedule: Schedule, requ
             batches = _shuffled(len(data), size, generator) if size else None
             (point, state), value = _epoch(loss, optimizer, point, state, data, batches)
         # An optimizer stands still while it gathers gradients, or while its learning rate is 0.
-        value, idle = float(value), idle + 1 if np.array_equal(before, point) else 0
+        value = float(value)
+        idle = idle + 1 if np.array_equal(before, point) else 0
         request.on_pass(-value * float(loss.weight))
         if not np.isfinite(value):
             return point * np.nan, f"met a log-likelihood that is not finite in epoch {epoch}"
@@ -205,7 +214,8 @@ def _descend(loss: _Loss, point: Array, source: Source, schedule: Schedule, requ
             if schedule.patience and stale >= schedule.patience:
                 ending = f"stopped early after {epoch:,} epochs"
                 break
-        quiet, previous = quiet + 1 if abs(value - previous) <= 1e-13 * abs(value) else 0, value
+        quiet = quiet + 1 if abs(value - previous) <= 1e-13 * abs(value) else 0
+        previous = value
         if quiet == 3 and data is not None and not _can_improve(loss, point, data):
             ending = f"ceased to improve after {epoch:,} epochs"
             break
@@ -247,7 +257,8 @@ def train(flat: Flat, source: Source, request: Request, schedule: Schedule) -> O
     if schedule.batch_size is not None and not source.kind.batched(flat, source.sample):
         raise ValueError("Minibatches would part rows that share a frailty or a history. Leave out batch_size.")
     offset, coordinates = freedom(flat, request.fixed, request.tied)
-    moving, size = coordinates >= 0, int(coordinates.max(initial=-1)) + 1
+    moving = coordinates >= 0
+    size = int(coordinates.max(initial=-1)) + 1
     if not size:
         raise ValueError("There is nothing for an optimizer to move: every parameter is fixed.")
     if request.penalty is None and (obstacle := guide_for(flat, source.sample).obstacle(source.totals, moving)):

@@ -100,8 +100,10 @@ def bootstrap(
     if fit.covariance_type == "none":
         message = "With an L1 penalty, replicates show how stable the choice is. They give no valid intervals."
         warnings.warn(message, FitWarning, stacklevel=2)
-    flat, request = flatten(fit.model), Request(fit.fixed, fit.tied, fit.penalty)
-    generator, found = np.random.default_rng(seed), []
+    flat = flatten(fit.model)
+    request = Request(fit.fixed, fit.tied, fit.penalty)
+    generator = np.random.default_rng(seed)
+    found = []
     with float64(), Progress(None, " replicates", replicates) as progress:
         sample = (
             resampling.cases(flat, data, cluster)
@@ -113,7 +115,8 @@ def bootstrap(
             parts = [sample(generator)]
             parts += [sample(generator) for _ in range(min(_ROWS // len(parts[0]), replicates - done) - 1)]
             codes = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-            each, joined = Groups(codes, list(range(len(parts))), ["replicate"]), kind_of(fit.model).joined(parts)
+            each = Groups(codes, list(range(len(parts))), ["replicate"])
+            joined = kind_of(fit.model).joined(parts)
             found.append(Fits(flat, joined, each, request, devices=fit._source and fit._source.devices).maxima())
             done += len(parts)
             progress.note("", len(parts))

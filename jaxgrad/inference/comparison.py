@@ -35,7 +35,8 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
     prints = {name: data_fingerprint(fit) for name, fit in fits.items()}
     (first, fit), *others = fits.items()
     for name, other in others:
-        a, b = prints[first], prints[name]
+        a = prints[first]
+        b = prints[name]
         if a is None or b is None:
             raise DataError("One fit was saved with no record of its data, so it cannot be checked against another.")
         if not math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12 * fit.lives):

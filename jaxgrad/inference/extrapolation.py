@@ -40,7 +40,8 @@ def _shares(
     fit: Fit, spec: Quantity, evaluator: Evaluator, gradient: bool, elements: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """For some elements, roughly the share of the quantity that is decided outside the data."""
-    grid, (first, last) = evaluator.grid.some(elements), observed_ages(fit) or (0.0, 0.0)
+    grid = evaluator.grid.some(elements)
+    first, last = observed_ages(fit) or (0.0, 0.0)
     numbers = {name: value[:, 0] for name, value in grid.numbers.items()}
     start, end = np.broadcast_arrays(*spec.ages(values, **numbers)[:2])
     bounds = np.clip(first, start, end), np.clip(last, start, end)
@@ -92,7 +93,9 @@ def warn_if_extrapolated(fit: Fit, spec: Quantity, evaluator: Evaluator, gradien
     kind = kind_of(fit.model)
     if not kind.reads_ages(fit.model, {key: matrix[0] for key, matrix in evaluator.grid.inputs.items()}):
         return
-    (first, last), values, grid = ages, values.ravel(), evaluator.grid
+    first, last = ages
+    values = values.ravel()
+    grid = evaluator.grid
     numbers = {
         name: np.broadcast_to(v, (grid.rows, grid.size // grid.rows)).ravel() for name, v in grid.numbers.items()
     }

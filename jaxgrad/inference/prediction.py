@@ -82,7 +82,9 @@ class _Target:
     def __init__(self, fit: Fit, grid: Grid, average: bool, has_rows: bool) -> None:
         if average and not has_rows:
             raise DataError("An average needs covariates: the population to average over.")
-        self.fit, self.grid, self.average = fit, grid, average
+        self.fit = fit
+        self.grid = grid
+        self.average = average
         self.kind = kind_of(fit.model)
         stepwise = (
             (self.kind.compiles_slowly or isinstance(fit.model, Lexis)) and grid.need is None and grid.rows <= MOST_ROWS
@@ -90,7 +92,8 @@ class _Target:
         self.evaluator = (Stepwise if stepwise else Evaluator)(grid, fit.free, device=_device(fit, grid))
         self.moving = fit.free_covariance.diagonal() > 0
         self.covariance = fit.free_covariance[np.ix_(self.moving, self.moving)]
-        self.each, self.differentiated = np.zeros(0), False
+        self.each = np.zeros(0)
+        self.differentiated = False
         self.held = np.flatnonzero(np.isin(list(fit.estimates), fit.boundary))
         self.endless = np.zeros(len(self.held), bool)
 
@@ -110,7 +113,8 @@ class _Target:
             self.endless |= (np.isfinite(growth) & (growth > 3)).any(axis=tuple(range(values.ndim)))
             kept = np.append(self.moving, np.ones(gradients.shape[-1] - len(self.moving), bool))
             yield elements, values, np.where(np.isinf(values)[..., None], np.nan, gradients[..., kept])
-        self.each, self.differentiated = np.concatenate(found), True
+        self.each = np.concatenate(found)
+        self.differentiated = True
 
     def comment(self, quantity: Callable[..., Array]) -> None:
         """Warn of values that are NaN or infinite at a limit, or that rest on ages outside the data."""
@@ -161,7 +165,8 @@ def _normal_draws(fit: Fit, draws: int, seed: int) -> np.ndarray:
     scale = np.where(deviation > 0, deviation, 1.0)
     correlation = fit.free_covariance / np.outer(scale, scale)
     normal = np.random.default_rng(seed).multivariate_normal(0 * scale, correlation, draws, method="eigh")
-    points, flat = fit.free + normal * deviation, flatten(fit.model)
+    points = fit.free + normal * deviation
+    flat = flatten(fit.model)
     if (held := holding(flat, fit.fixed, fit.tied)).layout == flat.layout:
         return points
     # The draws keep a vector's fixed and tied elements only to first order, so those are put back.
@@ -266,11 +271,13 @@ def predict(
         **options: The quantity's keywords.
     """
     require_fit(fit, checked=False, any_model=True)
-    z, spec = normal_quantile(level), getattr(quantity, "spec", None)
+    z = normal_quantile(level)
+    spec = getattr(quantity, "spec", None)
     grid = _grid(fit, quantity, args, options, covariates)
     if not grid.size:
         return _plain(*[np.zeros(grid.shape)] * 4)
-    through, bare = _through(fit, spec) if method == "delta" and not average else None, _has_no_errors(fit)
+    through = _through(fit, spec) if method == "delta" and not average else None
+    bare = _has_no_errors(fit)
     if not bare and through is not None:
         grid = dataclasses.replace(grid, function=through[0])
     with np.errstate(all="ignore"):
@@ -334,7 +341,8 @@ def contrast(
     require_fit(fit, any_model=True)
     if kind not in ("difference", "ratio"):
         raise ValueError(f'kind must be "difference" or "ratio", not {kind!r}.')
-    z, ratio = normal_quantile(level), kind == "ratio"
+    z = normal_quantile(level)
+    ratio = kind == "ratio"
     grids = [_grid(fit, quantity, args, options, _set(population, side)) for side in (covariates, versus)]
     if len({grid.rows for grid in grids} - {1}) > 1:
         raise DataError(
@@ -354,7 +362,8 @@ def contrast(
         elif method != "delta":
             found = _by_draws(fit, values, method, level, draws, seed)
         else:
-            (a, da), (b, db) = first.linearized(), second.linearized()
+            a, da = first.linearized()
+            b, db = second.linearized()
             value = compare(a, b)
             error = first.error((da - value[..., None] * db) / b[..., None] if ratio else da - db)
             low, high = _bounds(largest, getattr(quantity, "spec", None), population is not None)

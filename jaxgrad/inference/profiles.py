@@ -79,7 +79,9 @@ class _Profiler:
         require_names(names, fit.estimates, "to profile")
         if held := [name for name in names if fit.standard_errors[name] == 0]:
             raise DataError(f"{held[0]} was fixed, so it has no profile.")
-        self.fit, self.names, self.top = fit, names, objective_of(fit)
+        self.fit = fit
+        self.names = names
+        self.top = objective_of(fit)
         ranges, centers, deviations = own_scales(fit)
         indices = [list(fit.estimates).index(name) for name in names]
         self.scales = [(ranges[i], float(centers[i]), float(deviations[i])) for i in indices]
@@ -115,7 +117,8 @@ def _crossing(root: Callable[[float], float], start: float, step: float, z: floa
     """Where a function that is below `z` at `start` reaches it, going in the direction of `step`."""
     from scipy.optimize import brentq
 
-    inner, outer = start, start + step
+    inner = start
+    outer = start + step
     for _ in range(40):
         if root(outer) >= z:
             return brentq(lambda x: min(root(x), 100 * z) - z, inner, outer, xtol=1e-8 * abs(step))
@@ -130,10 +133,12 @@ def _scan_outwards(profiler: _Profiler, deviance: Callable[[float], float], thre
 
     Its profile has a summit at many events, and may come back above a level after it has fallen below.
     """
-    fit, (name,) = profiler.fit, profiler.names
+    fit = profiler.fit
+    (name,) = profiler.names
     if (found := breakpoints_along(fit, name)) is None:
         return
-    (breakpoints, free, direction), index = found, list(fit.estimates).index(name)
+    breakpoints, free, direction = found
+    index = list(fit.estimates).index(name)
 
     def evaluate(place: float, guess: np.ndarray, top: float) -> Point:
         there = free + place * direction
@@ -161,9 +166,11 @@ def profile(fit: Fit, name: str, *, level: float = 0.95) -> Profile:
     `-2 log(1 - sqrt(level))`. With weights or a sandwich, as under `FineGray`, the deviance is divided by the ratio
     of the parameter's sandwich variance to its variance by the Hessian, which makes it a chi-square again.
     """
-    profiler, z = _Profiler(fit, [name]), normal_quantile(level)
+    profiler = _Profiler(fit, [name])
+    z = normal_quantile(level)
     z = math.sqrt(-2 * math.log1p(-math.sqrt(level))) if name in change_points(fit) else z
-    (constraint, center, deviation), estimate = profiler.scales[0], fit.estimates[name]
+    constraint, center, deviation = profiler.scales[0]
+    estimate = fit.estimates[name]
     tried = {center: 0.0}
 
     def deviance(value: float) -> float:
@@ -181,7 +188,8 @@ def profile(fit: Fit, name: str, *, level: float = 0.95) -> Profile:
         return math.sqrt(tried[free])
 
     _scan_outwards(profiler, deviance, z**2)
-    scanned, ranged = sorted(x for x in tried if not math.isnan(tried[x])), constraint.bounded
+    scanned = sorted(x for x in tried if not math.isnan(tried[x]))
+    ranged = constraint.bounded
     step = (min(z * deviation, 2.0) if ranged else z * deviation) or (2.0 if ranged else abs(center) / 20 or 1.0)
     ends = []
     for sign, limit in zip((-1, 1), constraint.limits, strict=True):
@@ -231,7 +239,8 @@ def contours(
     require_fit(fit, any_model=True)
     # Under a sandwich the deviance of two parameters is no multiple of a chi-square.
     require_true_likelihood(fit, "A profile of two parameters")
-    profiler, axes = _Profiler(fit, [first, second]), []
+    profiler = _Profiler(fit, [first, second])
+    axes = []
     for name, given, (constraint, center, deviation) in zip((first, second), (x, y), profiler.scales, strict=True):
         if given is None and math.isnan(fit.standard_errors[name]):
             what = "a change point" if name in change_points(fit) else "at a limit"

@@ -21,8 +21,10 @@ _OF_ANY = ("score", "dfbeta")
 
 def _unit_scores(fit: Fit, flat: Flat, units: Independent) -> tuple[np.ndarray, np.ndarray]:
     """Each independent unit's weighted gradient in the free parameters, and the mean weight of its rows."""
-    kind, data = kind_of(fit.model), fit.data
-    multipliers, squares = kind.multipliers(data), kind.sandwich_weights(data)
+    kind = kind_of(fit.model)
+    data = fit.data
+    multipliers = kind.multipliers(data)
+    squares = kind.sandwich_weights(data)
     # A row's multiplier holds its count, and the sandwich's holds its weight once more.
     weights = np.ones(len(data)) if squares is None else squares / np.where(multipliers > 0, multipliers, 1.0)
     packed = kind.packed(flat, data, {}, CORES, None)

@@ -8,11 +8,13 @@ def interval(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The delta method's limits: on the logit scale between two bounds, the log scale from one, or else as is."""
     with np.errstate(all="ignore"):
-        above, below = value - low, high - value
+        above = value - low
+        below = high - value
         half = z * error * (1 / above + 1 / below)
         limits = []
         for sign in (-1, 1):
-            from_low, from_high = low + above * np.exp(sign * half), high - below * np.exp(-sign * half)
+            from_low = low + above * np.exp(sign * half)
+            from_high = high - below * np.exp(-sign * half)
             between = low + (high - low) / (1 + np.exp(np.log(below) - np.log(above) - sign * half))
             one_sided = np.where(np.isinf(high), from_low, from_high)
             limit = np.where(

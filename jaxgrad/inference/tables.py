@@ -26,7 +26,8 @@ class _Columns:
             raise DataError("A table needs one or more ages, and is for one row of covariates.")
         gaps = np.diff(self.ages)
         self.widths = np.append(gaps, gaps[-1] if len(gaps) else 1.0)
-        self.fit, self.options = fit, {"covariates": covariates, "level": level}
+        self.fit = fit
+        self.options = {"covariates": covariates, "level": level}
 
     def __call__(self, name: str, quantity: Any, factor: float = 1.0, **options: Any) -> dict[str, np.ndarray]:
         on_host = quantity.spec.need.on_host is not None
@@ -86,7 +87,8 @@ def decrement_table(fit: Fit, ages: Any, *, covariates: Any = None, radix: float
     column = _Columns(fit, ages, covariates, level)
     if not fit.model.by_cause():
         raise DataError("The model has a single decrement. Use life_table.")
-    survivors, frames = column("survivors", quantities.survival, radix, given=column.ages[0]), {}
+    survivors = column("survivors", quantities.survival, radix, given=column.ages[0])
+    frames = {}
     for cause in fit.model.by_cause():
         rates = column("dependent", quantities.dependent_rate, cause=cause, width=column.widths)
         rates |= column("independent", quantities.independent_rate, cause=cause, width=column.widths)

@@ -19,7 +19,8 @@ from jaxgrad.numerics.precision import Array, Scalar, precise, tracing
 def concrete_values(model: Fittable, data: Units) -> tuple[np.ndarray, float]:
     """Each row's contribution under a bound model, and the error that the finest quadrature leaves in their sum."""
     flat = flatten(model)
-    packed, values = kind_of(model).packed(flat, data, {}, CORES, None), np.zeros(len(data))
+    packed = kind_of(model).packed(flat, data, {}, CORES, None)
+    values = np.zeros(len(data))
     unresolved = packed.refine(flat.free, values).unresolved
     return packed.multipliers * values, unresolved
 
@@ -39,7 +40,8 @@ def pointwise_log_likelihood(model: Fittable, data: Units, *, panels: Panels = N
     require_single_values(model)
     if tracing():
         return kind_of(model).traced(model, data, panels)
-    flat, data = flatten(model), on_host(data)
+    flat = flatten(model)
+    data = on_host(data)
     kind_of(model).require_sound(flat, data)
     values, unresolved = concrete_values(model, data)
     if unresolved > UNRESOLVED_TOLERANCE:

@@ -27,7 +27,8 @@ class Memory(Source):
         return dataclasses.replace(self, data=function(self.data)) if len(self.data) else self
 
     def surveyed(self, flat: Flat) -> Self:
-        kind, data = self.kind, self.data
+        kind = self.kind
+        data = self.data
         if not len(data):
             return dataclasses.replace(self, sample=data)
         size = max(SAMPLE_ROWS // 16, len(data) // 32) if kind.is_expensive(flat, data) else SAMPLE_ROWS

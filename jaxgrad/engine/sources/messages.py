@@ -70,7 +70,8 @@ class Exchange:
     def __call__(self, message: Any, error: Exception | None = None) -> list[Any]:
         """Every process's message, in order. An error in one is raised in all."""
         failure = error and [isinstance(error, DataError), f"{type(error).__name__}: {error}"]
-        text, size = json.dumps([failure, message], default=_plain).encode(), _FIRST_BYTES
+        text = json.dumps([failure, message], default=_plain).encode()
+        size = _FIRST_BYTES
         while True:
             packet = (len(text).to_bytes(8, "little") + text)[:size].ljust(size)
             packets = [row.tobytes() for row in self._gather(np.frombuffer(packet, np.uint8))]

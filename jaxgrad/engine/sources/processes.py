@@ -51,7 +51,8 @@ class Processes(Source):
         if any(each != flat.names for each in names):
             raise DataError("The processes were given different models.")
         each = [Totals(**fields) for fields in found]
-        totals, leader = sum(each, NOTHING), max(range(len(each)), key=lambda i: (each[i].events, each[i].rows))
+        totals = sum(each, NOTHING)
+        leader = max(range(len(each)), key=lambda i: (each[i].events, each[i].rows))
         if not totals.rows:
             raise DataError("No process has any rows.")
         share = dataclasses.replace(share, totals=totals)
@@ -86,7 +87,8 @@ class _Leading(Sums):
 
     def __init__(self, source: Processes, flat: Flat, centers: Mapping[str, np.ndarray]) -> None:
         source.pooled({"centers": dict(centers)})
-        self.source, self.own = source, source._own_sums(flat, centers)
+        self.source = source
+        self.own = source._own_sums(flat, centers)
 
     def ask(self, question: str, free: np.ndarray) -> Any:
         self.source.pooled({"question": question, "free": free})

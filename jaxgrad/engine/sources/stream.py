@@ -45,10 +45,16 @@ class Streamed(Source):
         return dataclasses.replace(self, step=lambda part: function(self.step(part)))
 
     def surveyed(self, flat: Flat) -> Self:
-        totals, samples, dropped, counted, held = NOTHING, [], self.rows, 0, None
+        totals = NOTHING
+        samples = []
+        dropped = self.rows
+        counted = 0
+        held = None
         for part in self.parts():
-            totals, held = totals + self._described(flat, part), self.kind.rows(part)
-            dropped, counted = dropped - (held or 0), counted + part.dropped
+            totals = totals + self._described(flat, part)
+            held = self.kind.rows(part)
+            dropped = dropped - (held or 0)
+            counted = counted + part.dropped
             samples.append(self.kind.sample(part.replace(table=None), max(SAMPLE_ROWS * len(part) // self.rows, 8)))
         if dropped := counted if held is None else dropped:
             warnings.warn(f"Dropped {dropped:,} invalid rows of {self.rows:,}.", DataWarning, stacklevel=4)
@@ -62,14 +68,17 @@ class _StreamedSums(Sums):
     """Between passes it keeps only which units need a finer rule."""
 
     def __init__(self, source: Streamed, flat: Flat, centers: Mapping[str, np.ndarray]) -> None:
-        self.source, self.flat, self.centers = source, flat, centers
+        self.source = source
+        self.flat = flat
+        self.centers = centers
         self.levels: dict[int, list[bytes]] = {}
         self.exact = False
 
     def ask(self, question: str, free: np.ndarray) -> Any:
         if question == "refine" and self.exact:
             return 0.0
-        (answer, join), exact = QUESTIONS[question], True
+        answer, join = QUESTIONS[question]
+        exact = True
         found: list[Any] = []
         for index, part in enumerate(self.source.parts()):
             packed = self.source._packed(self.flat, part, self.centers, self.source.devices).packed

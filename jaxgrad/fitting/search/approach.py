@@ -16,7 +16,8 @@ def by_gradients(objective: Objective, space: Subspace, sample: State) -> tuple[
 
     It gives up at the first step that does not go as that Hessian promised, and leaves the rest to Newton's method.
     """
-    point, reach = sample.point, objective.max_step[space.leaders]
+    point = sample.point
+    reach = objective.max_step[space.leaders]
     # A sample may hold no row of a rare covariate.
     scaled = sample.hessian / np.outer(sample.metric, sample.metric)
     if not (np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[-1] < -1e-10):
@@ -26,7 +27,8 @@ def by_gradients(objective: Objective, space: Subspace, sample: State) -> tuple[
         value, gradient = objective.slope(space.free(point))
         return value, space.gathered(gradient)
 
-    spread, point = inverse(-sample.hessian), point + sample.newton
+    spread = inverse(-sample.hessian)
+    point = point + sample.newton
     value, gradient = slope(point)
     first = last = gradient @ spread @ gradient
     if not np.isfinite(value + first):
@@ -45,5 +47,8 @@ def by_gradients(objective: Objective, space: Subspace, sample: State) -> tuple[
             break
         keep = np.eye(len(step)) - np.outer(step, fall) / (step @ fall)
         spread = keep @ spread @ keep.T + np.outer(step, step) / (step @ fall)
-        point, value, gradient, last = point + step, higher, after, decrement
+        point = point + step
+        value = higher
+        gradient = after
+        last = decrement
     return space.free(point), None

@@ -46,28 +46,39 @@ def _moments(columns: Any, rows: np.ndarray | None) -> tuple[np.ndarray, np.ndar
     """The columns' means, their ranges, and the cross products about the means; a block of rows at a time."""
     first = 0 if rows is None else int(rows.argmax())
     origin = np.array([float(column[first]) for column in columns])
-    count, products = 0, np.zeros((len(origin),) * 2)
+    count = 0
+    products = np.zeros((len(origin),) * 2)
     sums, low, high = np.zeros((3, len(origin)))
     for start in range(0, len(columns[0]), 2**15):
         part = slice(start, start + 2**15)
         block = np.array([column[part] for column in columns], dtype=float) - origin[:, None]
         block = block if rows is None else block[:, rows[part]]
-        count, sums, products = count + block.shape[1], sums + block.sum(axis=1), products + block @ block.T
-        low, high = np.minimum(low, block.min(axis=1, initial=0)), np.maximum(high, block.max(axis=1, initial=0))
+        count = count + block.shape[1]
+        sums = sums + block.sum(axis=1)
+        products = products + block @ block.T
+        low = np.minimum(low, block.min(axis=1, initial=0))
+        high = np.maximum(high, block.max(axis=1, initial=0))
     return origin + sums / count, high - low, products / count - np.outer(sums, sums) / count**2
 
 
 def _coded_moments(coding: Coding, columns: Any, rows: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same for the coefficients of a formula that has large factors, by way of sparse matrices."""
-    first, narrow = 0 if rows is None else int(rows.argmax()), np.count_nonzero(~coding.coded)
-    origin, count, products = np.zeros(coding.size), 0, 0
+    first = 0 if rows is None else int(rows.argmax())
+    narrow = np.count_nonzero(~coding.coded)
+    origin = np.zeros(coding.size)
+    count = 0
+    products = 0
     origin[~coding.coded] = [column[first] for column in columns[:narrow]]
-    sums, low, high = np.zeros(coding.size), np.full(coding.size, np.inf), np.full(coding.size, -np.inf)
+    sums = np.zeros(coding.size)
+    low = np.full(coding.size, np.inf)
+    high = np.full(coding.size, -np.inf)
     for start in range(0, len(columns[0]), 2**19):
         part = slice(start, start + 2**19)
         block = [column[part] - shift for column, shift in zip(columns, coding.on_inputs(origin), strict=True)]
         if (matrix := coding.matrix(block if rows is None else [each[rows[part]] for each in block]).tocsc()).shape[0]:
-            count, sums, products = count + matrix.shape[0], sums + matrix.sum(axis=0), products + matrix.T @ matrix
+            count = count + matrix.shape[0]
+            sums = sums + matrix.sum(axis=0)
+            products = products + matrix.T @ matrix
             low = np.minimum(low, matrix.min(axis=0).toarray().ravel())
             high = np.maximum(high, matrix.max(axis=0).toarray().ravel())
     return origin + sums / count, high - low, (products / count).toarray() - np.outer(sums / count, sums / count)  # type: ignore[attr-defined]
@@ -101,14 +112,17 @@ def terms(flat: Flat, space: Subspace, source: Source, penalized: bool) -> list[
 
     The sample is examined, and the whole data (if at hand) only where the sample shows a fault.
     """
-    found, known = [], {}
+    found = []
+    known = {}
     direct = {slot.name: piece for slot, piece in zip(flat.slots, flat.layout.pieces, strict=True) if not piece.linear}
     for slot, piece in zip(flat.slots, flat.layout.pieces, strict=True):
         if not piece.linear:
             continue
-        indices, key = np.arange(piece.start, piece.span.stop), slot.owner.key
+        indices = np.arange(piece.start, piece.span.stop)
+        key = slot.owner.key
         labels = list(slot.labels or (f"covariates[:, {i}]" for i in range(len(indices))))
-        moving, coding = np.flatnonzero(space.moving[indices]), slot.owner.coding
+        moving = np.flatnonzero(space.moving[indices])
+        coding = slot.owner.coding
         moments = _moments if coding.is_plain else functools.partial(_coded_moments, coding)
         for rows in (source.sample, source.whole):
             if rows is None:
@@ -163,7 +177,8 @@ class Centering:
         if self.matrix is None:
             return covariance
         # Only the few parameters that absorb a shift have a row in the matrix.
-        moved, covariance = np.flatnonzero(self.matrix.any(axis=1)), covariance.copy()
+        moved = np.flatnonzero(self.matrix.any(axis=1))
+        covariance = covariance.copy()
         covariance[..., moved, :] += self.matrix[moved] @ covariance
         covariance[..., moved] += covariance @ self.matrix[moved].T
         return covariance
@@ -174,7 +189,8 @@ def exact_centering(flat: Flat, space: Subspace, found: list[Term]) -> Centering
     if not any(term.far.any() for term in found):
         return Centering({})
     alone = space.moving & (np.bincount(space.coordinates + 1)[space.coordinates + 1] == 1)
-    centers, matrix = {}, np.zeros((flat.layout.size,) * 2)
+    centers = {}
+    matrix = np.zeros((flat.layout.size,) * 2)
     for name, key in flat.keys.items():
         readers = [term for term in found if term.effect.key == key]
         others = any(effect.key == key and not is_linear(effect) for effect in effects(flat.model))

@@ -69,10 +69,13 @@ def ascend(
 
     point = space.point(free)
     if not space.size:
-        value, none = derivatives(point)[0], np.zeros(0)
-        status, zero = np.array(MAXIMUM if np.isfinite(value) else UNDEFINED), np.zeros(())
+        value = derivatives(point)[0]
+        none = np.zeros(0)
+        status = np.array(MAXIMUM if np.isfinite(value) else UNDEFINED)
+        zero = np.zeros(())
         return Solution(space, State(point, value, none, np.zeros((0, 0)), none, zero, none, zero, none, zero, status))
-    state, reach = newton.begin(point, derivatives(point), objective.size), objective.max_step[space.leaders]
+    state = newton.begin(point, derivatives(point), objective.size)
+    reach = objective.max_step[space.leaders]
     state = state if earlier is None else newton.confirmed(state, earlier, reach)
     return Solution(space, newton.climb(derivatives, state, reach, enough=enough, steps=steps))
 
@@ -131,12 +134,15 @@ def _limit_out_of_reach(objective: Objective, solution: Solution) -> tuple[int, 
 
     A difference of `gammaln` does that. With it come a free vector at which to hold it, and the gain that is left.
     """
-    space, state, constraints = solution.space, solution.state, objective.flat.constraints
+    space = solution.space
+    state = solution.state
+    constraints = objective.flat.constraints
     running = np.array([constraints[i].bounded for i in space.leaders], bool) & (np.abs(state.newton) > 0.25)
     running &= (state.decrement < _NEAR) | (np.abs(state.point + 2 * state.newton) > _LARGE)
     if state.status != newton.RUNNING or not running.any():
         return None
-    point, most = state.point + 2 * state.newton, state.value + 2 * state.decrement + 1e-6
+    point = state.point + 2 * state.newton
+    most = state.value + 2 * state.decrement + 1e-6
     value, gradient, hessian = space.project(objective(space.free(point)))
     fading = (gradient * state.newton > 0) & (np.abs(hessian.diagonal()) < 0.3 * np.abs(state.hessian.diagonal()))
     for j in np.flatnonzero(running & fading & (state.value <= value <= most)).tolist():
@@ -154,7 +160,8 @@ def _limit_out_of_reach(objective: Objective, solution: Solution) -> tuple[int, 
 
 def _onward(objective: Objective, solution: Solution, enough: float = 0.0) -> Solution:
     """Go on with a climb that was stopped early."""
-    space, state = solution.space, solution.state
+    space = solution.space
+    state = solution.state
     if state.status != newton.RUNNING:
         return solution
     reach = objective.max_step[space.leaders]
@@ -165,14 +172,16 @@ def _onward(objective: Objective, solution: Solution, enough: float = 0.0) -> So
 def _warily(objective: Objective, space: Subspace, free: np.ndarray, earlier: Earlier | None) -> Solution:
     """A climb that never goes on where a likelihood has lost its digits and could pass for higher."""
     limits: dict[int, int] = {}
-    solution, unreached = ascend(objective, space, free, earlier, steps=0), 0.0
+    solution = ascend(objective, space, free, earlier, steps=0)
+    unreached = 0.0
     rungs = math.ceil(math.log(max(_NEAR_EACH * objective.size / _NEAR, 1.0), 5))
     for near in _NEAR * 5.0 ** np.arange(rungs, -1, -1):
         solution = _onward(objective, solution, near)
         while solution.state.decrement < near and (found := _limit_out_of_reach(objective, solution)):
             j, free, gain = found
             limits |= dict.fromkeys(space.entries(j), int(np.sign(solution.state.newton[j])))
-            space, unreached = space.without([j], free), unreached + gain
+            space = space.without([j], free)
+            unreached = unreached + gain
             solution = ascend(objective, space, free, enough=near)
         if solution.state.decrement >= near:
             break

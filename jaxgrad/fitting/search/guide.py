@@ -34,7 +34,8 @@ class Guide:
     wary = True
 
     def __init__(self, flat: Flat, sample: Units) -> None:
-        self.flat, self.sample = flat, sample
+        self.flat = flat
+        self.sample = sample
 
     @staticmethod
     def adapted(model: Any, data: Units) -> Any:

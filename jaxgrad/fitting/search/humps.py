@@ -56,7 +56,8 @@ class Restraint:
 
     @np.errstate(all="ignore")
     def carried_back(self, outcome: Outcome) -> Outcome:
-        jacobian, ranged = np.eye(len(outcome.free)), list(self.ranges)
+        jacobian = np.eye(len(outcome.free))
+        ranged = list(self.ranges)
         for i in ranged:
             step = 1e-5 * jacobian[:, i].copy()
             jacobian[ranged, i] = (self._usual(outcome.free + step) - self._usual(outcome.free - step))[ranged] / 2e-5
@@ -78,7 +79,8 @@ def restraint(flat: Flat, request: Request, source: Source) -> Restraint | None:
     year = next((year for year in _YEARS if first <= 20 * year and 40 * year <= last <= 135 * year), None)
     if year is None or any(isinstance(node, Regression) and "aft" in node.targets for node in nodes(flat.model)):
         return None
-    ranges, chosen = {}, False
+    ranges = {}
+    chosen = False
     for slot, piece in zip(flat.slots, flat.layout.pieces, strict=True):
         if _is_humped(slot.owner) and (own := slot.owner._young(year).get(slot.name.split(".")[-1])):
             ranges[piece.start], chosen = own, chosen or not has_default_values(slot.owner)

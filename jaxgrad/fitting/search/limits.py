@@ -35,7 +35,8 @@ def at(flat: Flat, free: np.ndarray, limits: Mapping[int, int], undetermined: Co
     """The model in which the entries in `limits` have gone all the way in their directions."""
     if not limits and not undetermined:
         return Limits(free, flat.natural(free), {}, [])
-    exact, shown = free.copy(), free.copy()
+    exact = free.copy()
+    shown = free.copy()
     for i, direction in limits.items():
         exact[i] = direction * math.inf
         shown[i] = exact[i] if math.isfinite(limit_value(flat, i, direction)) else free[i]

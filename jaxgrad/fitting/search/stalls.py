@@ -36,8 +36,10 @@ def edge(objective: Objective, solution: Solution, bad_hazard: Callable[[np.ndar
 
 def _slope_errors(objective: Objective, solution: Solution, j: int) -> np.ndarray | None:
     """How far one coordinate's differences to each side are from what its derivatives say, if beyond doubt."""
-    space, state = solution.space, solution.state
-    slope, curvature = state.gradient[j], state.hessian[j, j]
+    space = solution.space
+    state = solution.state
+    slope = state.gradient[j]
+    curvature = state.hessian[j, j]
     size = 1.0 if objective.flat.constraints[space.leaders[j]].bounded else abs(state.point[j]) or 1.0
     # Without curvature to go by, a long step may still reach a jump that a short one misses.
     for step in [1e-3 * min(abs(curvature) ** -0.5, size)] if curvature else [1e-6 * size, 0.05 * size]:

@@ -21,7 +21,8 @@ def inside(free: np.ndarray) -> np.ndarray:
 
 def best_model(model: Any, data: Units) -> Any:
     """The adapted model at the best of its own values and its offered starts, for a fit that takes only one."""
-    flat, sample = flatten(guide_type(model).adapted(model, data)), kind_of(model).sample(data, 2048)
+    flat = flatten(guide_type(model).adapted(model, data))
+    sample = kind_of(model).sample(data, 2048)
     with np.errstate(all="ignore"):
         models = [flat.at(free) for free in (inside(flat.free), *guide_for(flat, sample).starts())]
         return max(models, key=lambda each: np.nan_to_num(concrete_values(each, sample)[0].sum(), nan=-np.inf))
@@ -55,7 +56,8 @@ def search(objective: Objective, space: Subspace, start: np.ndarray, time: float
             candidates.append(free)
     best = sorted(candidates, key=score, reverse=True)[:3]
     # The sweeps may put a term so near to 0 that no climb brings it back, so the best is also kept as it is.
-    unswept, factors = best[0], np.log(10.0) * np.array([-8, -4, -2, -1, -0.5, 0.5, 1, 2, 4, 8])
+    unswept = best[0]
+    factors = np.log(10.0) * np.array([-8, -4, -2, -1, -0.5, 0.5, 1, 2, 4, 8])
     for k, free in enumerate(best):
         for i in scalars * 2:
             trials = [moved(free, i, factor, shift) for factor in factors for shift in {False, plain[i]}]

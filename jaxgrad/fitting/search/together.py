@@ -18,13 +18,15 @@ def climb_together(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Which groups reached a checked maximum from `start`, and their free parameters, values and covariances."""
     points: Array = np.tile(space.point(start), (len(events), 1))
-    longest, size = objective.max_step[space.leaders], len(start)
+    longest = objective.max_step[space.leaders]
+    size = len(start)
 
     def derivatives(points: np.ndarray, wanted: np.ndarray) -> newton.Derivatives:
         found = packed.total(derivative_kernel, space.free(points), lambda chunk: wanted[chunk.owners].any())
         return space.project(split_derivatives((found + np.zeros((len(events), 1 + size + size**2))) / objective.unit))
 
-    changed, unresolved = True, 0.0
+    changed = True
+    unresolved = 0.0
     packed.refine(space.free(points))
     while changed:
         state = newton.begin(points, derivatives(points, np.ones(len(events), bool)), events)

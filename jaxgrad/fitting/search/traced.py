@@ -59,7 +59,8 @@ def search(
     """
     closed, constants = jax.closure_convert(objective, start)
     constants, start, size = lax.stop_gradient((constants, start, size))
-    dtype, max_step = start.dtype, max_step.astype(start.dtype)
+    dtype = start.dtype
+    max_step = max_step.astype(start.dtype)
     slack = 1e-8 if dtype == np.float64 else 1e-2
     edge = np.where(ranged, largest_exponent(dtype) - 1, np.inf).astype(dtype)
 
@@ -106,7 +107,8 @@ def search(
     def unfinished(now: Ending) -> Array:
         return (now.turn <= steps) & ((now.state.status == newton.RUNNING) | suspects(now).any())
 
-    zeros, none = jnp.zeros_like(start), jnp.zeros(len(start), bool)
+    zeros = jnp.zeros_like(start)
+    none = jnp.zeros(len(start), bool)
     blank = newton.begin(start, (0 * size, zeros, -jnp.eye(len(start), dtype=dtype)), size)
     blank = blank._replace(status=jnp.full_like(blank.status, newton.RUNNING))
     last = lax.while_loop(unfinished, iterate, Ending(blank, zeros, none, none, zeros, jnp.zeros((), int)))

@@ -51,7 +51,8 @@ def at_limits(guide: Guide, solution: Solution, moving: np.ndarray) -> Verdict |
         return rest and Verdict("boundary", f"{said} its parameters cannot be estimated. {rest.message}".strip())
     if not solution.limits:
         return Verdict("converged")
-    names, held = flat.names, {*solution.limits, *solution.undetermined}
+    names = flat.names
+    held = {*solution.limits, *solution.undetermined}
     # A law with nothing left but limits that its author set is still a law.
     spent = held - {i for i in held if _author_set(flat, i, solution.limits.get(i))}
     if any(own and set(own) <= spent for own in guide.moving_parts(moving).values()):
@@ -131,7 +132,9 @@ def failure(
     uncentered: Callable[[np.ndarray], np.ndarray],
 ) -> Verdict:
     """Why a search ended without a usable maximum."""
-    flat, state, free = objective.flat, solution.state, solution.free
+    flat = objective.flat
+    state = solution.state
+    free = solution.free
     names = flat.names
     if state.status == newton.UNDEFINED:
         where = guide.fault(free)
@@ -179,7 +182,8 @@ def failure(
             advice = guide.for_coefficients
         message = f"There is no finite maximum: the likelihood keeps rising past {reached(gone)}."
         return Verdict("no_maximum", f"{message} {advice}")
-    stalled, everywhere = bool(state.status == newton.STALLED), reached(solution.space.leaders.tolist())
+    stalled = bool(state.status == newton.STALLED)
+    everywhere = reached(solution.space.leaders.tolist())
     if stalled and (ceases := stalls.edge(objective, solution, lambda z: guide.fault(uncentered(z)))):
         return Verdict(
             "no_maximum" if ceases.startswith(("the hazard", "the log-likelihood is nan")) else "not_converged",
@@ -218,7 +222,8 @@ def _ran_off(flat: Flat, solution: Solution, start: np.ndarray, suspects: list[i
     """The parameters at a limit, the suspects that went far from their start, and any that went much further."""
     gone = set(solution.limits)
     for i in solution.space.leaders.tolist():
-        distance, logged = abs(solution.free[i] - start[i]), flat.constraints[i].bounded
+        distance = abs(solution.free[i] - start[i])
+        logged = flat.constraints[i].bounded
         far = 5 + abs(start[i]) * (not logged)
         if distance > (far if i in suspects else 20 if logged else 1e8 * far):
             gone.add(i)

@@ -106,7 +106,8 @@ def penalty_path(
         procedure = SparseProcedure(flat, source, request)
         with blas.one_thread(source.totals.rows, flat.layout.size):
             strengths = _default_strengths(procedure, l1_ratio) if strengths is None else np.array(strengths, float)
-            penalties, fits = [ElasticNet(strength, l1_ratio) for strength in strengths], {}
+            penalties = [ElasticNet(strength, l1_ratio) for strength in strengths]
+            fits = {}
             start = flat
             for i in np.argsort(-strengths, kind="stable").tolist():
                 own = dataclasses.replace(request, penalty=penalties[i])

@@ -34,7 +34,8 @@ class ElasticNet(eqx.Module):
     l1_ratio: float = eqx.field(static=True)
 
     def __init__(self, strength: Any, l1_ratio: float = 1.0) -> None:
-        self.strength, self.l1_ratio = as_float(strength), float(l1_ratio)
+        self.strength = as_float(strength)
+        self.l1_ratio = float(l1_ratio)
         if self.strength.ndim:
             raise ValueError("ElasticNet takes one strength. For several, use penalty_path.")
         if not is_traced(self.strength) and not 0 <= self.strength < np.inf:
@@ -47,7 +48,8 @@ class ElasticNet(eqx.Module):
 
     def __call__(self, model: Any) -> Scalar:
         vectors = [slot.owner.coefficients for slot in slots(model) if is_linear(slot.owner)]
-        sizes, squares = sum(abs(b).sum() for b in vectors), sum((b**2).sum() for b in vectors)
+        sizes = sum(abs(b).sum() for b in vectors)
+        squares = sum((b**2).sum() for b in vectors)
         return self.strength * (self.l1_ratio * sizes + (1 - self.l1_ratio) * squares / 2)
 
 

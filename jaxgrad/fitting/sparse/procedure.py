@@ -54,7 +54,8 @@ def _level_direction(hessian: np.ndarray, among: np.ndarray) -> np.ndarray | Non
         return None
     except np.linalg.LinAlgError:
         sizes, vectors = np.linalg.eigh(scaled)
-    least, direction = abs(sizes).argmin(), np.zeros(len(among))
+    least = abs(sizes).argmin()
+    direction = np.zeros(len(among))
     direction[among] = np.where(abs(vectors[:, least]) > 1e-6, vectors[:, least], 0.0) / scale
     return direction if abs(sizes[least]) < _LEVEL else None
 
@@ -101,7 +102,8 @@ class SparseProcedure(Procedure):
     @functools.cached_property
     def _empty(self) -> tuple[Solution, np.ndarray]:
         """The maximum with every coefficient at 0, and the start that it was reached from."""
-        objective, empty = self._likelihood, copy.copy(self)
+        objective = self._likelihood
+        empty = copy.copy(self)
         empty.space = self.space.without(np.flatnonzero(self.shares).tolist(), np.zeros(len(self.linear)))
         empty.moving = empty.space.moving
         summit, start = empty._maximize(objective)
@@ -135,7 +137,8 @@ class SparseProcedure(Procedure):
             moved = np.where(lengths == length, 0.0, point + length * direction)
             if not smooth(self.space.free(moved))[0] - costs @ abs(moved) > value - costs @ abs(point) - 1e-7:
                 break
-            value, point = value + costs @ (abs(moved) - abs(point)), moved
+            value = value + costs @ (abs(moved) - abs(point))
+            point = moved
         return point
 
     def _within_signs(self, smooth: _Smooth, point: np.ndarray, cost: float) -> tuple[_Smooth, Solution]:
@@ -157,7 +160,8 @@ class SparseProcedure(Procedure):
         """Whether no coefficient gains by leaving 0, which completes the KKT conditions; and a note on rivals."""
         point = self.space.point(solution.free)
         _, gradient, hessian = self.space.project(objective(solution.free))
-        zero, excess = (costs > 0) & (point == 0), abs(gradient) - costs
+        zero = (costs > 0) & (point == 0)
+        excess = abs(gradient) - costs
         slack = _NEGLIGIBLE * (np.sqrt(abs(hessian.diagonal())) + costs / 10)
         signed = (np.sign(solution.free) == np.sign(objective.slopes))[self.linear].all()
         if not (signed and (excess <= slack)[zero].all()):
@@ -175,25 +179,30 @@ class SparseProcedure(Procedure):
     @np.errstate(all="ignore")
     def at(self, penalty: ElasticNet) -> Outcome:
         """The outcome under one penalty, whatever its status."""
-        space, strength = self.space, float(penalty.strength)
+        space = self.space
+        strength = float(penalty.strength)
         if obstacle := self._obstacle():
             return Outcome("no_maximum", obstacle, space.free(np.zeros(space.size)), np.nan, space.size, None, "none")
-        likelihood, (empty, start) = self._likelihood, self._empty
+        likelihood = self._likelihood
+        empty, start = self._empty
         smooth = _Smooth(
             **vars(dataclasses.replace(likelihood, penalty=penalty)),
             slopes=np.zeros(len(self.linear)),
             ridge=strength * (1 - penalty.l1_ratio) * self.linear,
         )
         cost = strength * penalty.l1_ratio
-        costs, reach = cost * self.shares / likelihood.unit, likelihood.max_step[space.leaders]
+        costs = cost * self.shares / likelihood.unit
+        reach = likelihood.max_step[space.leaders]
         free = self._warm if self._warm is not None else self._inside(empty) if self._usable(empty) else start
-        held, note = False, ""
+        held = False
+        note = ""
         for _ in range(_ROUNDS):
             point = proximal.climb(lambda x: space.project(smooth(space.free(x))), space.point(free), costs, reach)
             objective, solution = self._within_signs(smooth, self._independent(smooth, point, costs), cost)
             if not solution.checked:
                 break
-            (held, note), free = self._zeros_hold(objective, solution, costs), self._inside(solution)
+            held, note = self._zeros_hold(objective, solution, costs)
+            free = self._inside(solution)
             if held:
                 break
 
@@ -207,6 +216,8 @@ class SparseProcedure(Procedure):
         if not (verdict.usable and held):
             return Outcome(status, message, true, log_likelihood, freedom, None, "none")
         self._require_smooth(solution.free)
-        self._warm, message = free, " ".join(filter(None, [message, _NO_ERRORS, note]))
-        limits, undetermined = list(solution.limits.items()), sorted(solution.undetermined)
+        self._warm = free
+        message = " ".join(filter(None, [message, _NO_ERRORS, note]))
+        limits = list(solution.limits.items())
+        undetermined = sorted(solution.undetermined)
         return Outcome(status, message, true, log_likelihood, freedom, None, "none", limits, undetermined)

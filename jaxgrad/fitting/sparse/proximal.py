@@ -17,7 +17,10 @@ class _Quadratic:
     """The gain `slope @ d - d @ curvature @ d / 2`, with `d = x - origin`, less the rise in `costs @ abs(x)`."""
 
     def __init__(self, origin: np.ndarray, slope: np.ndarray, curvature: np.ndarray, costs: np.ndarray) -> None:
-        self.origin, self.slope, self.curvature, self.costs = origin, slope, curvature, costs
+        self.origin = origin
+        self.slope = slope
+        self.curvature = curvature
+        self.costs = costs
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         return self.slope - self.curvature @ (x - self.origin)
@@ -30,7 +33,8 @@ class _Quadratic:
         from scipy.linalg import cho_factor, cho_solve
 
         while len(active := np.flatnonzero((x != 0) | (self.costs == 0))):
-            step, pull = np.zeros(len(x)), self.slopes(x) - self.costs * np.sign(x)
+            step = np.zeros(len(x))
+            pull = self.slopes(x) - self.costs * np.sign(x)
             step[active] = cho_solve(cho_factor(self.curvature[np.ix_(active, active)]), pull[active])
             crossing = (self.costs > 0) & (np.sign(x + step) != np.sign(x))
             if not crossing.any():
@@ -68,7 +72,9 @@ def climb(
     derivatives: Callable[[np.ndarray], Derivatives], point: np.ndarray, costs: np.ndarray, reach: np.ndarray
 ) -> np.ndarray:
     """A point near the maximum, with exact zeros. It is not checked. No step is longer than `reach`."""
-    here, damping, quiet = derivatives(point), 1e-9, 0
+    here = derivatives(point)
+    damping = 1e-9
+    quiet = 0
     for _ in range(STEPS if len(point) and _finite(here) else 0):
         value, gradient, hessian = here
         scale = np.maximum(np.sqrt(abs(hessian.diagonal())), 1 / reach)
@@ -85,14 +91,16 @@ def climb(
             break
         share = 1 / max((abs(target - point) / reach).max(), 1.0)
         target = target if share == 1 else point + share * (target - point)
-        promised, noise = model.gain(target * scale), 1e-9 + 1e-14 * abs(value)
+        promised = model.gain(target * scale)
+        noise = 1e-9 + 1e-14 * abs(value)
         quiet = quiet + 1 if promised < 1e-9 else 0
         if quiet and share == 1 and (damping <= 1e-9 or quiet > 5):
             return target
         there = derivatives(target)
         gained = there[0] - value - costs @ (abs(target) - abs(point)) if _finite(there) else -np.inf
         if gained > 1e-4 * promised - noise:
-            point, here = target, there
+            point = target
+            here = there
         if gained > promised / 2 - noise:
             damping = max(damping / 30, _LEAST_DAMPING)
         elif gained < promised / 10:

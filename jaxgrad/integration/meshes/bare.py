@@ -28,7 +28,8 @@ def spans(leaves: Sequence[Leaf]) -> list[slice]:
 
 def change_slopes(flat: Flat, free: np.ndarray) -> np.ndarray:
     """The derivatives of the changes in which jets are taken (rows), in the free parameters (columns)."""
-    natural, relative = flat.natural(free), np.array([each.low == 0 for each in flat.ranges], bool)
+    natural = flat.natural(free)
+    relative = np.array([each.low == 0 for each in flat.ranges], bool)
     return flat.jacobian(free) / np.where(relative & (natural > 0), natural, 1.0)[:, None]
 
 

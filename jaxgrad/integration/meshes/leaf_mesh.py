@@ -54,8 +54,12 @@ class LeafMesh:
     """
 
     def __init__(self, leaf: Leaf, span: Span, evidence: np.ndarray) -> None:
-        self.leaf, self.points, self.vector = leaf, np.zeros(0), np.array(span)
-        self.error, self.logged, self._level = 0.0, leaf.expands, 0
+        self.leaf = leaf
+        self.points = np.zeros(0)
+        self.vector = np.array(span)
+        self.error = 0.0
+        self.logged = leaf.expands
+        self._level = 0
         self._probes = functools.lru_cache(1)(lambda span: mesh.probes(span, evidence))
         self._asked: Span | None = None
 
@@ -71,7 +75,8 @@ class LeafMesh:
         return bool(((np.diff(edges) < (span.high - span.low) / 64) & (edges[1:] < 1.2 * edges[:-1])).any())
 
     def _find(self, probe: Probe, span: Span, points: np.ndarray) -> mesh.Found:
-        jumps, tolerance = probe.known.points, _TOLERANCES[self._level]
+        jumps = probe.known.points
+        tolerance = _TOLERANCES[self._level]
         return mesh.find(probe, span, jumps, points, self._probes(span), tolerance, eager=self.leaf.expands)
 
     def _joint(self, laws: Sequence[Probe], hints: Sequence[Probe], span: Span, start: np.ndarray) -> mesh.Found:
@@ -80,7 +85,8 @@ class LeafMesh:
         points, end, error, _ = found
         for probe in laws[1:]:
             found = self._find(probe, span, points)
-            end, error = max(end, found.end), max(error, found.error)
+            end = max(end, found.end)
+            error = max(error, found.error)
             # Rows that each need other edges cannot share a mesh. Their check sends them to their own search.
             if not self.leaf.by_row or len(found.points) <= 4 * len(points) + 64:
                 points = np.union1d(points, found.points)
@@ -93,7 +99,8 @@ class LeafMesh:
         """Serve these laws over a span. The `hints` are other laws, which add their edges if they need few."""
         self._asked = span
         span = Span(*map(float, span._replace(early=min(span.early, span.low + (span.high - span.low) / 16))))
-        found, room = mesh.Found(self.points, span.reach, 0.0, False), len(self.vector) - len(span)
+        found = mesh.Found(self.points, span.reach, 0.0, False)
+        room = len(self.vector) - len(span)
         if np.isfinite(span[:-1]).all() and span.reach > span.low:
             found = self._joint(laws, hints, span, self.points)
             # Edges that an earlier law needed are given up only when they would no longer fit.
@@ -102,11 +109,13 @@ class LeafMesh:
             ):
                 found = self._joint(laws, hints, span, np.zeros(0))
         self.error = found.error if found.error > _HARMLESS and not self.leaf.by_row else 0.0
-        self.points, self.vector = found.points, _vector(span._replace(reach=found.end), found.points, laws[0])
+        self.points = found.points
+        self.vector = _vector(span._replace(reach=found.end), found.points, laws[0])
 
     def breaks(self, laws: Sequence[Probe], length: float) -> int:
         """The most edges that lie within a row of this length."""
-        span, most = self.span, 0
+        span = self.span
+        most = 0
         for probe in laws:
             edges = np.union1d(self.points, probe.known.points)
             edges = edges[(edges > span.low) & (edges < span.reach)]
@@ -115,12 +124,15 @@ class LeafMesh:
 
     def _described(self, probe: Probe, found: Expansion) -> Expansion | None:
         """The hazard's jets, on a mesh cut further until it describes their logarithm; None if none does."""
-        span, points, tolerance = found.span, self.points, 100 * _TOLERANCES[self._level]
+        span = found.span
+        points = self.points
+        tolerance = 100 * _TOLERANCES[self._level]
         for _ in range(_LOG_ROUNDS):
             if (errors := found.log_errors()) is None or len(points) > 2 * len(self.points) + 32:
                 return None
             if (errors <= tolerance).all():
-                self.points, self.vector = points, _vector(span, points, probe)
+                self.points = points
+                self.vector = _vector(span, points, probe)
                 return found
             failed = errors > tolerance / 10
             points = np.union1d(points, mesh.halved(found.low[failed], found.high[failed], span))
@@ -151,9 +163,11 @@ class LeafMesh:
         if self.has_narrow_panels:
             return None
         found = probe.expansion(*packed_mesh(self.vector)[:2], self.leaf.size, 2)
-        span, high = found.span, found.high
+        span = found.span
+        high = found.high
         seen = found.values[..., 0] @ panels.to_series(panels.ORDER)
-        mass, tolerance = seen[:, 0], 100 * _TOLERANCES[self._level]
+        mass = seen[:, 0]
+        tolerance = 100 * _TOLERANCES[self._level]
         if not (abs(seen[:, -2:]).sum(-1) <= tolerance * np.maximum(mass, 1e-2 * mass[high <= span.early].sum())).all():
             return None
         described = self._described(probe, found)

@@ -33,14 +33,17 @@ Panels: TypeAlias = FoundMesh | int | None
 
 def data_span(data: Observations) -> Span:
     """The span of all the rows together."""
-    low, high = float(data.entry.min()), float(data.lower.max())
-    early, reach = float(data.lower.min()), high
+    low = float(data.entry.min())
+    high = float(data.lower.max())
+    early = float(data.lower.min())
+    reach = high
     if early <= low:
         early = float(data.lower.min(initial=np.inf, where=(data.lower > low) | (data.upper == data.lower)))
     if not data.exact:
         last = last_seen(data)
         ends = np.concatenate([last[last > data.lower], column(data, "horizon")[np.isfinite(column(data, "horizon"))]])
-        early, reach = float(ends.min(initial=early)), float(ends.max(initial=high))
+        early = float(ends.min(initial=early))
+        reach = float(ends.max(initial=high))
         high = float(last[column(data, "kind") == CENTRAL].max(initial=high))
     # Only a reach far past the times at which lives are seen, such as 9999 for "some day", needs to be told apart.
     high = reach if reach - low <= 2 * (high - low) else high
@@ -71,7 +74,8 @@ class Meshing:
     """
 
     def __init__(self, flat: Flat, data: Observations, leaves: Sequence[Leaf], centers: Mapping[str, Any]) -> None:
-        self.probes, self.span = Probes(flat), data_span(data)
+        self.probes = Probes(flat)
+        self.span = data_span(data)
         differing = [leaf for leaf in leaves if leaf.by_row]
         count = _SPREAD if any(leaf.foreign for leaf in differing) else 2 if differing else 1
         self.rows = spread(flat.columns(data), centers, count)
@@ -82,7 +86,9 @@ class Meshing:
         if differing:
             horizon = column(data, "horizon")
             self.longest = float((np.where(np.isinf(horizon), last_seen(data), horizon) - data.entry).max())
-        self.breaks, self.share, self.fresh = 0, 0.0, True
+        self.breaks = 0
+        self.share = 0.0
+        self.fresh = True
         self._tables: tuple[Any, list[Antiderivative | None]] = (None, [])
         self._probed: dict[int, tuple[bytes, Probe]] = {}
 
@@ -120,9 +126,11 @@ class Meshing:
             spans: If `needs_rows`, a row for each leaf: its span, and then the longest row's length.
             all_leaves: Whether closed forms need their meshes too.
         """
-        gained, self._tables = False, (None, [])
+        gained = False
+        self._tables = (None, [])
         for index, each in enumerate(self.each):
-            leaf, before = each.leaf, each.points
+            leaf = each.leaf
+            before = each.points
             if not (leaf.tabled or (leaf.foreign and all_leaves)):
                 continue
             laws = [self.probe(index, free, own) for free in frees for own in self.rows[: None if leaf.by_row else 1]]
@@ -136,7 +144,8 @@ class Meshing:
                 self.share = max(self.share, min(longest / (span.reach - span.low or 1.0), 1.0))
                 self.breaks = max(self.breaks, each.breaks(laws + hints, longest))
         # The first mesh replaces none. A stream finds its meshes afresh for every pass.
-        gained, self.fresh = gained and not self.fresh, False
+        gained = gained and not self.fresh
+        self.fresh = False
         return gained
 
     @np.errstate(all="ignore")

@@ -82,7 +82,8 @@ class Probe:
 
     def __init__(self, layout: Layout, index: int, free: np.ndarray, knowns: Any, own: Any, span: Span) -> None:
         self.key = (tuple((array.shape, array.dtype) for array in (*knowns, *own.values())), layout, index)
-        self.kernel, self.context = _compiled(_hazard_kernel, *self.key), (free, knowns, own, np.array(span))
+        self.kernel = _compiled(_hazard_kernel, *self.key)
+        self.context = (free, knowns, own, np.array(span))
 
     def _run(self, times: np.ndarray) -> np.ndarray:
         blocks = np.full(_VALUES, times[0] if len(times) else 1.0)
@@ -110,19 +111,20 @@ class Probe:
 
     def expansion(self, points: np.ndarray, span: Span, size: int, order: int) -> Expansion:
         """Its hazard on a mesh, with derivatives up to an order in its `size` parameters."""
-        jumps, (low, *_, end, _) = self.known.points, span
+        jumps = self.known.points
+        low, *_, end, _ = span
         inner = np.concatenate([points, jumps])
-        edges, within = (
-            np.full(len(inner) + 2, max(end, low)),
-            sorted(set(inner[(inner > low) & (inner < end)].tolist())),
-        )
+        edges = np.full(len(inner) + 2, max(end, low))
+        within = sorted(set(inner[(inner > low) & (inner < end)].tolist()))
         edges[: len(within) + 1] = low, *within
-        kernel, length = _compiled(_jet_kernel, *self.key, size), jets.length(size, order)
+        kernel = _compiled(_jet_kernel, *self.key, size)
+        length = jets.length(size, order)
 
         def sample(points: Points) -> np.ndarray:
             if length == 1:
                 return (self(points.time) * points.factor)[..., None]
-            count, blocks = points.time.size, -(-points.time.size // _JETS)
+            count = points.time.size
+            blocks = -(-points.time.size // _JETS)
             laid = np.empty((len(points), blocks * _JETS))
             for row, part in zip(laid, points, strict=True):
                 row[:count] = part.ravel() if isinstance(part, np.ndarray) else part
@@ -141,7 +143,9 @@ class Probes:
     """Makes the probes of a model's leaves."""
 
     def __init__(self, flat: Flat) -> None:
-        self.flat, self.leaves, self.knowns = flat, leaves(flat.model, sys.maxsize), tuple(map(np.array, flat.knowns))
+        self.flat = flat
+        self.leaves = leaves(flat.model, sys.maxsize)
+        self.knowns = tuple(map(np.array, flat.knowns))
         self.same_span = not any(
             node._from_zero or (writes(node, "_spans") and not isinstance(node, Regression))
             for node in nodes(flat.model)
@@ -157,5 +161,6 @@ class Probes:
         layout = Layout(structure, statics, (), places, self.flat.layout.captured)
         probe = Probe(layout, 0, free[:0], tuple(np.array(values[i]) for i in places), {}, span)
         if not _jump_count(probe.key[0], layout):
-            probe.jumpless, probe.known = True, Mesh(np.zeros(0), Span(*np.array(span)))
+            probe.jumpless = True
+            probe.known = Mesh(np.zeros(0), Span(*np.array(span)))
         return probe

@@ -83,14 +83,20 @@ def faults_in(values: Array) -> Array:
 
 def places(edges: Array, fault: Array, style: Style) -> Array:
     """For each panel: its origin and cells to a unit, in time or log time; which; its end; the faults to each end."""
-    xp, low, high = namespace(edges), edges[:-1], edges[1:]
-    origin, width, wide = low, high - low, xp.zeros(len(low), bool)
+    xp = namespace(edges)
+    low = edges[:-1]
+    high = edges[1:]
+    origin = low
+    width = high - low
+    wide = xp.zeros(len(low), bool)
     if style.curved:
         wide = panels.is_wide(low, high)
         first, last = (xp.log(xp.where(wide, edge, 1.0)) for edge in (low, high))
-        origin, width = xp.where(wide, first, low), xp.where(wide, last - first, width)
+        origin = xp.where(wide, first, low)
+        width = xp.where(wide, last - first, width)
     fault = fault.astype(edges.dtype)
-    faults, density = xp.cumsum(fault), style.cells / xp.where(width > 0, width, 1.0)
+    faults = xp.cumsum(fault)
+    density = style.cells / xp.where(width > 0, width, 1.0)
     return xp.stack([origin, density, wide.astype(edges.dtype), high, faults - fault, faults], axis=1)
 
 
@@ -125,7 +131,9 @@ class Antiderivative(eqx.Module):
 
     @classmethod
     def of(cls, function: Callable[[Scalar], Scalar], edges: Array, span: Span, style: Style) -> "Antiderivative":
-        low, high, order = edges[:-1], edges[1:], style.order
+        low = edges[:-1]
+        high = edges[1:]
+        order = style.order
         times, slopes = panels.sampled(low, high, order, style.curved, ends=style.verified)
         hazards = jnp.vectorize(function)(times)
         sampled = jnp.where((low < high)[:, None] | jnp.isfinite(hazards), hazards, 0.0) * slopes
@@ -161,7 +169,8 @@ class Antiderivative(eqx.Module):
             value = _horner(list(_at(table, cell)), x)
             return stored(value) if value.ndim else value
         # To second order about this very time, so that a derivative in time need not go back through each step.
-        still, powers = lax.stop_gradient(x), np.arange(table.shape[1], dtype=table.dtype)[None, :, None]
+        still = lax.stop_gradient(x)
+        powers = np.arange(table.shape[1], dtype=table.dtype)[None, :, None]
         slopes = table[:, 1:] * powers[:, 1:]
         bends = slopes[:, 1:, 0] * powers[:, 1:-1, 0]
         value, slope, bend = (_horner(list(_at(each, cell)), still) for each in (table, slopes, bends))
@@ -175,9 +184,12 @@ class Antiderivative(eqx.Module):
 
         It is traced again for each `vmap` around it, so it keeps to `lax`, whose functions are single operations.
         """
-        edges, cells = self.edges, self.style.cells
-        first, last = edges[0], edges[-1]
-        given, t = t, lax.select(t < first, first, lax.select(t > last, last, t))
+        edges = self.edges
+        cells = self.style.cells
+        first = edges[0]
+        last = edges[-1]
+        given = t
+        t = lax.select(t < first, first, lax.select(t > last, last, t))
         # A time that only rounding has put outside keeps its derivative.
         near = lax.select(lax.abs(given - t) <= _HAIR * float(jnp.finfo(t.dtype).eps) * lax.abs(t), given, t)
         if len(edges) <= 128:
@@ -185,44 +197,51 @@ class Antiderivative(eqx.Module):
         else:
             panel = jnp.searchsorted(*lax.stop_gradient((edges[1:-1], t)), method="scan")
         origin, density, wide, high, earlier, faults = _at(self.places, panel)
-        position, one = near, np.ones((), t.dtype)
+        position = near
+        one = np.ones((), t.dtype)
         if self.style.curved:
             position = lax.select(wide > 0, lax.log(lax.select(wide > 0, near, one)), near)
         position = (position - origin) * density
         if cells > 1:
             cell = lax.clamp(np.int32(0), lax.convert_element_type(position, np.int32), np.int32(cells - 1))
-            position, panel = position - lax.convert_element_type(cell, t.dtype), panel * cells + cell
+            position = position - lax.convert_element_type(cell, t.dtype)
+            panel = panel * cells + cell
         value = self._polynomial(table, panel, 2 * position - 1)
         return value, lax.select(t >= high, faults, earlier), lax.select(t > first, faults, earlier)
 
     def between(self, start: Scalar, end: Scalar) -> Scalar:
-        first, last, from_zero = self.edges[0], self.edges[-1], isinstance(start, int | float) and start == 0
+        first = self.edges[0]
+        last = self.edges[-1]
+        from_zero = isinstance(start, int | float) and start == 0
         start, end = (jnp.asarray(t, first.dtype) for t in (start, end))
         # Rounding may put a time a hair outside the span that was worked out for it.
         slack = _HAIR * float(jnp.finfo(first.dtype).eps) * lax.max(abs(first), abs(last))
         if from_zero:
             value, _, faults = self._read(self.terms, end)
-            value, outside = (
-                value - lax.stop_gradient(lax.select(end > first, jnp.zeros_like(value), value)),
-                first != 0,
-            )
+            value = value - lax.stop_gradient(lax.select(end > first, jnp.zeros_like(value), value))
+            outside = first != 0
         else:
             read = functools.partial(self._read, self.terms)
             if self.style.paired:
                 (before, value), (earlier, _), (_, faults) = jax.vmap(read)(jnp.stack([start, end]))
             else:
-                (before, earlier, _), (value, _, faults) = read(start), read(end)
-            value, faults, outside = value - before, faults - earlier, start < first - slack
+                before, earlier, _ = read(start)
+                value, _, faults = read(end)
+            value = value - before
+            faults = faults - earlier
+            outside = start < first - slack
         zero, infinite, undefined = (np.array(number, first.dtype) for number in (0.0, np.inf, np.nan))
         beyond = lax.select(end > last + slack, self.onward * lax.stop_gradient(end - last), zero)
         beyond = lax.select((faults >= _UNDEFINED) | outside, undefined, lax.select(faults > 0, infinite, beyond))
-        value, beyond = self._weighed(value), lax.select(end <= start, zero, beyond)
+        value = self._weighed(value)
+        beyond = lax.select(end <= start, zero, beyond)
         # Without `weights`, a jet is given as it is.
         return value.at[0].add(beyond) if value.ndim else value + beyond
 
 
 def _horner(terms: Sequence[Array], x: Scalar) -> Array:
-    value, x = terms[-1], lax.broadcast(x, terms[-1].shape)
+    value = terms[-1]
+    x = lax.broadcast(x, terms[-1].shape)
     for term in terms[-2::-1]:
         value = lax.add(lax.mul(value, x), term)
     return value

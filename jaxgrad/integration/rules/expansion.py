@@ -51,7 +51,8 @@ def _closed_as_power(values: np.ndarray, size: int) -> np.ndarray:
     """As `panels.closed_as_power`, for the jets at one panel's nodes."""
     if not values[0, 0] > values[-1, 0]:
         return values
-    nodes, logs = panels.gauss(ORDER)[0], jets.log(values, size)
+    nodes = panels.gauss(ORDER)[0]
+    logs = jets.log(values, size)
     mean = panels.closed_as_power(values[:, 0], np.array(True), nodes)
     if mean[0] == values[0, 0]:
         return values
@@ -87,8 +88,10 @@ def _carried(
     """
     anchors, numbers = jumps.anchors(edges[0], edges[-1])
     piece = np.searchsorted(anchors[1:-1], (edges[:-1] + edges[1:]) / 2)[:, None]
-    start, length = anchors[piece], np.diff(anchors)[piece]
-    share, sides = (times - start) / length, (numbers[piece], numbers[piece + 1])
+    start = anchors[piece]
+    length = np.diff(anchors)[piece]
+    share = (times - start) / length
+    sides = (numbers[piece], numbers[piece + 1])
     stretched = Points(times, slopes, *sides, 1 - share, share, -slopes / length, slopes / length)
     passed = Points(times, 0.0, *sides, (1 - share) / 2, share / 2, 1 - share, share)
     both = np.stack([np.broadcast_arrays(*stretched), np.broadcast_arrays(*passed)], axis=1)
@@ -147,7 +150,9 @@ class Expansion:
     def __init__(
         self, sample: Callable[[Points], np.ndarray], size: int, edges: np.ndarray, jumps: Moving, span: Span
     ) -> None:
-        self.size, self.edges, self.span = size, edges, span
+        self.size = size
+        self.edges = edges
+        self.span = span
         self.used = edges[: max(np.searchsorted(edges, edges[-1]), 1) + 1]
         self.low, self.high = low, high = self.used[:-1], self.used[1:]
         self.overshoot: tuple[np.ndarray, np.ndarray] | None = None
@@ -161,7 +166,8 @@ class Expansion:
     @functools.cached_property
     def _logs(self) -> tuple[np.ndarray, np.ndarray]:
         """The Legendre series of the function's logarithm; and the panels, before all rows, where it cannot matter."""
-        mass, before = self.values[..., 0] @ panels.gauss(ORDER)[1], self.high < self.span.early
+        mass = self.values[..., 0] @ panels.gauss(ORDER)[1]
+        before = self.high < self.span.early
         idle = before & (mass <= 1e-13 * mass[before].sum())
         series = jets.log(self.values / self.slopes[..., None], self.size).swapaxes(1, 2) @ panels.to_series(ORDER)
         series[idle] = 0.0
@@ -194,7 +200,9 @@ class Expansion:
         return None if ((steps > allowed) & ~idle[1:] & ~idle[:-1]).any() else errors
 
     def table(self, curved: bool, *, clocked: bool, logs: bool = False) -> Antiderivative:
-        values, count, (low, high) = self.closed.copy(), len(self.edges) - 1, (self.low, self.high)
+        values = self.closed.copy()
+        count = len(self.edges) - 1
+        low, high = (self.low, self.high)
         fault = np.zeros(count, int)
         fault[: len(low)] = antiderivative.faults_in(values[..., 0]) * (high > low)
         values[(fault[: len(low)] > 0) | (high <= low)] = 0.0
@@ -205,7 +213,8 @@ class Expansion:
         style = Style(ORDER, cells, curved, verified=False, finite=bool(np.isfinite(values).all()), paired=paired)
         style = style._replace(clocked=clocked and values.shape[-1] > 1 + self.size)
         series = values.swapaxes(1, 2) @ panels.to_series(ORDER)
-        mass, parts = series[..., 0], antiderivative.polynomials(series, style.cells)
+        mass = series[..., 0]
+        parts = antiderivative.polynomials(series, style.cells)
         parts[1:, ..., 0] += np.cumsum(mass, axis=0)[:-1, :, None]
         if self.overshoot is not None:
             series = self.overshoot[0].swapaxes(1, 2) @ panels.to_series(ORDER)

@@ -25,7 +25,9 @@ def length(size: int, order: int = 2) -> int:
 
 def at_zero(function: Callable[[Array], Array], size: int) -> Array:
     """The jets at 0 of a function from `size` numbers to a vector."""
-    zero, directions, (i, j) = jnp.zeros(size), np.eye(size), pairs(size)
+    zero = jnp.zeros(size)
+    directions = np.eye(size)
+    i, j = pairs(size)
     if not size:
         return function(zero)[:, None]
 
@@ -55,7 +57,8 @@ def weights(change: Array, count: int) -> Array:
 
     Any numbers after its second derivatives are padding.
     """
-    (i, j), parts = pairs(len(change)), [jnp.ones(1, change.dtype), change]
+    i, j = pairs(len(change))
+    parts = [jnp.ones(1, change.dtype), change]
     if count > 1 + len(change):
         # Products rather than indexing, whose derivative would be a slow scatter.
         first, second = (np.eye(len(change), dtype=change.dtype)[index] for index in (i, j))

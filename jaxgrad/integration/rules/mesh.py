@@ -61,22 +61,27 @@ def _survey(
     nodes, slopes = panels.sampled(low, high, ORDER, True, ends=True)
     values = function(nodes) * slopes
     found = panels.survey(values, low, high, span.scale)
-    first, last = np.searchsorted(times, nodes[:, -2], "right"), np.searchsorted(times, nodes[:, -1], "left")
+    first = np.searchsorted(times, nodes[:, -2], "right")
+    last = np.searchsorted(times, nodes[:, -1], "left")
     counts = np.maximum(last - first, 0) * ~panels.is_last_step(low, high, span.scale)
     if not (probed := counts > 0).any():
         return found
     starts = np.cumsum(counts) - counts
     chosen = np.arange(counts.sum()) + np.repeat(first - starts, counts)
     wide = panels.is_wide(low, high)
-    origin, width = np.where(wide, np.log(low), low), np.where(wide, np.log(high / low), high - low)
-    t, is_wide, width = times[chosen], np.repeat(wide, counts), np.repeat(width, counts)
+    origin = np.where(wide, np.log(low), low)
+    width = np.where(wide, np.log(high / low), high - low)
+    t = times[chosen]
+    is_wide = np.repeat(wide, counts)
+    width = np.repeat(width, counts)
     x = 2 * (np.where(is_wide, np.log(t), t) - np.repeat(origin, counts)) / width - 1
     terms = np.repeat((values[:, :ORDER] @ panels.to_series(ORDER) @ _POWERS).T, counts, axis=1)
     expected = terms[-1]
     for term in terms[-2::-1]:
         expected *= x
         expected += term
-    actual, whole = seen[chosen] * width * np.where(is_wide, t, 1.0), np.repeat(np.isfinite(found.mass), counts)
+    actual = seen[chosen] * width * np.where(is_wide, t, 1.0)
+    whole = np.repeat(np.isfinite(found.mass), counts)
     gaps = np.where(panels.usable(actual) == whole, np.where(whole, np.abs(actual - expected), 0.0), np.inf)
     found.error[probed] = np.maximum(found.error[probed], np.maximum.reduceat(gaps, starts[probed]))
     return found
@@ -94,7 +99,8 @@ def _breaks(function: Function, low: np.ndarray, high: np.ndarray) -> np.ndarray
         if step == 2:
             # The fourth difference of a smooth function has by now fallen ten million times.
             broken = rough > 1e-5 * roughness[0]
-            low, high = low[broken], high[broken]
+            low = low[broken]
+            high = high[broken]
     return (low + high) / 2
 
 
@@ -138,18 +144,21 @@ def find(
     if span.low == 0 and span.reach > 1e20 * span.scale:
         # Against so long a reach, any first panel would pass for the last step of a run. So it must be one.
         points = np.union1d(points, halved(np.zeros(1), np.array([span.scale / 4]), span))
-    bound, pruned = tolerance * (_SLACK if len(points) else 1.0), False
+    bound = tolerance * (_SLACK if len(points) else 1.0)
+    pruned = False
     tiny = _TINY * span.high if eager and span.low == 0 < span.high and not len(points) else _TINY[:0]
     near, seen = np.split(function(np.append(tiny, times)), [len(tiny)])
     if len(near) and near.min() > 0 and np.isfinite(near).all() and np.ptp(near) > 1e-9 * near.max():
         points = _for_a_power(span)
-    given, breaks = points, np.zeros(0)
+    given = points
+    breaks = np.zeros(0)
     fixed = np.concatenate([[span.low, span.reach], [span.high] * bool(span.high < span.reach), jumps])
     known: dict[tuple[float, float], list[float]] = {}
     while True:
         edges = np.unique(np.concatenate([fixed, points]))
         edges = edges[(edges >= span.low) & (edges <= span.reach)]
-        low, high = edges[:-1], edges[1:]
+        low = edges[:-1]
+        high = edges[1:]
         pairs = list(zip(low.tolist(), high.tolist(), strict=True))
         new = np.array([pair not in known for pair in pairs], bool)
         if new.any():
@@ -163,12 +172,16 @@ def find(
             if pruned or crowded or not len(breaks):
                 break
             # The cuts that only led the way to a break are not needed once it is known.
-            points, pruned = np.concatenate([given, breaks]), True
+            points = np.concatenate([given, breaks])
+            pruned = True
             continue
-        bound, failed = tolerance, (excess > tolerance) & splittable
+        bound = tolerance
+        failed = (excess > tolerance) & splittable
         narrow = failed & (high - low <= (span.high - span.low) / 30) & (low != 0) & ~panels.is_wide(low, high)
-        middles, located = halved(low[failed], high[failed], span), _breaks(function, low[narrow], high[narrow])
-        points, breaks = np.concatenate([points, middles, located]), np.concatenate([breaks, located])
+        middles = halved(low[failed], high[failed], span)
+        located = _breaks(function, low[narrow], high[narrow])
+        points = np.concatenate([points, middles, located])
+        breaks = np.concatenate([breaks, located])
 
     end = float(low[spent >= 1][0]) if (spent >= 1).any() else float(span.reach)
     if span.high < span.reach:

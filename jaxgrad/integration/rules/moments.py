@@ -21,11 +21,14 @@ _BATCH, _BLOCK = 2**16, 2**12
 
 def _variable(edges: np.ndarray, panel: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Where some times lie in their panels, from -1 to 1."""
-    low, high = edges[:-1], edges[1:]
-    origin, width = low, high - low
+    low = edges[:-1]
+    high = edges[1:]
+    origin = low
+    width = high - low
     if (wide := panels.is_wide(low, high)).any():
         with np.errstate(all="ignore"):
-            origin, width = np.where(wide, np.log(low), low), np.where(wide, np.log(high / low), width)
+            origin = np.where(wide, np.log(low), low)
+            width = np.where(wide, np.log(high / low), width)
             times = np.where(wide[panel], np.log(times), times)
     return (times - origin[panel]) * (2 / width)[panel] - 1
 
@@ -42,13 +45,16 @@ def at_times(edges: np.ndarray, times: np.ndarray, weights: np.ndarray) -> np.nd
     """For each row of weights on some times, and each panel: the weighted sum of each of the `powers`."""
 
     def batch(start: int) -> np.ndarray:
-        own, found = times[start : start + _BATCH], np.zeros((len(weights), len(edges) - 1, ORDER + 1))
+        own = times[start : start + _BATCH]
+        found = np.zeros((len(weights), len(edges) - 1, ORDER + 1))
         panel = np.searchsorted(edges[1:-1], own)
         order = np.argsort(panel.astype(np.uint16), kind="stable")
-        x, sizes = _variable(edges, panel, own)[order], weights[:, start : start + _BATCH].take(order, axis=1)
+        x = _variable(edges, panel, own)[order]
+        sizes = weights[:, start : start + _BATCH].take(order, axis=1)
         panel = panel[order]
         for first in range(0, len(x), _BLOCK):
-            values, within = powers(x[first : first + _BLOCK]), panel[first : first + _BLOCK]
+            values = powers(x[first : first + _BLOCK])
+            within = panel[first : first + _BLOCK]
             ends = [0, *(np.flatnonzero(within[1:] != within[:-1]) + 1).tolist(), len(within)]
             for a, b in itertools.pairwise(ends):
                 found[:, within[a]] += sizes[:, first + a : first + b] @ values[:, a:b].T
@@ -83,7 +89,8 @@ class Pieces(NamedTuple):
 
     def integrals(self, series: np.ndarray) -> np.ndarray:
         """From series by cell, function and coefficient: each function's integral over each range."""
-        found, ends = np.empty((series.shape[1], len(self.owners))), [*self.starts.tolist(), len(self.owners)]
+        found = np.empty((series.shape[1], len(self.owners)))
+        ends = [*self.starts.tolist(), len(self.owners)]
         for cell, start, end in zip(self.cells.tolist(), ends, ends[1:], strict=False):
             found[:, start:end] = series[cell] @ self.weights[:, start:end]
         return np.array([np.bincount(self.owners, each, self.ranges) for each in found])
@@ -105,8 +112,11 @@ def pieces(edges: np.ndarray, low: np.ndarray, high: np.ndarray, kinds: np.ndarr
     panel = np.arange(len(owners)) + (first - np.cumsum(counts) + counts)[owners]
     cell = kinds[owners] * (len(edges) - 1) + panel
     order = np.argsort(cell, kind="stable")
-    owners, panel, cell = owners[order], panel[order], cell[order]
-    start, end = np.maximum(low[owners], edges[panel]), np.minimum(high[owners], edges[panel + 1])
+    owners = owners[order]
+    panel = panel[order]
+    cell = cell[order]
+    start = np.maximum(low[owners], edges[panel])
+    end = np.minimum(high[owners], edges[panel + 1])
     weights = INTEGRALS.T @ (powers(_variable(edges, panel, end)) - powers(_variable(edges, panel, start)))
     starts = np.flatnonzero(np.diff(cell, prepend=-1))
     return Pieces(owners, weights, cell[starts], starts, len(low))

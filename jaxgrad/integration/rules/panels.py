@@ -102,15 +102,18 @@ def is_last_step(low: Array, high: Array, scale: Scalar) -> Array:
 def place(low: Array, high: Array, fractions: Array, curved: bool = True) -> tuple[Array, Array]:
     """The times at these fractions of each panel, along a new last axis, and their derivatives in the fraction."""
     xp = namespace(low, high, fractions)
-    low, high = low[..., None], high[..., None]
+    low = low[..., None]
+    high = high[..., None]
     fractions = xp.reshape(fractions, (1,) * (low.ndim - fractions.ndim) + fractions.shape)
-    times, slopes = low + (high - low) * fractions, (high - low) * xp.ones_like(fractions)
+    times = low + (high - low) * fractions
+    slopes = (high - low) * xp.ones_like(fractions)
     if curved:
         wide = is_wide(low, high)
         first = xp.where(wide, low, 1.0)
         folds = xp.log(xp.where(wide, high, 1.0)) - xp.log(first)
         grown = first * xp.exp(folds * fractions)
-        times, slopes = xp.where(wide, grown, times), xp.where(wide, grown * folds, slopes)
+        times = xp.where(wide, grown, times)
+        slopes = xp.where(wide, grown * folds, slopes)
     return times, slopes
 
 
@@ -128,10 +131,12 @@ def closed_as_power(values: Array, closing: Array, nodes: np.ndarray) -> Array:
 
 def sampled(low: Array, high: Array, order: int, curved: bool, ends: bool) -> tuple[Array, Array]:
     """The nodes of each panel, and with `ends` two more just inside its ends, where a jump could hide from them."""
-    xp, eps = namespace(low, high), float(np.finfo(low.dtype).eps)
+    xp = namespace(low, high)
+    eps = float(np.finfo(low.dtype).eps)
     fractions = np.append(gauss(order)[0], [0.0, 1.0] if ends else [])
     times, slopes = place(low, high, like(fractions, low), curved)
-    low, high = low[..., None], high[..., None]
+    low = low[..., None]
+    high = high[..., None]
     if ends:
         margin = xp.where(is_wide(low, high), 0.0, xp.maximum(abs(low), abs(high))) + abs(times)
         inwards = like(np.append(np.zeros(order), [1.0, -1.0]), low).reshape((1,) * (low.ndim - 1) + (-1,))
@@ -164,10 +169,14 @@ def usable(values: Array) -> Array:
 
 def survey(values: Array, low: Array, high: Array, scale: Scalar) -> Survey:
     """Judge panels from the function times the slope at the times of `sampled`, with their ends."""
-    xp, eps, order = namespace(values, low), float(np.finfo(low.dtype).eps), values.shape[-1] - 2
-    (nodes, weights), closing = gauss(order), is_last_step(low, high, scale)
+    xp = namespace(values, low)
+    eps = float(np.finfo(low.dtype).eps)
+    order = values.shape[-1] - 2
+    nodes, weights = gauss(order)
+    closing = is_last_step(low, high, scale)
     inner = closed_as_power(values[..., :order], closing, nodes)
-    good, good_ends = usable(inner), usable(values[..., order:]) | closing[..., None]
+    good = usable(inner)
+    good_ends = usable(values[..., order:]) | closing[..., None]
     fault = xp.where((inner >= 0).all(-1), xp.inf, xp.nan)
     inner = xp.where(good, inner, 0.0)
     series = product(inner, like(to_series(order), low))
@@ -176,7 +185,9 @@ def survey(values: Array, low: Array, high: Array, scale: Scalar) -> Survey:
     # A panel that is partly unusable is cut, so that it spoils only the integrals that it should.
     partly = (good.any(-1) | good_ends.any(-1)) & ~(good.all(-1) & good_ends.all(-1))
     error = xp.where(partly, xp.inf, xp.where(good.all(-1), error, 0.0))
-    least, most, size = inner.min(-1), inner.max(-1), xp.maximum(abs(low), abs(high))
+    least = inner.min(-1)
+    most = inner.max(-1)
+    size = xp.maximum(abs(low), abs(high))
     settled = closing | (high - low <= 128 * eps * size)
     rounding = 16 * eps * (4 * most + (most - least) * size / xp.where(settled, 1.0, high - low))
     mass = xp.where(good.all(-1), product(inner, like(weights, low)), xp.where(high > low, fault, 0.0))

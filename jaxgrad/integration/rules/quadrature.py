@@ -120,7 +120,9 @@ def _constant(values: np.ndarray, like: Array) -> Array:
 
 def _place(low: Array, high: Array, nodes: Array) -> tuple[Array, Array]:
     """Fractions at the nodes of each panel, and their Jacobian. Geometric spacing makes a power of time smooth."""
-    low, high, nodes = low[:, None], high[:, None], nodes[None, :]
+    low = low[:, None]
+    high = high[:, None]
+    nodes = nodes[None, :]
     inner = low > 0
     span = jnp.log1p((high - low) / jnp.where(inner, low, 1.0))
     fraction = jnp.where(inner, low * jnp.exp(span * nodes), high * nodes)
@@ -150,8 +152,10 @@ def _times(start: Array, width: Array, fraction: Array, rule: Rule) -> tuple[Arr
 
 def _search(log_f: Integrand, starts: Array, widths: Array, rule: Rule) -> tuple[Array, ...]:
     """Split the panel with the largest error again and again. Returns each panel's segment, ends and log size."""
-    first, floor = len(starts), tiny(starts.dtype)
-    nodes, null = _constant(_PROBE[0], starts), _constant(_NULL, starts)
+    first = len(starts)
+    floor = tiny(starts.dtype)
+    nodes = _constant(_PROBE[0], starts)
+    null = _constant(_NULL, starts)
 
     def assess(segments: Array, lows: Array, highs: Array) -> tuple[Array, Array]:
         fraction, jacobian = _place(lows, highs, nodes)
@@ -166,20 +170,27 @@ def _search(log_f: Integrand, starts: Array, widths: Array, rule: Rule) -> tuple
     # Without a mesh the segments are few, and splitting each once is quicker to compile than assessing them first.
     steps = rule.splits + (0 if rule.meshed else first - 1)
     index = jnp.arange(first + steps)
-    segment, zeros = jnp.minimum(index, first - 1), jnp.zeros(len(index), starts.dtype)
-    size, error = zeros - jnp.inf, jnp.where((index < first) & (widths[segment] != 0), jnp.inf, zeros - jnp.inf)
+    segment = jnp.minimum(index, first - 1)
+    zeros = jnp.zeros(len(index), starts.dtype)
+    size = zeros - jnp.inf
+    error = jnp.where((index < first) & (widths[segment] != 0), jnp.inf, zeros - jnp.inf)
     if rule.meshed:
         size, found = assess(segment, zeros, zeros + 1)
         closing = panels.is_last_step(starts, starts + widths, starts[-1] + widths[-1])[segment]
-        size, error = jnp.where(error > 0, size, -jnp.inf), jnp.where((error > 0) & ~closing, found, -jnp.inf)
+        size = jnp.where(error > 0, size, -jnp.inf)
+        error = jnp.where((error > 0) & ~closing, found, -jnp.inf)
 
     def step(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         segment, low, high, _, error = state
         worst = jnp.argmax(error)
-        s, a, b = segment[worst], low[worst], high[worst]
+        s = segment[worst]
+        a = low[worst]
+        b = high[worst]
         # Towards the start of a segment the cuts close in faster than geometrically, to reach a singularity soon.
         cut = jnp.where(a > 0, jnp.sqrt(a) * jnp.sqrt(b), jnp.maximum(b * b / 4, floor))
-        segments, lows, highs = jnp.stack([s, s]), jnp.stack([a, cut]), jnp.stack([cut, b])
+        segments = jnp.stack([s, s])
+        lows = jnp.stack([a, cut])
+        highs = jnp.stack([cut, b])
         children = (segments, lows, highs, *assess(segments, lows, highs))
         return tuple(
             jnp.where(index == worst, new[0], jnp.where(index == first + i, new[1], old))
@@ -191,12 +202,16 @@ def _search(log_f: Integrand, starts: Array, widths: Array, rule: Rule) -> tuple
 
 def _mesh(log_f: Integrand, starts: Array, widths: Array, rule: Rule, prune: bool) -> _Mesh:
     if rule.splits == 0:
-        segment, size = jnp.arange(len(starts)), widths
-        low, high, used = jnp.zeros_like(starts), jnp.ones_like(starts), widths != 0
+        segment = jnp.arange(len(starts))
+        size = widths
+        low = jnp.zeros_like(starts)
+        high = jnp.ones_like(starts)
+        used = widths != 0
     else:
         # Gradients stop at the integrand's own inputs too, so that the search is never differentiated.
         closed, constants = jax.closure_convert(log_f, starts[0])
-        frozen, inputs = lax.stop_gradient(constants), lax.stop_gradient((starts, widths))
+        frozen = lax.stop_gradient(constants)
+        inputs = lax.stop_gradient((starts, widths))
         found = _search(lambda t: closed(t, *frozen), *inputs, rule)
         segment, low, high, size = lax.stop_gradient(found)
         used = widths[segment] != 0
@@ -242,8 +257,10 @@ def _integrate(
     prune: bool,
 ) -> tuple[Scalar, Scalar | None]:
     """`total(times, weigh)` on the rule in use, and on its check if it is verified. `weigh` adds up values there."""
-    rule, dtype = _RULE.get() or TRACED, jnp.result_type(start, end, 1.0)
-    start, end = jnp.asarray(start, dtype), jnp.asarray(end, dtype)
+    rule = _RULE.get() or TRACED
+    dtype = jnp.result_type(start, end, 1.0)
+    start = jnp.asarray(start, dtype)
+    end = jnp.asarray(end, dtype)
     mesh = _panels(log_f, start, end, breaks, rule, prune)
 
     def by(rule: Rule) -> Scalar:
@@ -256,7 +273,8 @@ def _integrate(
                 values = panels.closed_as_power(values, closing, rule.points[0])
             if rule.dense:
                 series = panels.product(weights * values, _constant(_DENSE_SERIES, values))
-                whole, tail = series[:, 0].sum(), lax.stop_gradient(abs(series[:, 1:]).sum())
+                whole = series[:, 0].sum()
+                tail = lax.stop_gradient(abs(series[:, 1:]).sum())
                 return whole + jnp.where(tail > _tolerance(whole) / 10 * whole, jnp.nan, 0.0)
             return jnp.sum(weights * values)
 

@@ -89,12 +89,15 @@ def extent(function: Function, span: Span) -> tuple[Scalar, Scalar]:
 
 def _grid(function: Function, span: Span, search: Search) -> tuple[Array, Scalar]:
     """The edges to begin with, and the last."""
-    top, end, parts = span.reach, span.reach, []
+    top = span.reach
+    end = span.reach
+    parts = []
     # A little off the round numbers, at which a jump may lie.
     fractions = like((np.arange(1, search.even) + 0.0137) / max(search.even, 1), span.low)
     if search.endless:
         most, last = extent(function, span)
-        top, end = span.high + most, jnp.minimum(span.high + last, span.reach)
+        top = span.high + most
+        end = jnp.minimum(span.high + last, span.reach)
         first = jnp.maximum(most, (top - span.low) / 256)
         parts += [jnp.stack([span.high, top]), span.high + first * (last / first) ** fractions]
     if search.spare:
@@ -114,7 +117,8 @@ def _refined(function: Function, fixed: Array, span: Span, search: Search) -> Ar
     def mend(state: tuple[Array, ...]) -> tuple[Array, ...]:
         spares, used, rounds, _ = state
         edges = panels.cut(span.low, span.reach, jnp.concatenate([fixed, spares]))
-        low, high = edges[:-1], edges[1:]
+        low = edges[:-1]
+        high = edges[1:]
         times, slopes = panels.sampled(low, high, ORDER, True, ends=True)
         seen = panels.survey(function(times) * slopes, low, high, span.reach)
         excess = jnp.where(panels.can_split(low, high, span.reach), panels.excess(seen, low, high, span)[0], 0.0)
@@ -122,7 +126,8 @@ def _refined(function: Function, fixed: Array, span: Span, search: Search) -> Ar
         failed = excess > jnp.where((excess > limit / 2).any(), limit / 2, limit * (1e-4 if dtype == np.float64 else 1))
         chosen = jnp.searchsorted(jnp.cumsum(failed), jnp.arange(1, width + 1)).clip(max=len(low) - 1)
         count = jnp.minimum(failed.sum(), width)
-        low, high = low[chosen], high[chosen]
+        low = low[chosen]
+        high = high[chosen]
         cuts = panels.middle(low, high)[:, None]
         if search.hunts:
 
@@ -132,7 +137,8 @@ def _refined(function: Function, fixed: Array, span: Span, search: Search) -> Ar
             steps = jnp.where(count > 0, panels.narrowings(dtype), 0)
             _, first, last = lax.while_loop(lambda turn: turn[0] < steps, hunt, (0, *panels.inside(low, high)))
             cuts = jnp.concatenate([cuts, (first + last)[:, None] / 2], axis=1)
-        count, place = count * cuts.shape[1], jnp.arange(search.spare) - used
+        count = count * cuts.shape[1]
+        place = jnp.arange(search.spare) - used
         spares = jnp.where((place >= 0) & (place < count), cuts.ravel()[place.clip(0, cuts.size - 1)], spares)
         return spares, used + count, rounds + 1, count > 0
 
@@ -161,8 +167,10 @@ def find(
 def integral(function: Callable[[Scalar], Scalar], start: Scalar, end: Scalar, jumps: Array, search: Search) -> Scalar:
     """One integral over a finite range, on a mesh of its own: right, or NaN."""
     dtype = jnp.result_type(start, end, 1.0)
-    start, end = jnp.asarray(start, dtype), jnp.asarray(end, dtype)
-    low, high = jnp.where(start <= end, start, end), jnp.where(start <= end, end, start)
+    start = jnp.asarray(start, dtype)
+    end = jnp.asarray(end, dtype)
+    low = jnp.where(start <= end, start, end)
+    high = jnp.where(start <= end, end, start)
     span = Span(low, high, high, high)
     points = find(function, span, jumps, (), search)[0]
     edges = panels.cut(low, high, jnp.concatenate([points, jnp.asarray(jumps, dtype)]))

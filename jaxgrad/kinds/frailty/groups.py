@@ -38,7 +38,9 @@ def with_groups(model: SharedFrailty, data: Observations, invalid: Invalid) -> O
 
 def stages(model: SharedFrailty, data: Observations) -> tuple[list[tuple[float, Observations]], Array]:
     """The rows whose mixtures make up the likelihood, each with its sign; and for traced rows, which are faulty."""
-    codes, faults, start = data.design[GROUP][0], [], unseen_from(data)
+    codes = data.design[GROUP][0]
+    faults = []
+    start = unseen_from(data)
     xp = namespace(start, codes, data.kind)
     unseen = (data.entry > start) & (column(data, "kind") == LIVES)
     if data.horizon is not None:
@@ -74,7 +76,8 @@ def stages(model: SharedFrailty, data: Observations) -> tuple[list[tuple[float, 
 
 def _with_unseen(data: Observations, start: Array, unseen: Array) -> list[tuple[float, Observations]]:
     """The time before each row is lived under the covariates of the row before, or in a first row under its own."""
-    xp, rows = namespace(start, unseen, data.life), np.arange(len(data))
+    xp = namespace(start, unseen, data.life)
+    rows = np.arange(len(data))
     before = rows if data.life is None else course(data).of_previous(rows, course(data).order)
     missed = survived(data[before], xp.where(unseen, start, data.entry), data.entry).replace(count=data.count)
     missed = missed.replace(causes=data.causes, cause_sets=data.cause_sets)

@@ -96,7 +96,8 @@ class Groups(Lives):
         """Some groups, with the large ones thinned. Each is a true group, whose weight makes up for the rest."""
         if len(data) <= 2 * size:
             return data
-        codes, generator = data.design[GROUP][0], np.random.default_rng(0)
+        codes = data.design[GROUP][0]
+        generator = np.random.default_rng(0)
         sizes = np.bincount(codes)
         share = min(max(_GROUPS / np.count_nonzero(sizes), size / len(data)), 1.0)
         thinned = np.minimum(4 * size / (share * np.count_nonzero(sizes)) / np.maximum(sizes, 1), 1.0)

@@ -59,7 +59,8 @@ def _quantiles(posterior: Posterior, levels: list[float]) -> np.ndarray:
     from scipy.integrate import cumulative_simpson
     from scipy.interpolate import CubicSpline
 
-    count, found = len(posterior.logs), []
+    count = len(posterior.logs)
+    found = []
     fine = np.linspace(0, count - 1, 32 * count)
     for start in range(0, posterior.logs.shape[1], _BATCH):
         logs, shares = (CubicSpline(np.arange(count), each[::-1, start : start + _BATCH])(fine) for each in posterior)
@@ -84,7 +85,8 @@ def frailties(fit: Fit, level: float = 0.95) -> Any:
 
     _require_shared(fit)
     normal_quantile(level)
-    data, tails = data_of(fit), [(1 - level) / 2, (1 + level) / 2]
+    data = data_of(fit)
+    tails = [(1 - level) / 2, (1 + level) / 2]
     found = groups_of(fit.model, data)
     with float64(), np.errstate(all="ignore"):
         mixture, free = _mixture(fit.model, data)
@@ -94,14 +96,17 @@ def frailties(fit: Fit, level: float = 0.95) -> Any:
             limits = gammaincinv(mean**2 / spread, np.array(tails)[:, None]) * spread / mean
         else:
             posterior = mixture.posterior(free, factors.NODES)
-            sizes, shares = np.exp(posterior.logs), np.exp(posterior.shares)
-            mean, limits = (sizes * shares).sum(axis=0), _quantiles(posterior, tails)
+            sizes = np.exp(posterior.logs)
+            shares = np.exp(posterior.shares)
+            mean = (sizes * shares).sum(axis=0)
+            limits = _quantiles(posterior, tails)
             spread = ((sizes - mean) ** 2 * shares).sum(axis=0)
     if fit.model.variance == 0:
         mean, spread, limits = np.ones_like(mean), np.zeros_like(mean), np.ones_like(limits)
     counts = multiplicity(data.replace(weight=None, variance_ratio=None)) > 0
     events = np.bincount(found.codes, data.count * counts * (data.upper < np.inf))
-    labels, names = found.labels, found.names
+    labels = found.labels
+    names = found.names
     index = pd.MultiIndex.from_tuples(labels, names=names) if len(names) > 1 else pd.Index(labels, name=names[0])
     columns = {"events": events, "expected": expected, "mean": mean, "standard_deviation": np.sqrt(spread)}
     return pd.DataFrame(columns | {"lower": limits[0], "upper": limits[1]}, index)

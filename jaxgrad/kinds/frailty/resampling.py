@@ -23,7 +23,8 @@ def whole_groups(data: Observations, cluster: Any, joined: Callable[[list[Observ
         raise DataError(
             f"A group lies in several clusters in {describe_rows(data, apart)}. They must hold whole groups."
         )
-    data, count = data.replace(table=None, ids=None), codes.max() + 1
+    data = data.replace(table=None, ids=None)
+    count = codes.max() + 1
 
     def sample(generator: np.random.Generator) -> Observations:
         times = generator.multinomial(count, np.full(count, 1 / count))[codes]

@@ -41,7 +41,8 @@ def exposed_rows(data: Observations) -> Observations:
     """The rows without their events, whose terms are then minus the factor times a cumulative hazard."""
     if data.kind is None:
         return survived(data, data.entry, data.lower).replace(count=data.count)
-    lives, xp = data.kind == LIVES, namespace(data.kind, data.count, data.upper)
+    lives = data.kind == LIVES
+    xp = namespace(data.kind, data.count, data.upper)
     return data.replace(upper=xp.where(lives, np.inf, data.upper), count=xp.where(lives, data.count, 0.0), exact=False)
 
 

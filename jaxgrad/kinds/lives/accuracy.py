@@ -78,7 +78,9 @@ def _unseen(law: Hazard, row: Row) -> Scalar:
 
 def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> Array:
     """For one life in each row: its log-likelihood; and where it integrates, the checks that `errors` reads."""
-    model, rule, banded = recipe.model(free, knowns), recipe.rule, recipe.kind.form == "band"
+    model = recipe.model(free, knowns)
+    rule = recipe.rule
+    banded = recipe.kind.form == "band"
     # A band's term is flat in its rate just where the rate fits, which would hide any error. So the rate is checked.
     term = log_central_rate if banded else row_log_likelihood
 
@@ -90,7 +92,9 @@ def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blo
             return value[None]
         finer = _checking(recipe).law(raw, row, knowns) if recipe.plan.by_row else law
         inner = term(finer, row, recipe.kind) if recipe.plan.by_row else value
-        outer, unseen, count = value, jnp.zeros(()), jnp.zeros((), int)
+        outer = value
+        unseen = jnp.zeros(())
+        count = jnp.zeros((), int)
         if recipe.kind.integrates:
             with quadrature.using(rule._replace(checking=True)):
                 outer = term(law, row, recipe.kind)
@@ -100,7 +104,9 @@ def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blo
             if not (rule.meshed or rule.splits) and (recipe.plan.leaves or len(breaks) > 2):
                 unseen = jnp.where((row.lower < row.upper) & (row.upper < jnp.inf), _unseen(law, row), 0.0)
         if banded:
-            rate, size, value = value, row.deaths + row.exposure * jnp.exp(value), poisson_term(row, value)
+            rate = value
+            size = row.deaths + row.exposure * jnp.exp(value)
+            value = poisson_term(row, value)
             inner, outer = (value + jnp.where(check == rate, 0.0, size * (check - rate)) for check in (inner, outer))
         found = [value, inner, outer, unseen, count]
         return jnp.stack([stored(jnp.asarray(part, value.dtype)) for part in found])
@@ -110,7 +116,9 @@ def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blo
 
 def any_error(recipe: LivesRecipe, result: Array) -> Array:
     """Whether `errors` could find any in a result of `value_kernel`. It runs where the result lies."""
-    value, checks, unseen = result[:, :1], result[:, 1:3], result[:, 3]
+    value = result[:, :1]
+    checks = result[:, 1:3]
+    unseen = result[:, 3]
     return ~((abs(checks - value) <= _ROW_TOLERANCE * (1 + abs(value))).all() & (unseen == 0).all())
 
 
@@ -124,8 +132,10 @@ def _gap(value: np.ndarray, check: np.ndarray) -> np.ndarray:
 def errors(result: np.ndarray, level: int, recipe: LivesRecipe) -> tuple[np.ndarray, np.ndarray]:
     """From `value_kernel`: each row's error, and the level that it should take, which is its own if none is finer."""
     value, inner, outer, unseen, count = result.T
-    inner, outer = _gap(value, inner), _gap(value, outer) + np.nan_to_num(unseen, posinf=np.inf)
-    place, rule = level % BASE, recipe.rule
+    inner = _gap(value, inner)
+    outer = _gap(value, outer) + np.nan_to_num(unseen, posinf=np.inf)
+    place = level % BASE
+    rule = recipe.rule
     enough = _MESHED + np.searchsorted(_HEEDED, count)
     # Where the breaks are all heeded and the rule still fails, the fault is not theirs.
     heeded = count <= (rule.breaks or 0) if rule.meshed or not recipe.plan.leaves else np.zeros(len(count), bool)

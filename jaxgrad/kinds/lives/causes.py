@@ -45,7 +45,8 @@ def as_one(data: Observations, causes: tuple[str, ...]) -> Observations:
 
 
 def _from_table(data: Observations, cause: Any, parts: dict[str, np.ndarray]) -> Observations:
-    chosen, prefix = choose(cause, tuple(parts)), "amount_" * by_amounts(data)
+    chosen = choose(cause, tuple(parts))
+    prefix = "amount_" * by_amounts(data)
     data, table = data.replace(count=sum(parts[name] for name in chosen)), source_table(data)
     if data.survivors is not None:
         # Initial exposure is the time lived, and the rest of the year of each death that is counted.
@@ -61,7 +62,8 @@ def _from_table(data: Observations, cause: Any, parts: dict[str, np.ndarray]) ->
 def of_cause(data: Observations, cause: Any) -> tuple[Observations, np.ndarray]:
     """The data as one decrement, in which the other causes are withdrawals; and the positions of the rows kept."""
     require_observations(data)
-    rows, kind = np.arange(len(data)), column(data, "kind")
+    rows = np.arange(len(data))
+    kind = column(data, "kind")
     if cause is None:
         return data, rows
     if parts := tabulated(data):

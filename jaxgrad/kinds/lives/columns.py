@@ -17,7 +17,8 @@ def membership(model: Hazard, data: Observations) -> np.ndarray:
 
     A model with one decrement takes every cause as its own.
     """
-    causes, sets = list(model.by_cause()), dict(data.cause_sets)
+    causes = list(model.by_cause())
+    sets = dict(data.cause_sets)
     if not causes:
         return np.ones((len(data.causes) + 1, 1), bool)
     wanted = [sets.get(label, (label,)) for label in data.causes]

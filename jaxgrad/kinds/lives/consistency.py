@@ -61,7 +61,8 @@ def require_consistent(flat: Flat, free: np.ndarray, data: Observations) -> None
     """Raise if a law's methods contradict each other at these parameters, over the data's times."""
     if not len(data) or not any(map(_is_suspect, nodes(flat.model))):
         return
-    knowns, own = tuple(map(np.array, flat.knowns)), spread(flat.columns(data), {}, 1)[0]
+    knowns = tuple(map(np.array, flat.knowns))
+    own = spread(flat.columns(data), {}, 1)[0]
     kernel = _compiled(flat.generic, tuple((array.shape, array.dtype) for array in (*knowns, *own.values())))
     for name, figures in kernel(free, knowns, own, np.array(data_span(data))).items():
         for fault, table in zip(_FAULTS, np.asarray(figures), strict=True):

@@ -24,7 +24,8 @@ def derived(flat: Flat, model: Any, centers: Mapping[str, np.ndarray]) -> tuple[
 
 def survived(data: Observations, start: Array, end: Array) -> Observations:
     """Rows with these covariates and histories, each one life with no event. Its term is minus a cumulative hazard."""
-    xp, size = namespace(start, end), len(data)
+    xp = namespace(start, end)
+    size = len(data)
     never, no_cause, one = (xp.broadcast_to(value, size) for value in (np.inf, np.int32(-1), 1.0))
     kept = {name: getattr(data, name) for name in ("covariates", "design", "life", "histories")}
     return Observations(start, end, never, no_cause, one, exact=True, **kept)

@@ -17,7 +17,8 @@ from jaxgrad.quantities.tabulating import Need, between, lifetime
 
 def _span(entry: Scalar, horizon: Scalar, limit: Scalar, **_: Scalar) -> Span:
     """Up to a horizon the whole cumulative hazard is needed, and otherwise only while lives are in force and seen."""
-    truncated, seen = between(entry, horizon), lifetime(entry, limit)
+    truncated = between(entry, horizon)
+    seen = lifetime(entry, limit)
     return Span(*(jnp.where(jnp.isfinite(horizon), *pair) for pair in zip(truncated, seen, strict=True)))
 
 
@@ -26,7 +27,8 @@ _UNTIL_SEEN = Need(_span)
 
 def _draw(law: Hazard, entry: Scalar, horizon: Scalar, limit: Scalar, first: Scalar, second: Scalar) -> Array:
     """The time and the position of the cause, from two uniform numbers."""
-    truncated, last = jnp.isfinite(horizon), jnp.where(jnp.isfinite(horizon), horizon, limit)
+    truncated = jnp.isfinite(horizon)
+    last = jnp.where(jnp.isfinite(horizon), horizon, limit)
     ends = jnp.isfinite(last) & (last > entry)
     # Without a horizon it is only compared, and its derivative may have overflowed.
     whole, most = (law.cumulative_hazard(entry, jnp.where(used, last, entry)) for used in (truncated, ends))

@@ -47,7 +47,8 @@ def _one_cause(
 ) -> Array:
     """The chance that the event was by `cause`, and that cause's cumulative hazard; both given what was seen."""
     causes = law.by_cause()
-    own, before = causes[cause], cumulative(causes[cause], entry, lower)
+    own = causes[cause]
+    before = cumulative(causes[cause], entry, lower)
 
     def log_hazard(t: Scalar) -> Scalar:
         return log_sum([causes[name].log_hazard(t) for name in members])
@@ -61,7 +62,8 @@ def _one_cause(
     def log_mean(log_term: Callable[[Scalar], Scalar]) -> Scalar:
         return quadrature.log_integral(lambda t: log_term(t) - total(t), lower, end, law.jump_times())
 
-    seen, by_own = log_mean(log_hazard), log_mean(own.log_hazard)
+    seen = log_mean(log_hazard)
+    by_own = log_mean(own.log_hazard)
     weighted = log_mean(lambda t: log_hazard(t) + jnp.log(jnp.maximum(accrued(t), 0.0)))
     return jnp.stack([jnp.exp(by_own - seen) * (cause in members), before + jnp.exp(weighted - seen)])
 
@@ -77,7 +79,9 @@ OVER_BAND = Need(lambda start, end, **_: between(start, end), meshed=True, bound
 
 def expected_deaths(model: Hazard, data: Observations) -> np.ndarray:
     """For rows of exposures, the deaths expected by each row's own cause."""
-    expected, kind, bands = np.zeros(len(data)), column(data, "kind"), in_bands(data)
+    expected = np.zeros(len(data))
+    kind = column(data, "kind")
+    bands = in_bands(data)
     middle, year = (vars(function)["spec"] for function in (hazard, dependent_rate))
     for code in np.unique(data.cause):
         cause = data.causes[code] if code >= 0 and model.by_cause() else None
@@ -96,12 +100,15 @@ def expected_deaths(model: Hazard, data: Observations) -> np.ndarray:
 
 def actual_and_expected(model: Hazard, data: Observations, cause: str | None) -> tuple[np.ndarray, np.ndarray]:
     """For rows of lives the figures for one life, and for rows of exposures those of the whole row."""
-    causes, lives = list(model.by_cause()), column(data, "kind") == LIVES
-    actual, expected = np.array(np.where(lives, np.isfinite(data.upper), data.count)), np.zeros(len(data))
+    causes = list(model.by_cause())
+    lives = column(data, "kind") == LIVES
+    actual = np.array(np.where(lives, np.isfinite(data.upper), data.count))
+    expected = np.zeros(len(data))
     times = {"entry": data.entry, "lower": data.lower, "upper": data.upper}
     if not lives.all():
         wanted = np.array([*(cause is None or name == cause for name in data.causes), cause is None])[data.cause]
-        actual, expected = actual * (lives | wanted), expected_deaths(model, data) * wanted
+        actual = actual * (lives | wanted)
+        expected = expected_deaths(model, data) * wanted
     if cause is None or len(causes) == 1:
         if lives.any():
             numbers = {name: values[lives] for name, values in (times | {"horizon": column(data, "horizon")}).items()}
@@ -109,7 +116,8 @@ def actual_and_expected(model: Hazard, data: Observations, cause: str | None) ->
         return actual, expected
     if np.isfinite(column(data, "horizon")).any():
         raise DataError("Under right truncation the causes have no separate expected events. Leave out cause=.")
-    members, spread = membership(model, data), np.isfinite(data.upper) & (data.upper > data.lower)
+    members = membership(model, data)
+    spread = np.isfinite(data.upper) & (data.upper > data.lower)
     for code, interval in {
         (int(a), bool(b)) for a, b in np.unique(np.column_stack([data.cause, spread])[lives], axis=0)
     }:

@@ -38,7 +38,8 @@ _TRIED = 2048
 
 def _informative(data: Observations, units: np.ndarray) -> float:
     """How many lives did not simply die in their first interval."""
-    event, kind = data.upper < np.inf, column(data, "kind")
+    event = data.upper < np.inf
+    kind = column(data, "kind")
     at_entry = data.lower == data.entry
     none_survive = (kind == LIVES) | ((kind == INITIAL) & (column(data, "survivors") == 0))
     died_at_once = event & at_entry & (data.upper > data.lower) & np.isinf(column(data, "horizon")) & none_survive
@@ -112,7 +113,8 @@ class Lives(Kind):
     def independent(self, data: Observations, rows: Array) -> Array:
         if data.life is None:
             return rows
-        found, times = course(data), multiplicity(data)
+        found = course(data)
+        times = multiplicity(data)
         life = found.placed(jnp.cumsum(found.opens) - 1)
         scores, whole = (jax.ops.segment_sum(each, life, len(data))[life] for each in (rows, jnp.asarray(times)))
         # Shared out so that the outer products of a life's rows add up to that of its score.
@@ -122,7 +124,8 @@ class Lives(Kind):
         return super().events(data) * (data.upper < np.inf)
 
     def totals(self, flat: Flat, data: Observations) -> Totals:
-        members, event = membership(flat.model, data), data.upper < np.inf
+        members = membership(flat.model, data)
+        event = data.upper < np.inf
         count = data.count if data.weight is None else data.count * (data.weight > 0)
         units = count if data.kind is None else np.where(data.kind == LIVES, count, column(data, "exposure") > 0)
         if data.causes:
@@ -140,7 +143,8 @@ class Lives(Kind):
         }
         weight = lives if data.weight is None else float(units @ data.weight)
         if data.life is not None and lives:
-            spells, lives = lives, float(units[units > 0] @ one_row_each(data.life[units > 0]))
+            spells = lives
+            lives = float(units[units > 0] @ one_row_each(data.life[units > 0]))
             weight = lives if data.weight is None else weight * lives / spells
         return Totals(len(data), lives, weight, float(by_label.sum()), details)
 

@@ -193,18 +193,23 @@ class PackedLives(Laddered):
 
     def _replan(self) -> None:
         """Bring what the kernels are compiled for in line with the meshes."""
-        meshing, leaves = self.meshings[0], self.plan.leaves
+        meshing = self.meshings[0]
+        leaves = self.plan.leaves
         curved = any(each.span.reach > WIDE * each.span.low or each.needs_rows for each in self.meshings)
         curved = curved or any(node._from_zero or node._own_clock for node in nodes(self.flat.model))
-        shared, own = Style(cells=16, curved=curved, verified=False), Style(curved=curved, verified=False)
-        plan, probing = Plan(leaves, shared, own, meshing.breaks), None
+        shared = Style(cells=16, curved=curved, verified=False)
+        own = Style(curved=curved, verified=False)
+        plan = Plan(leaves, shared, own, meshing.breaks)
+        probing = None
         if plan.by_row:
             # As close as the mesh's own probes, in the longest row.
             share = meshing.share * any(leaf.foreign and leaf.by_row for leaf in leaves)
             even = next(count for count in (3, 16, 64, 256) if count >= 256 * share)
             probing = Search(even, spare=0, endless=meshing.span.reach > meshing.span.high)
         if (plan, probing) != (self.plan, self.probing):
-            self.plan, self.probing, self._chunks = plan, probing, None
+            self.plan = plan
+            self.probing = probing
+            self._chunks = None
 
     def knowns(self, kernel: Callable[..., Any], free: np.ndarray, variant: int = 0) -> tuple[Any, ...]:
         """What a kernel takes beside the free parameters: the model's other arrays, and then its meshes."""

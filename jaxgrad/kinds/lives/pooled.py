@@ -31,16 +31,20 @@ class PooledLives(PackedLives):
         pooled: Whether the last pass came from the pool, so that the rows' own integrals have not been checked.
     """
 
-    pooled, _cuts, _failures = False, np.zeros(0), 0
+    pooled = False
+    _cuts = np.zeros(0)
+    _failures = 0
 
     @functools.cached_property
     def _pool(self) -> Pool | None:
-        data, flat = self.data, self.flat
+        data = self.data
+        flat = self.flat
         if self.placement is not CORES or data.kind is not None or data.horizon is not None or flat.layout.joint:
             return None
         if not (self.meshings and len(flat.free) and self.masks and bare.is_bare(flat, self.plan.leaves)):
             return None
-        meshing, widths = self.meshings[0], data.upper - data.lower
+        meshing = self.meshings[0]
+        widths = data.upper - data.lower
         if meshing.needs_rows or not meshing.looks_smooth(flat.free):
             return None
         uncertain = (self.members.sum(axis=1) > 1)[data.cause] & (widths == 0)
@@ -51,7 +55,8 @@ class PooledLives(PackedLives):
     def _from_pool(self, free: np.ndarray) -> Array | None:
         if (pool := self._pool) is None or self._failures >= _MOST_FAILURES or not self.flat.layout.in_range(free):
             return None
-        meshing, leaves = self.meshings[0], self.plan.leaves
+        meshing = self.meshings[0]
+        leaves = self.plan.leaves
         if meshing.fresh or any(each.has_narrow_panels for each in meshing.each):
             self.prepare(free)
         span = meshing.each[0].span

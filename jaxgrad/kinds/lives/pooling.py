@@ -49,13 +49,16 @@ class Pool:
         exact = data.upper == data.lower
         coarse = ~exact & (data.upper < np.inf) & (times != 0)
         # The integral of a density runs from the first edge, so it holds the survival to its own start.
-        timed, late = ~coarse if coarse.any() else slice(None), data.entry > data.entry.min()
+        timed = ~coarse if coarse.any() else slice(None)
+        late = data.entry > data.entry.min()
         causes = members.T[:, data.cause[timed]] if members.shape[1] > 1 else np.ones((1, 1))
         self.exits = data.lower[timed], np.vstack([times[timed], causes * (times * exact)[timed]])
-        self.entries, self.size = (data.entry[late], times[late][None]), float(abs(times).sum())
+        self.entries = (data.entry[late], times[late][None])
+        self.size = float(abs(times).sum())
         self.first_events = [self.exits[0].min(initial=np.inf, where=own != 0) for own in self.exits[1][1:]]
         labels, kinds = np.unique(data.cause[coarse], return_inverse=True)
-        self.members, self.multipliers = members[labels].astype(float), times[coarse]
+        self.members = members[labels].astype(float)
+        self.multipliers = times[coarse]
         self.ranges = data.lower[coarse], data.upper[coarse], kinds
         self._on = functools.lru_cache(1)(self._laid)
 
@@ -79,21 +82,26 @@ class Pool:
         if not all(panels.usable(law.closed[..., 0]).all() for law in laws):
             return None
         survival, events, pieces = self._on(laws[0].used.tobytes())
-        size, errors = spans[-1].stop, np.zeros(len(survival))
+        size = spans[-1].stop
+        errors = np.zeros(len(survival))
         series = [law.closed.swapaxes(1, 2) @ _TO_SERIES for law in laws]
         linear = [np.einsum("pjn,pn->j", each, survival) for each in series]
         for law, own, found, total in zip(laws, events, series, linear, strict=True):
             errors += _tails(found[:, 0]) * abs(survival).max(axis=1) / self.size
             if own.any():
                 total += np.einsum("pjn,pn->j", law.log_series, own)
-        value, hessian = sum(each[0] for each in linear), np.zeros((size, size))
+        value = sum(each[0] for each in linear)
+        hessian = np.zeros((size, size))
         if len(self.multipliers):
             if pieces is None or (coarse := self._intervals(laws, series, spans, pieces, linear)) is None:
                 return None
-            value, hessian, errors = value + coarse[0], coarse[1], errors + coarse[2]
+            value = value + coarse[0]
+            hessian = coarse[1]
+            errors = errors + coarse[2]
         gradient = np.concatenate([each[1 : 1 + law.size] for law, each in zip(laws, linear, strict=True)])
         for law, span, each in zip(laws, spans, linear, strict=True):
-            (i, j), own = jets.pairs(law.size), np.zeros((law.size, law.size))
+            i, j = jets.pairs(law.size)
+            own = np.zeros((law.size, law.size))
             own[i, j] = own[j, i] = each[1 + law.size :]
             hessian[span, span] += own
         return Pooled(value, gradient, hessian, errors)
@@ -110,14 +118,17 @@ class Pool:
 
         Their other derivatives are linear in the laws' jets, and are added to `linear`.
         """
-        mass, (first, *_) = np.sum([each[:, 0, 0] for each in series], axis=0), laws
+        mass = np.sum([each[:, 0, 0] for each in series], axis=0)
+        first, *_ = laws
         if (
             mass.sum() > _DEEPEST
             or (mass[panels.is_last_step(first.low, first.high, first.span.scale)] > _IN_LAST_STEP).any()
         ):
             return None
         # From here on, the nodes of all panels lie along the last axis.
-        count, hazards, accrued = len(mass), [], []
+        count = len(mass)
+        hazards = []
+        accrued = []
         for law, own in zip(laws, series, strict=True):
             found = own @ _TO_NODES
             found[1:] += np.cumsum(own[:-1, :, :1], axis=0)
@@ -139,9 +150,11 @@ class Pool:
         weights = pieces.summed(self.multipliers / chances, len(both))
         errors = (_tails(both[:, 0]) * abs(weights[:, 0])).reshape(-1, count).sum(axis=0) / self.size
         weights = (weights @ _TO_SERIES.T).reshape(len(densities), -1)
-        on_hazards, on_accrued = self.members.T @ weights * alive, (weights * densities).sum(axis=0)
+        on_hazards = self.members.T @ weights * alive
+        on_accrued = (weights * densities).sum(axis=0)
         for total, hazard, cumulative, own in zip(linear, hazards, accrued, on_hazards, strict=True):
             total += hazard @ own - cumulative @ on_accrued
-        across, means = (rises * on_hazards[cause]) @ falls.T, np.array(scores) / chances
+        across = (rises * on_hazards[cause]) @ falls.T
+        means = np.array(scores) / chances
         products = (falls * on_accrued) @ falls.T - across - across.T - (means * self.multipliers) @ means.T
         return float(self.multipliers @ np.log(chances)), products, errors

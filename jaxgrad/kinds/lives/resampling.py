@@ -32,7 +32,9 @@ def new_deaths(model: Hazard, data: Observations) -> Sampler:
     causes = max(len(data.causes), 1)
     if (data.kind != data.kind[0]).any() or (data.cause != np.resize(data.cause[:causes], len(data))).any():  # type: ignore[index,union-attr]
         raise DataError("A parametric bootstrap takes lives, or one set of exposures, but not a combination.")
-    expected, ratio, data = expected_deaths(model, data), column(data, "variance_ratio"), data.replace(table=None)
+    expected = expected_deaths(model, data)
+    ratio = column(data, "variance_ratio")
+    data = data.replace(table=None)
 
     def sample(generator: np.random.Generator) -> Observations:
         if column(data, "kind")[0] == CENTRAL:
@@ -69,7 +71,8 @@ def _withdrawals(data: Observations, edges: np.ndarray | None) -> Callable[[np.r
     event = np.isfinite(data.upper)
     # Grouped withdrawals come at ages. Others are more alike in the time since entry, as when a study ends.
     origin = data.entry if edges is None else np.zeros(len(data))
-    start, seen = data.entry - origin, np.where(event, data.upper, data.lower) - origin
+    start = data.entry - origin
+    seen = np.where(event, data.upper, data.lower) - origin
     times, leaving = np.unique(seen[~event], return_counts=True)
     entered = np.searchsorted(np.sort(start), times, side="right" if edges is None else "left")
     at_risk = entered - np.searchsorted(np.sort(seen[event]), times, side="right") - (np.cumsum(leaving) - leaving)
@@ -124,7 +127,8 @@ def new_lives(model: Hazard, data: Observations, withdrawal: Any, edges: Any) ->
         withdrawal = source_table(data).numbers(withdrawal)
     given = None if withdrawal is None else np.broadcast_to(np.asarray(withdrawal, dtype=float), len(data))[rows]
     lives = unlinked(data).replace(table=None)[rows].replace(count=np.ones(len(rows)), causes=labels, cause_sets=())
-    horizon, withdrawals = column(lives, "horizon"), _withdrawals(lives, edges)
+    horizon = column(lives, "horizon")
+    withdrawals = _withdrawals(lives, edges)
     last = np.inf if edges is None else edges[-1]
 
     def sample(generator: np.random.Generator, uniforms: np.ndarray, covariates: Observations) -> Observations:

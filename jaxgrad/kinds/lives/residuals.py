@@ -51,7 +51,8 @@ def events_expected(model: Hazard, data: Observations, cause: Any) -> Events:
         causes = choose(cause, tuple(model.by_cause()), "The model has")
         actual, expected = np.sum([actual_and_expected(model, data, name) for name in causes], axis=0)
         return actual, expected, causes
-    (own, rows), figures = of_cause(data, cause), np.zeros((2, len(data)))
+    own, rows = of_cause(data, cause)
+    figures = np.zeros((2, len(data)))
     figures[:, rows] = actual_and_expected(model, own, None)
     return figures[0], figures[1], counted(own)
 
@@ -60,7 +61,8 @@ def event_residuals(fit: Fit | Hazard, kind: str, cause: Any, data: Observations
     """Those of `NAMES`, which set each row's events against what was expected."""
     from scipy.special import xlogy
 
-    own_rows, (model, data) = data is None, _bound(fit, data)
+    own_rows = data is None
+    model, data = _bound(fit, data)
     caution(fit, data, cause)
     actual, expected, _ = _kind_of_lives(model).events_expected(model, data, cause, own_rows)
     if kind != "deviance":
@@ -115,7 +117,8 @@ def actual_expected(
     from scipy.special import gammaincinv
 
     normal_quantile(level)
-    own_rows, (model, data) = data is None, _bound(fit, data)
+    own_rows = data is None
+    model, data = _bound(fit, data)
     caution(fit, data, cause)
     keys: dict[str, Any] = {}
     if by is not None:
@@ -134,7 +137,8 @@ def actual_expected(
         keys = {name: values[row] for name, values in keys.items()} | {"ages": bands[band]}
 
     actual, expected, causes = _kind_of_lives(model).events_expected(model, data, cause, own_rows)
-    lives, weight = np.where(column(data, "kind") == LIVES, data.count, 1.0), column(data, "weight")
+    lives = np.where(column(data, "kind") == LIVES, data.count, 1.0)
+    weight = column(data, "weight")
     exposure = column(data, "exposure")
     thinning = np.where(
         (column(data, "kind") == INITIAL) & (exposure > 0), 1 - expected / np.where(exposure > 0, exposure, 1.0), 1.0
@@ -146,8 +150,10 @@ def actual_expected(
     index = [pd.Series(values, name=name) for name, values in keys.items()]
     frame = frame.groupby(index, observed=True).sum() if keys else frame.sum().to_frame("all").T
     unit = frame.pop("variance") / frame.expected
-    events, tail = (frame.actual / unit).to_numpy(), (1 - level) / 2
-    lower, upper = np.where(events > 0, gammaincinv(events, tail), 0.0), gammaincinv(events + 1, 1 - tail)
+    events = (frame.actual / unit).to_numpy()
+    tail = (1 - level) / 2
+    lower = np.where(events > 0, gammaincinv(events, tail), 0.0)
+    upper = gammaincinv(events + 1, 1 - tail)
     frame = frame.assign(
         ratio=frame.actual / frame.expected, lower=lower * unit / frame.expected, upper=upper * unit / frame.expected
     )

@@ -73,7 +73,8 @@ def _hazards(model: Hazard, covariates: dict[str, Array], times: Array) -> Array
 def bad_hazard(flat: Flat, free: np.ndarray, data: Observations) -> str | None:
     """Where the hazard is negative or NaN, among times spread over the data's spells."""
     rows = np.resize(np.linspace(0, len(data) - 1, min(len(data), 1024)).astype(int), 4096)
-    data, model = data.replace(table=None)[rows], flat.at(free)
+    data = data.replace(table=None)[rows]
+    model = flat.at(free)
     end = last_seen(data)
     times = data.entry + (end - data.entry) * np.repeat([1.0, 0.5, 0.1, 1e-6], 1024)
     for cause, hazards in zip(model.by_cause() or [""], _hazards(model, inputs(model, data), times), strict=True):

@@ -144,7 +144,9 @@ def density_terms(model: Hazard, row: Row, kind: RowKind, t: Scalar = None) -> l
     """Terms that add up to a life's log density from entry: at its exact time, or at a time in its `row_range`."""
     if kind.form == "exact":
         return _log_density(model, row.entry, row.lower, row.event, row.members, kind)
-    (start, end), timed, event = row_range(row), _is_timed(row), jnp.isfinite(row.upper).astype(t.dtype)
+    start, end = row_range(row)
+    timed = _is_timed(row)
+    event = jnp.isfinite(row.upper).astype(t.dtype)
     first, *rest = _log_density(model, row.entry, jnp.where(timed, start, t), event, row.members, kind)
     return [first - jnp.where(timed, jnp.log(end - start), 0.0), *rest]
 
@@ -194,7 +196,8 @@ def row_log_likelihood(model: Hazard, row: Row, kind: RowKind) -> Scalar:
     elif kind.form == "interval":
         terms = [_log_survival(model, row.entry, row.lower), _log_leaving(model, row.lower, row.upper)]
     else:
-        (start, end), breaks = row_range(row), model.jump_times()
+        start, end = row_range(row)
+        breaks = model.jump_times()
         terms = [quadrature.log_integral(lambda t: _added(density_terms(model, row, kind, t)), start, end, breaks)]
     return _added(terms + truncation_terms(model, row, kind))
 

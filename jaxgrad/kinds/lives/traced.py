@@ -29,17 +29,21 @@ _WORK = 2**20
 
 def traced_settings(model: Hazard, data: Observations, panels: Panels, verified: bool) -> tuple[Rule, Plan, Search]:
     """The rule for a density, the plan for tables, and the search for the meshes that rows share."""
-    leaves, rule, breaks = tabulation.leaves(model), quadrature.TRACED, None
+    leaves = tabulation.leaves(model)
+    rule = quadrature.TRACED
+    breaks = None
     shared = own = tabulation.usual_search(leaves)._replace(endless=not data.exact)
     if isinstance(panels, FoundMesh):
         if panels.points and len(panels.points) != len(tabulation.leaf_laws(model)):
             raise ValueError("This mesh was found for another model. Call find_mesh with this one.")
         shared = shared._replace(even=1, spare=64)
-        own, breaks = Search(even=1, spare=8, hunts=False, endless=shared.endless), panels.breaks
+        own = Search(even=1, spare=8, hunts=False, endless=shared.endless)
+        breaks = panels.breaks
     elif panels is not None:
         if not isinstance(panels, int | np.integer) or panels < 1:
             raise ValueError(f"panels must be at least 1, or a result of find_mesh, not {panels!r}.")
-        leaves, rule = tuple(leaf._replace(by_row=True) for leaf in leaves), Rule(panels - 1)
+        leaves = tuple(leaf._replace(by_row=True) for leaf in leaves)
+        rule = Rule(panels - 1)
         own = Search(even=panels, spare=panels * (panels > 4))
     if not any(leaf.foreign for leaf in leaves) and panels is None:
         own = Search(even=8, spare=16, hunts=False, endless=shared.endless)
@@ -74,7 +78,8 @@ def traced_values(model: Hazard, data: Observations, panels: Panels, *, verified
     empty = (rows.event == 0) & (rows.lower == 0) & (rows.entry == 0) & masks[next(iter(masks))]
     moved = jnp.where(empty, jax.lax.stop_gradient(rows.lower.max()) + (rows.lower.max() == 0), 0.0)
     rows = rows._replace(entry=rows.entry + moved, lower=rows.lower + moved, members=jnp.asarray(members)[data.cause])
-    times, covariates = jnp.asarray(read.multiplicity(data), dtype), inputs(model, data)
+    times = jnp.asarray(read.multiplicity(data), dtype)
+    covariates = inputs(model, data)
     rule, plan, search = traced_settings(model, data, panels, verified)
 
     with quadrature.using(rule):

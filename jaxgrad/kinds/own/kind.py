@@ -70,7 +70,8 @@ class _Padded:
 
 class _PackedRecords(Packed):
     def lots(self) -> Iterator[Lot]:
-        data, counted = self.data, self.multipliers != 0
+        data = self.data
+        counted = self.multipliers != 0
         names = columns_read(self.flat.model, data)
         # Groups are padded to a power of 4, so that few widths are compiled and a long group pads no other.
         widths = 4 ** np.ceil(np.log2(np.maximum(data.sizes, 4)) / 2).astype(int) if data.grouped else np.ones(1, int)
@@ -148,7 +149,8 @@ class Own(Kind):
         return _compact(sample.replace(count=sample.count * np.where(kept[units], 1.0, len(data) / size)))
 
     def joined(self, parts: Sequence[Records]) -> Records:
-        first, shared = parts[0], all(part.columns is parts[0].columns for part in parts)
+        first = parts[0]
+        shared = all(part.columns is parts[0].columns for part in parts)
         plain = [part.replace(longest=0, columns={} if first.grouped and shared else part.columns) for part in parts]
         whole = jax.tree.map(lambda *columns: np.concatenate(columns), *plain)
         whole = whole.replace(longest=max(part.longest for part in parts))
@@ -170,9 +172,11 @@ class Own(Kind):
             row = {name: values[unit[0]] for name, values in columns.items()}
             return unit_log_likelihood(resolve(model, unit[2]), row, unit[1])
 
-        units, abreast = (places, present, inputs(model, data)), max(_WORK // _cost(model, data.longest), 1)
+        units = (places, present, inputs(model, data))
+        abreast = max(_WORK // _cost(model, data.longest), 1)
         each: Callable[..., Array] = functools.partial(jax.lax.map, jax.checkpoint(one), batch_size=abreast)
-        values, times = (jax.vmap(one) if len(data) <= abreast else each)(units), jnp.asarray(self.multipliers(data))
+        values = (jax.vmap(one) if len(data) <= abreast else each)(units)
+        times = jnp.asarray(self.multipliers(data))
         return times * jnp.where((times == 0) & ~jnp.isfinite(values), 0.0, values)
 
 

@@ -23,7 +23,8 @@ class _Watched(Mapping[str, Array]):
     """A row that gives one stand-in for every column, and notes which were asked for."""
 
     def __init__(self, names: Sequence[str], value: Array) -> None:
-        self.names, self.value = names, value
+        self.names = names
+        self.value = value
         self.read: dict[str, None] = {}
 
     def __getitem__(self, name: str) -> Array:
@@ -90,7 +91,8 @@ def _on_arrays(method: Callable[..., Scalar], names: tuple[str, ...]) -> Callabl
 
 def unit_log_likelihood(model: Any, row: Mapping[str, Array], present: Array | None) -> Scalar:
     """The model's method, with derivatives in both modes and a sentence for each slip."""
-    name, arrays = f"{type(model).__name__}.log_likelihood", [*row.values(), *[present] * (present is not None)]
+    name = f"{type(model).__name__}.log_likelihood"
+    arrays = [*row.values(), *[present] * (present is not None)]
     method = _on_arrays(type(model).log_likelihood, tuple(row))
     value = prepared(method, name, _in_jax(model), *arrays)[0](*arrays)
     if value.size != 1:
@@ -103,12 +105,14 @@ def without_missing(model: Any, data: Records, invalid: str) -> Records:
     """The units in which no column that the model reads is missing."""
     if data.grouped and (found := effects(model)):
         raise DataError(f"A group of rows has no one value of {found[0]!r}. Read its columns from `rows` instead.")
-    bad, reasons = np.zeros(len(data), bool), []
+    bad = np.zeros(len(data), bool)
+    reasons = []
     for name in () if is_traced(*jax.tree.leaves(data)) else columns_read(model, data):
         missing = np.isnan(data.columns[name])
         if missing.any():
             members = data.members() if data.grouped else np.arange(len(data))
-            rows, table = members[missing[members]], data.rows if data.grouped else data.table
+            rows = members[missing[members]]
+            table = data.rows if data.grouped else data.table
             where = f"{len(rows):,} rows" if table is None else table.describe_rows(rows)
             reasons += [f"'{name}' is missing in {where}"] * bool(len(rows))
             bad |= (

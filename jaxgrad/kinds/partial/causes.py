@@ -84,7 +84,9 @@ def require_structure(model: Any) -> None:
 
 def faults(model: Hazard, data: Observations) -> Array:
     """Raise for concrete rows that a partial likelihood cannot use. Of traced ones, say which they are."""
-    found, event, (first, *_) = [], data.upper < np.inf, baselines(model)
+    found = []
+    event = data.upper < np.inf
+    first, *_ = baselines(model)
     xp = namespace(data.entry, data.lower, data.upper, data.cause, data.horizon)
     if data.kind is not None:
         found.append((data.kind != LIVES, "exposures", _SMOOTH))
@@ -115,7 +117,8 @@ def faults(model: Hazard, data: Observations) -> Array:
 
 def causes_of(model: Hazard, data: Observations) -> tuple[list[Cause], Observations | None]:
     """Those with free baselines; and if there are others, the rows with the events of those alone."""
-    event, xp = data.upper < np.inf, namespace(data.upper, data.cause)
+    event = data.upper < np.inf
+    xp = namespace(data.upper, data.cause)
     if not (each := model.by_cause()):
         own = baselines(model)[0]
         return [

@@ -140,7 +140,8 @@ class RiskedLives(Histories):
 
     @np.errstate(all="ignore")
     def completed(self, flat: Flat, model: Any, free: np.ndarray, data: Observations) -> Any:
-        packed, self._kept = self._kept.get(id(data)) or PackedPartial(flat, data, {}, CORES), {}
+        packed = self._kept.get(id(data)) or PackedPartial(flat, data, {}, CORES)
+        self._kept = {}
         parts = iter(packed.parts)
         return map_baselines(lambda node: replace(node, steps=steps(next(parts), free)), model)
 

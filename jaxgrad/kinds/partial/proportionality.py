@@ -54,9 +54,11 @@ def _term(name: str) -> str:
 def _middle(fit: Fit, scores: np.ndarray) -> np.ndarray:
     data = fit.data
     if fit.covariance_type == "clustered":
-        codes, sizes = np.unique(data.design[CLUSTER][0], return_inverse=True)[1], multiplicity(data)
+        codes = np.unique(data.design[CLUSTER][0], return_inverse=True)[1]
+        sizes = multiplicity(data)
     else:
-        codes, sizes = np.arange(len(data)) if data.life is None else data.life, score_multipliers(data)
+        codes = np.arange(len(data)) if data.life is None else data.life
+        sizes = score_multipliers(data)
     sums = ranges.scattered(codes, sizes, int(codes.max()) + 1, scores)
     return sums.T @ sums
 
@@ -79,11 +81,14 @@ def proportionality_test(fit: Fit, transform: Transform = "km") -> Any:
     from scipy.special import chdtrc
 
     require_fit(fit)
-    parts, flat = parts_of(fit, "The test of proportionality"), flatten(fit.model)
+    parts = parts_of(fit, "The test of proportionality")
+    flat = flatten(fit.model)
     if fit.penalty is not None or fit.boundary:
         raise DataError("The test of proportionality needs an ordinary maximum, with no penalty and nothing infinite.")
-    size, robust = len(fit.free), fit.covariance_type != "hessian"
-    score, information = np.zeros(2 * size), np.zeros((2 * size, 2 * size))
+    size = len(fit.free)
+    robust = fit.covariance_type != "hessian"
+    score = np.zeros(2 * size)
+    information = np.zeros((2 * size, 2 * size))
     by_row = np.zeros((len(fit.data) * robust, 2 * size))
     with float64(), np.errstate(all="ignore"):
         for part in parts:
@@ -101,10 +106,12 @@ def proportionality_test(fit: Fit, transform: Transform = "km") -> Any:
     basis = basis[:, basis[np.concatenate([part.places for part in parts])].any(axis=0)]
     if not basis.size:
         raise DataError("The fit has no coefficient to test.")
-    held, added = np.vstack([basis, 0 * basis]), np.vstack([0 * basis, basis])
+    held = np.vstack([basis, 0 * basis])
+    added = np.vstack([0 * basis, basis])
     # What each added covariate has beyond those that were fitted.
     added = added - held @ np.linalg.solve(held.T @ information @ held, held.T @ information @ added)
-    score, variance = score @ added, added.T @ (_middle(fit, by_row) if robust else information) @ added
+    score = score @ added
+    variance = added.T @ (_middle(fit, by_row) if robust else information) @ added
     names = np.array([_term(flat.names[i]) for i in basis.argmax(axis=0)])
     chosen = [*((name, names == name) for name in dict.fromkeys(names.tolist())), ("all", names == names)]
     statistics = [score[own] @ np.linalg.solve(variance[np.ix_(own, own)], score[own]) for _, own in chosen]

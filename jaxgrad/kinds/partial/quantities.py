@@ -44,10 +44,12 @@ def _named(model: Hazard, cause: Any) -> Hazard:
 
 def _incidence(model: Hazard, start: Scalar, end: Scalar, cause: Any) -> Scalar:
     """At a step, those who leave are shared among the causes by the steps' sizes."""
-    own, causes = _named(model, cause), model.by_cause().values()
+    own = _named(model, cause)
+    causes = model.by_cause().values()
     if cause is None or len(causes) < 2:
         return -jnp.expm1(-cumulative(model, start, end))
-    smooth, times = [law for law in causes if not baselines(law)], jnp.append(_step_times(model), jnp.inf)
+    smooth = [law for law in causes if not baselines(law)]
+    times = jnp.append(_step_times(model), jnp.inf)
     if len(smooth) > 1 and not baselines(own):
         raise DataError(
             "Beside a free baseline, only one cause with a law has an incidence. Use BSpline for the others."
@@ -85,7 +87,8 @@ def annuity(
         raise DataError(
             "Time lived is not summed where some causes have a law and others steps. Use BSpline for those."
         )
-    force, times = jnp.log1p(interest), _step_times(model)
+    force = jnp.log1p(interest)
+    times = _step_times(model)
     alive = jnp.exp(-jnp.append(0.0, _accrued(model, times, age, age + deferred + term)))
     edges = jnp.concatenate([jnp.array([-jnp.inf]), times - age - deferred, jnp.array([jnp.inf])])
     if timing == "continuous":
@@ -93,7 +96,8 @@ def annuity(
         paid = due * expm1_over_x(-force * due)
     else:
         # A life that leaves on the day of a payment does not get it, except the first of one in advance.
-        late, first = float(timing == "arrears"), (timing == "advance") & (deferred == 0) & (age != 0)
+        late = float(timing == "arrears")
+        first = (timing == "advance") & (deferred == 0) & (age != 0)
         count = jnp.ceil(jax.lax.stop_gradient(edges) * frequency - late - 1e-9)
         count = jnp.clip(jnp.maximum(count, first * (edges > -jnp.inf)), 0.0, jnp.round(term * frequency))
         due = count / frequency
@@ -110,7 +114,8 @@ def assurance(
     model: Hazard, age: Scalar, *, interest: Scalar, term: Scalar, deferred: Scalar, frequency: int, timing: str
 ) -> Scalar:
     require_assurance_timing(timing)
-    force, at_once = jnp.log1p(interest), timing == "continuous"
+    force = jnp.log1p(interest)
+    at_once = timing == "continuous"
     first, last = (
         jnp.exp(-force * each - model.cumulative_hazard(age, age + each)) for each in (deferred, deferred + term)
     )
@@ -130,7 +135,8 @@ _without_slope.defjvp(lambda primals, tangents: (primals[0], tangents[1] * jnp.n
 
 def quantile(model: Hazard, p: Scalar, given: Scalar = 0.0) -> Scalar:
     frozen = jax.lax.stop_gradient(model)
-    near, times = given + duration_until(frozen, given, -jnp.log1p(-p)), _step_times(frozen)
+    near = given + duration_until(frozen, given, -jnp.log1p(-p))
+    times = _step_times(frozen)
     step = times[jnp.minimum(jnp.searchsorted(times, near - 1e-9 * jnp.abs(near)), len(times) - 1)]
     value = jnp.where(jnp.abs(step - near) <= 1e-9 * jnp.abs(near) + 1e-17, step, near)
     return _without_slope(jax.lax.stop_gradient(value), model.cumulative_hazard(given, value))

@@ -34,7 +34,9 @@ def parts_of(fit: Fit, what: str, cause: Any = None) -> list[Part]:
 @np.errstate(all="ignore")
 def _of_risk_sets(model: Hazard, data: Observations, cause: Any) -> Events:
     """For the rows that free baselines were fitted to, in which events that tie are not all exposed to their step."""
-    flat, labels, own = flatten(model), tuple(model.by_cause()), baselines(model)[0]
+    flat = flatten(model)
+    labels = tuple(model.by_cause())
+    own = baselines(model)[0]
     parts = {part.cause.label: part for part in PackedPartial(flat, data, {}, CORES).parts}
     causes = labels if cause is None or not labels else choose(cause, labels, "The model has")
 

@@ -128,7 +128,8 @@ class Terms:
     @functools.cached_property
     def shifts(self) -> Any:
         """What is taken from the predictors in each stratum, so that none overflows."""
-        sets, xp = self.sets, self.xp
+        sets = self.sets
+        xp = self.xp
         counted = xp.where(self.tallies.counted, self.predictors, -np.inf)
         top = counted.max()[None] if sets.strata is None else ranges.largest(sets.strata, counted, sets.stratum_count)
         top = xp.where(top > -np.inf, top, xp.where(top.max() > -np.inf, top.max(), 0.0))
@@ -161,7 +162,9 @@ class Terms:
     @functools.cached_property
     def logs(self) -> BySlot:
         """The mean of the logs of each slot's denominators."""
-        xp, tied, d = self.xp, self.tallies.tied, self.tallies.tied_counts
+        xp = self.xp
+        tied = self.tallies.tied
+        d = self.tallies.tied_counts
         each = self._tied_risk / d
         others = self.totals[tied] - self._tied_risk
         least = xp.where(others > 0, others, 0.0) + each
@@ -179,7 +182,8 @@ class Terms:
 
     @functools.cached_property
     def ties(self) -> Ties:
-        xp, d = self.xp, self.tallies.tied_counts
+        xp = self.xp
+        d = self.tallies.tied_counts
         k = xp.maximum(self.totals[self.tallies.tied] - self._tied_risk, 0.0) * d / self._tied_risk + 1
         first = xp.log1p(d / k) + d / (2 * k * (k + d)) + stirling(k + d, 1) - stirling(k, 1)
         second = d / (k * (k + d)) * (1 + (2 * k + d) / (2 * k * (k + d))) + stirling(k, 2) - stirling(k + d, 2)
@@ -221,14 +225,16 @@ class Terms:
 
     def variance(self, squares: ByRow) -> BySlot:
         """Of each step if the predictors were known, given each row's count times its squared weight."""
-        tied, sums = self.tallies.tied, self.sets.of_events(squares)
+        tied = self.tallies.tied
+        sums = self.sets.of_events(squares)
         in_ties = sums[tied] * self.tallies.tied_counts * self.ties.second / self.ties.risk**2
         return set_at(sums / self.totals**2, tied, in_ties)
 
     # The derivatives in the coefficients.
 
     def _means_of(self, columns: RowTable) -> Means:
-        tied, d = self.tallies.tied, self.tallies.tied_counts[:, None]
+        tied = self.tallies.tied
+        d = self.tallies.tied_counts[:, None]
         risk, k, first, second = (part[:, None] for part in self.ties)
         sums = self.sets.at_risk(self.sizes, columns)
         of_events = self.xp.where(d == 1, sums[tied], self.tallies.of_tied(self.sizes, columns)) / risk
@@ -302,7 +308,9 @@ class Terms:
 
     def transposed_scores(self, columns: RowTable) -> Any:
         """The transpose of all the `scores`, times a matrix that is 0 in the rows that count for nothing."""
-        tallies, tied, (risk, _, first, _) = self.tallies, self.tallies.tied, self.ties
+        tallies = self.tallies
+        tied = self.tallies.tied
+        risk, _, first, _ = self.ties
         # Times the multipliers, the map of `_expected_slopes` is a Hessian, and so its own transpose.
         plain = times_rows(columns, 1 / self.xp.where(tallies.multipliers > 0, tallies.multipliers, 1.0))
         by_row = times_rows(self._expected_slopes(plain, self._means_of(plain), None), -tallies.multipliers)

@@ -39,7 +39,8 @@ def _squared(law: Any, moved: Scalar = 0.0) -> Any:
     The baseline's level is `moved` into the effect, since they may be too far from 0 to square apart.
     """
     if isinstance(law, Regression) and law.effects and baselines(law):
-        (effect,), level = law.effects, _steps(law)[0].level - moved
+        (effect,) = law.effects
+        level = _steps(law)[0].level - moved
         doubled = jax.tree.map(lambda each: 2 * (each + level), effect)
         return replace(law, family=_squared(law.family, moved + level), effects=(doubled,))
     if isinstance(law, Steps):
@@ -64,7 +65,8 @@ def _of_cumulative_hazard(function: Callable[..., Array], size: int) -> Callable
             tables = [steps.cumulative for steps in _steps(law)]
             return jax.jvp(lambda tables: function(_with_tables(law, tables), **arguments), (tables,), (tangents,))[1]
 
-        gradient, each = jnp.zeros(size), _steps(law)
+        gradient = jnp.zeros(size)
+        each = _steps(law)
         for index, steps in enumerate(each):
 
             def moved(column: Array, index: int = index) -> Array:
@@ -85,7 +87,8 @@ def _of_any(function: Callable[..., Array], size: int) -> Callable[..., Array]:
         jacobians = jax.jacrev(lambda tables: jnp.asarray(function(_with_tables(law, tables), **arguments)))(
             [steps.cumulative for steps in each]
         )
-        gradient, columns = jnp.zeros((*jacobians[0].shape[:-1], size)), []
+        gradient = jnp.zeros((*jacobians[0].shape[:-1], size))
+        columns = []
         for steps, jacobian in zip(each, jacobians, strict=True):
             gradient = gradient.at[..., steps.movers].add(jacobian @ _slopes(steps))
             places = jnp.arange(len(steps.times))
@@ -107,7 +110,8 @@ def with_baselines(
 
     If the function is `linear` in the cumulative hazard there is one such column, which serves each value alone.
     """
-    function, size = (_of_cumulative_hazard if linear else _of_any)(grid.function, len(free)), len(free)
+    function = (_of_cumulative_hazard if linear else _of_any)(grid.function, len(free))
+    size = len(free)
     width = size + (1 if linear else sum(len(steps.times) for steps in _steps(grid.model)))
     block = 1 if grid.size == 1 else 1024 if linear and grid.size > 2048 else 16
     evaluator = Evaluator(dataclasses.replace(grid, function=function), free, block=block)

@@ -56,7 +56,8 @@ class Kinds(NamedTuple):
 
 def sizes(law: Hazard, dtype: Any) -> Sizes:
     """Measure the breakpoints of one row's law, in whichever cause each is largest."""
-    times, eps = breakpoint_times(law, dtype), float(jnp.finfo(dtype).eps)
+    times = breakpoint_times(law, dtype)
+    eps = float(jnp.finfo(dtype).eps)
 
     def hazards(t: Array) -> Array:
         return jnp.stack([cause.hazard(t) for cause in law.by_cause().values() or [law]]).astype(dtype)
@@ -186,12 +187,15 @@ class _Marks(NamedTuple):
 
 
 def _marks(data: Observations) -> _Marks:
-    weight, central = column(data, "weight"), column(data, "kind") == CENTRAL
+    weight = column(data, "weight")
+    central = column(data, "kind") == CENTRAL
     counts = (data.count + central) * weight / (weight.mean() or 1.0)
     event = np.isfinite(data.upper) & (counts > 0)
     pointed = (central & ~in_bands(data)) | (data.upper == data.lower)
-    points, spells = np.flatnonzero(event & pointed), np.flatnonzero(event & ~pointed)
-    lower, upper = data.lower[spells], data.upper[spells]
+    points = np.flatnonzero(event & pointed)
+    spells = np.flatnonzero(event & ~pointed)
+    lower = data.lower[spells]
+    upper = data.upper[spells]
     return _Marks(
         np.concatenate([points, spells, spells]),
         np.concatenate([(data.lower[points] + data.upper[points]) / 2, lower, upper]),
@@ -220,8 +224,12 @@ class Breakpoints:
         batches: Callable[[], Iterable[Observations]],
         centers: Mapping[str, np.ndarray],
     ) -> None:
-        self.flat, self.sample, self.batches, self.centers = flat, sample, batches, centers
-        self.knowns, self.marks = tuple(np.array(array) for array in flat.knowns), _marks(sample)
+        self.flat = flat
+        self.sample = sample
+        self.batches = batches
+        self.centers = centers
+        self.knowns = tuple(np.array(array) for array in flat.knowns)
+        self.marks = _marks(sample)
         self.shapes = _shapes(flat, {name: len(design) for name, design in flat.columns(sample).items()})
         self.span = float(sample.entry.min()), float(last_seen(sample).max())
         self.exact = bool(((sample.upper == sample.lower) & (sample.count > 0)).any())
@@ -243,7 +251,8 @@ class Breakpoints:
 
     def _blocks(self, data: Observations, marks: _Marks) -> Iterator[tuple[Inputs, np.ndarray, int]]:
         for start in range(0, len(marks.rows), _BLOCK):
-            rows, times = marks.rows[start : start + _BLOCK], marks.times[start : start + _BLOCK]
+            rows = marks.rows[start : start + _BLOCK]
+            times = marks.times[start : start + _BLOCK]
             yield self._inputs(data, np.resize(rows, _BLOCK)), np.resize(times, _BLOCK), len(rows)
 
     def sizes(self, free: np.ndarray) -> Sizes:
@@ -267,8 +276,10 @@ class Breakpoints:
     def kinds(self, space: Subspace, free: np.ndarray, *, fitted: bool = False) -> Kinds:
         """What each coordinate moves. At a `fitted` point, only what lies among the data counts."""
         free = free if fitted else self._nudged(space, free)
-        found, (first, last) = self.sizes(free), self.span
-        jumps, bends = (found.jumps > 0).any(axis=0), (found.bends > 0).any(axis=0)
+        found = self.sizes(free)
+        first, last = self.span
+        jumps = (found.jumps > 0).any(axis=0)
+        bends = (found.bends > 0).any(axis=0)
         moves = np.zeros((len(jumps), space.size), bool)
         for _, times, gradients in self._motion(free):
             among = (times > first) & (times <= last + 2 * _BESIDE * abs(last)) | (not fitted)
@@ -293,13 +304,15 @@ class Breakpoints:
         distances = np.concatenate([gaps.ravel() for gaps, _ in blocks])
         normals = np.concatenate([slopes.reshape(-1, basis.shape[1]) for _, slopes in blocks])
         normals = normals[np.argsort(distances)]
-        rest, chosen = normals, normals[:0]
+        rest = normals
+        chosen = normals[:0]
         while len(chosen) < basis.shape[1]:
             lengths = np.linalg.norm(rest, axis=1)
             new = np.flatnonzero(lengths > 1e-6 * np.linalg.norm(normals, axis=1))
             if not len(new):
                 break
-            chosen, unit = np.vstack([chosen, normals[new[0]]]), rest[new[0]] / lengths[new[0]]
+            chosen = np.vstack([chosen, normals[new[0]]])
+            unit = rest[new[0]] / lengths[new[0]]
             rest = rest - np.outer(rest @ unit, unit)
         # Each moves only as many of the columns as there are ridges: those to which the breakpoints answer most.
         pivots = qr(chosen, mode="r", pivoting=True)[1][: len(chosen)]
@@ -359,7 +372,8 @@ class Breakpoints:
 
     def wobble(self, first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
         """Between two free vectors: the most that passing an event changes its log hazard, and the farthest move."""
-        a, b = self._remembered(first.tobytes()), self._remembered(second.tobytes())
+        a = self._remembered(first.tobytes())
+        b = self._remembered(second.tobytes())
         moved = np.nan_to_num(np.abs(a.times - b.times), nan=0.0, posinf=0.0)
         change = np.maximum(a.jumps, b.jumps) * (moved > 0) + np.maximum(a.bends, b.bends) * moved / 2
         return min(float(change.max()), _LARGEST), min(float(moved.max()), self.span[1] - self.span[0])

@@ -107,8 +107,12 @@ class Scan:
         wobble: Callable[[np.ndarray, np.ndarray], tuple[float, float]],
         origin: Point,
     ) -> None:
-        self.stops, self.evaluate, self.wobble = stops, evaluate, wobble
-        self.points, self.tried, self.best = {0.0: origin}, [0.0], origin
+        self.stops = stops
+        self.evaluate = evaluate
+        self.wobble = wobble
+        self.points = {0.0: origin}
+        self.tried = [0.0]
+        self.best = origin
         self._stretches: dict[tuple[float, float], _Stretch] = {}
 
     def visit(self, place: float) -> Point:
@@ -144,20 +148,24 @@ class Scan:
                     break
 
     def _stretch(self, left: float, right: float) -> _Stretch:
-        a, b, stops = self.points[left], self.points[right], self.stops
-        first, end = bisect.bisect_right(stops.places, left), bisect.bisect_left(stops.places, right)
-        middle, variance, tooth, peak = math.nan, 0.0, 0.0, -math.inf
+        a = self.points[left]
+        b = self.points[right]
+        stops = self.stops
+        first = bisect.bisect_right(stops.places, left)
+        end = bisect.bisect_left(stops.places, right)
+        middle = math.nan
+        variance = 0.0
+        tooth = 0.0
+        peak = -math.inf
         if a.slope > 0 > b.slope and right - left > 1e-12 * max(abs(left), abs(right)):
             share = (b.value - a.value - b.slope * (right - left)) / (a.slope - b.slope) / (right - left)
             if 0 < share < 1:
                 middle = left + (right - left) * min(max(share, 0.02), 0.98)
                 peak = a.value + a.slope * share * (right - left)
         if first < end:
-            middle, low, high = (
-                float(stops.places[(first + end) // 2]),
-                max(first - 1, 0),
-                min(end, len(stops.places) - 1),
-            )
+            middle = float(stops.places[(first + end) // 2])
+            low = max(first - 1, 0)
+            high = min(end, len(stops.places) - 1)
             change, moved = self.wobble(a.free, b.free)
             # A change that is small at both ends may be as large between them as chance makes it with so few events.
             fewer = min(stops.sharp[high], stops.sharp[-1] - stops.sharp[low])
@@ -182,7 +190,8 @@ class Scan:
 
     def _divide(self, level: Callable[[], float], wanted: Callable[[float, float], bool]) -> None:
         while len(self.tried) < _MOST_POINTS:
-            height, pairs = level(), itertools.pairwise(self.tried)
+            height = level()
+            pairs = itertools.pairwise(self.tried)
             promises = ((self._promise(*pair, height), pair) for pair in pairs if wanted(*pair))
             promise, pair = max(promises, default=(-math.inf, (0.0, 0.0)))
             if promise < -_ODDS or self._stretches[pair].middle in self.points:

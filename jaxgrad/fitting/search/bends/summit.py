@@ -55,13 +55,17 @@ class RoughSearch:
         kinds: Kinds,
     ) -> None:
         self.guide = guide
-        self.objective, self.sampled, self.space, self.breakpoints = objective, sampled, space, breakpoints
+        self.objective = objective
+        self.sampled = sampled
+        self.space = space
+        self.breakpoints = breakpoints
         self.rough, self.cliffs = kinds
         flat = objective.flat
         self.linear = np.isin(np.arange(flat.layout.size), list(flat.layout.coefficients))
         self.bounded = np.array([constraint.bounded for constraint in flat.constraints])
         self.placing = np.flatnonzero(self.rough & ~self.linear[space.leaders])
-        self.smooth, self.seed = space.basis[:, ~self.rough], space.offset
+        self.smooth = space.basis[:, ~self.rough]
+        self.seed = space.offset
 
     def _holding(self, held: np.ndarray, free: np.ndarray) -> Subspace:
         return self.space.without(np.flatnonzero(held).tolist(), free)
@@ -71,7 +75,8 @@ class RoughSearch:
 
         Also whether every parameter kept away from its limit.
         """
-        whole, moving = self.objective(free), basis != 0
+        whole = self.objective(free)
+        moving = basis != 0
 
         def projected(derivatives: newton.Derivatives) -> newton.Derivatives:
             used = moving.any(axis=1)
@@ -91,7 +96,8 @@ class RoughSearch:
             near = state.decrement < min(max(1e-3, 0.03 * (top - state.value - state.decrement)), 30.0)
             if near and (state.hessian.diagonal() <= 0).all() and (np.abs(state.newton) < reach).all():
                 # The last step is not taken but predicted, with its effect on the slope.
-                value, step = float(state.value + state.decrement / 2), basis @ state.newton
+                value = float(state.value + state.decrement / 2)
+                step = basis @ state.newton
                 inside = (state.hessian.diagonal() * reach**2 < -8)[moving[self.bounded].any(axis=0)].all()
                 return Point(value, slope(step), free + basis @ state.point + step), bool(inside)
             if state.status != newton.RUNNING or state.decrement < NEGLIGIBLE:
@@ -109,7 +115,8 @@ class RoughSearch:
 
     def _scan(self, origin: Point, direction: np.ndarray, basis: np.ndarray, *, wide: bool) -> Scan:
         """A line of the profile over `basis`, with its first points: all along it if `wide`, else near the origin."""
-        frame, again = np.column_stack([basis, direction]), wide
+        frame = np.column_stack([basis, direction])
+        again = wide
         used = frame.any(axis=1)
         scale = np.abs(frame[used]).max(axis=1)
         coordinates = (np.linalg.pinv(frame[used] / scale[:, None]) / scale)[:-1]
@@ -174,10 +181,12 @@ class RoughSearch:
 
     def _across_cliffs(self, best: Point) -> Point:
         """Differential evolution, for jumps that differ by row: lines alone stick among their many small summits."""
-        axes, origin = self.space.basis[:, self.cliffs], best.free
+        axes = self.space.basis[:, self.cliffs]
+        origin = best.free
         places = [self.breakpoints.stops(origin, axis, sampled=True).places for axis in axes.T]
         sides = axes * [np.quantile(np.abs(each), 0.3) if len(each) else 0.0 for each in places]
-        generator, count = np.random.default_rng(0), min(12 * axes.shape[1], 60)
+        generator = np.random.default_rng(0)
+        count = min(12 * axes.shape[1], 60)
 
         def climb(free: np.ndarray) -> Point:
             return self._climb(free, self.smooth, 0 * free, best.value)[0]
@@ -217,7 +226,9 @@ class RoughSearch:
 
     def _rounds(self, best: Point) -> Point:
         """Search several rough parameters."""
-        basis, bends, wide = self.space.basis, self.rough & ~self.cliffs, True
+        basis = self.space.basis
+        bends = self.rough & ~self.cliffs
+        wide = True
         scattered = bool((self.cliffs & self.linear[self.space.leaders]).any())
         level = self._frame(best.free)[1]
         for j in () if level.size else self.placing.tolist():
@@ -255,7 +266,8 @@ class RoughSearch:
 
     def _settle(self, free: np.ndarray) -> Summit:
         """Check the maximum, with as few parameters held as its smoothness allows."""
-        space, objective = self.space, self.objective
+        space = self.space
+        objective = self.objective
         held = solve(objective, self._holding(self.rough, free), free)
         rough, cliffs = self.breakpoints.kinds(space, held.free, fitted=True)
         ranged = np.array([np.isfinite(each.limits).all() for each in objective.flat.constraints])
@@ -268,7 +280,8 @@ class RoughSearch:
             if released.any():
                 loose, smooth = self._released(held, free, self.rough & ~released)
                 if smooth or not (rough & released).any():
-                    held, kinks = loose, kinks & ~released
+                    held = loose
+                    kinks = kinks & ~released
                     break
 
         def moved(coordinates: np.ndarray) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxgrad.compat import xla
 from jaxgrad.numerics import store
 
 # Read by each worker as it starts. XLA's compiler allocates and frees all the time, which these make cheaper.
@@ -17,7 +18,18 @@ MALLOC = ("hugetlb=1", "tcache_count=2000", "mxfast=0", "top_pad=67108864")
 FIRST = ("tests/test_examples.py", "tests/models/", "tests/fitting/", "tests/kinds/", "tests/engine/")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--unoptimized",
+        action="store_true",
+        help="compile jaxgrad's kernels without LLVM's optimizations, which takes about half the time",
+    )
+
+
 def pytest_configure(config):
+    if config.getoption("unoptimized"):
+        # The operations stay the same. Any process that a test starts still compiles them as a user's does.
+        xla.CPU_OPTIONS["xla_backend_optimization_level"] = 0
     if hasattr(config, "workerinput"):
         # The processes that tests start are to be like a user's.
         os.environ.pop("GLIBC_TUNABLES", None)
@@ -39,7 +51,7 @@ def prepare_for_workers(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # Tests' own `jit`s run on few rows. jaxgrad's kernels name their own level, so they are compiled as for a user.
+    # Tests' own `jit`s run on few rows. jaxgrad's kernels name their own level.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     if config.getoption("numprocesses", None):
         os.environ["GLIBC_TUNABLES"] = ":".join(f"glibc.malloc.{setting}" for setting in MALLOC)

@@ -39,7 +39,10 @@ def change_points(fit: Fit) -> list[str]:
 
 def data_of(fit: Fit) -> Any:
     if fit.data is None:
-        raise DataError("This needs the fit's data, which a loaded, streamed or distributed fit does not hold.")
+        raise DataError(
+            "This needs the fit's data, which a loaded, streamed or distributed fit does not hold. Fit its model "
+            "again to rows in memory."
+        )
     return fit.data
 
 

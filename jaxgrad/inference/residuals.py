@@ -107,6 +107,8 @@ def residuals(
         )
     if name in _OF_LIVES:
         require_hazard(model, f'Any fit has "score" and "dfbeta" residuals. For the {name} residual, its model')
+    if isinstance(fit, Fit):
+        data_of(fit)
     if data is not None or cause is not None:
         raise DataError(
             f"The {name} residuals are those of the fit's own rows and all causes. Leave out data= and cause=."

@@ -5,11 +5,11 @@ In both distributions the log density of `u` is `constant(variance) - distance(u
 
 import math
 from collections.abc import Callable
-from types import ModuleType
 
-import jax.scipy.special
+import jax
 import numpy as np
 
+from jaxgrad.numerics.arrays import array_module
 from jaxgrad.numerics.precision import Array, Scalar, namespace
 from jaxgrad.numerics.special import polynomial
 
@@ -18,35 +18,61 @@ DISTRIBUTIONS = ("gamma", "lognormal")
 NODES = 128
 
 _STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360])
+# From here on, that series has all the digits.
+_RAISE = 12
 _POWERS = 1 + 2 * np.arange(len(_STIRLING))
 # How far a posterior's log density has fallen at the last nodes, and the widest step where it still bends.
 _DROP, _STEP = 34.0, 0.25
 
 
 def stirling(x: Array, order: int = 0) -> Array:
-    """`log Γ(x)` less Stirling's leading terms, or its first or second derivative."""
-    xp = namespace(x)
-    large = x > 15
-    far = xp.where(large, x, 15.0)
-    terms = _STIRLING * [1, -_POWERS, _POWERS * (_POWERS + 1)][order]
-    series = polynomial(terms.tolist(), (1 / far) ** 2) * (1 / far) ** (1 + order)
-    near = xp.where(large, 15.0, x)
+    """`log Γ(x)` less Stirling's leading terms, or a derivative of that.
+
+    Γ(x + 1) = x Γ(x) takes a small `x` up to where the series holds. The libraries' polygamma functions would take
+    longer to import, or to compile, than most fits.
+    """
+    return _stirling_in_jax(order, x) if isinstance(x, jax.Array) else _stirling(order, np.asarray(x, float))
+
+
+def _stirling(order: int, x: Array) -> Array:
+    xp = array_module(x)
+    small = x < _RAISE
+    far = xp.where(small, x + _RAISE, x)
+    signed = _STIRLING * np.prod([-(_POWERS + k) for k in range(order)], axis=0)
+    series = polynomial(signed.tolist(), (1 / far) ** 2) * (1 / far) ** (1 + order)
     if xp is not np:
-        return xp.where(large, series, _stirling_directly(jax.scipy.special, near, order))
-    import scipy.special
-
-    # Counts of events repeat, and these functions are slow.
-    distinct, places = np.unique(near, return_inverse=True)
-    return np.where(large, series, _stirling_directly(scipy.special, distinct, order)[places].reshape(large.shape))
+        return series + xp.where(small, _less_raised(order, xp.where(small, x, 1.0)), 0.0)
+    series = np.array(series)
+    series[small] += _less_raised(order, x[small])
+    return series
 
 
-def _stirling_directly(special: ModuleType, x: Array, order: int) -> Array:
-    log = namespace(x).log(x)
+def _less_raised(order: int, x: Array) -> Array:
+    """`stirling` at `x` less that at `x + _RAISE`."""
+    raised = x + _RAISE
+    log = array_module(x).log
     if order == 0:
-        return special.gammaln(x) - (x - 0.5) * log + x - 0.5 * math.log(2 * math.pi)
+        ratios = math.prod((x + k) * (1 / raised) for k in range(_RAISE))
+        return (x - 0.5) * log(raised / x) - _RAISE - log(ratios)
+    # The derivatives of the log of the rising product, and of Stirling's leading terms at the two ends.
+    sign = (-1) ** order
+    powers = (1 / (x[..., None] + np.arange(_RAISE, dtype=x.dtype)[(None,) * x.ndim])) ** order
+    rising = sign * math.factorial(order - 1) * powers.sum(axis=-1)
     if order == 1:
-        return special.digamma(x) - log + 0.5 / x
-    return special.zeta(2.0, x) - 1 / x - 0.5 / x**2
+        return rising + log(raised / x) + 0.5 / x - 0.5 / raised
+
+    def leading(x: Array) -> Array:
+        return sign * math.factorial(order - 2) * (1 + 0.5 * (order - 1) / x) * (1 / x) ** (order - 1)
+
+    return rising + leading(raised) - leading(x)
+
+
+_stirling_in_jax = jax.custom_jvp(_stirling, nondiff_argnums=(0,))
+
+
+@_stirling_in_jax.defjvp
+def _stirling_slope(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _stirling_in_jax(order, primals[0]), _stirling_in_jax(order + 1, primals[0]) * tangents[0]
 
 
 def distance(distribution: str, u: Array) -> tuple[Array, Array, Array]:
@@ -69,7 +95,9 @@ def gamma_log_mean(variance: Scalar, events: Array, expected: Array) -> Array:
     """`log E[Z^events exp(-Z expected)]` for a gamma factor, with no cancellation as the variance goes to 0."""
     xp, shape = namespace(variance, events, expected), 1 / variance
     rising = (shape + events - 0.5) * xp.log1p(events * variance) - events
-    return rising + stirling(shape + events) - stirling(shape) - (shape + events) * xp.log1p(expected * variance)
+    # In one call, which is half as much to compile.
+    after, before = stirling(xp.stack(xp.broadcast_arrays(shape + events, shape)))
+    return rising + after - before - (shape + events) * xp.log1p(expected * variance)
 
 
 def interval_terms(accrued: Array, u: Array) -> tuple[Array, Array, Array]:

@@ -96,7 +96,10 @@ def with_input(history: History, key: str, values: Array) -> History:
 def on_path(model: Any, needed: list[Effect], history: History) -> tuple[Hazard, dict[str, Array]]:
     """The model that follows each life's path; and by life the inputs of that, and of the first rows."""
     if not isinstance(model, Hazard):
-        raise TypeError(f"A History is for a Hazard, and {type(model).__name__} is none.")
+        raise TypeError(
+            "A History is for a Hazard, such as one move's model or one life's. The quantities of states, of couples "
+            "and of your own Model take covariates that do not change: give a row of them."
+        )
     rows, sizes = bind_columns(needed, history._rows, None)[1], history._sizes
     # A power of 2, so that few widths are compiled.
     pieces = 1 << max(int(sizes.max()) - 1, 1).bit_length()

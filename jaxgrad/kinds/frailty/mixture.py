@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgrad.engine.flat import Flat
+from jaxgrad.engine.kernels import derivative_kernel
 from jaxgrad.engine.mapping import Grouping
 from jaxgrad.engine.packed import Packed, Refinement
 from jaxgrad.engine.placement import CORES, Kernel, Placement
@@ -109,9 +110,11 @@ class Mixture(abc.ABC):
         return self.seen.pieces()
 
     def warm_up(self, free: Free) -> None:
-        """Begin to compile the groups' term, while the rows' kernels are compiled."""
+        """Begin to compile the groups' term and the rows' Hessian, which a pass needs after the rows' sums."""
         if self.placement is CORES:
             in_background(self._compile_term, free[-1])
+        if isinstance(self.seen, PackedLives):
+            self.seen.compile_ahead(derivative_kernel, free[:-1])
 
     @abc.abstractmethod
     def _compile_term(self, log_variance: float) -> None: ...

@@ -316,6 +316,11 @@ class PackedLives(Laddered):
         checked = [chunk for chunk in self.chunks if _recipe(chunk).integrates]
         self._compile(value_kernel, free, checked, functools.partial(self.knowns, value_kernel, free))
 
+    def compile_ahead(self, kernel: Kernel, free: np.ndarray) -> None:
+        """Begin to compile a kernel on another core, unless it must wait for a mesh."""
+        if not self.meshings:
+            self._compile(kernel, free, self.chunks, lambda _: self._knowns)
+
     def _compile(self, kernel: Kernel, free: np.ndarray, chunks: list[Chunk], knowns: Callable[[int], Any]) -> None:
         for chunk in {chunk.recipe: chunk for chunk in chunks}.values() if self.placement is CORES else ():
             own = knowns(chunk.variant)

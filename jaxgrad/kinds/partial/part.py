@@ -30,7 +30,7 @@ def direction_blocks(size: int, rows: int) -> list[np.ndarray]:
 
 
 def _value_and_gradient(terms: Terms) -> tuple[Any, Any]:
-    return terms.values() @ terms.tallies.multipliers, terms.design.transposed_times(terms.slopes())
+    return terms.total(), terms.design.transposed_times(terms.slopes())
 
 
 class Part:

@@ -25,7 +25,6 @@ from jaxgrad.numerics.arrays import (
     ByRow,
     BySlot,
     RowCodes,
-    RowMask,
     RowTable,
     SlotTable,
     array_module,
@@ -43,7 +42,8 @@ class Tallies(NamedTuple):
 
     Attributes:
         multipliers: Each row's count times its weight.
-        counted: Which rows are in some risk set, with a multiplier above 0.
+        counted: The same, with 0 for a row that is in no risk set.
+        events: The same, with 0 for a row that has no event.
         weights: The sum of the multipliers of each slot's events.
         tied: The slots whose denominators may differ.
         tied_counts: How many events each has.
@@ -52,7 +52,8 @@ class Tallies(NamedTuple):
     """
 
     multipliers: ByRow
-    counted: RowMask
+    counted: ByRow
+    events: ByRow
     weights: BySlot
     tied: Any
     tied_counts: Any
@@ -68,7 +69,7 @@ class Tallies(NamedTuple):
 def tallies(sets: RiskSets, multipliers: ByRow, counts: ByRow | None) -> Tallies:
     """With each row's count for Efron's rule, and None for Breslow's."""
     xp = array_module(sets.high, multipliers, counts)
-    common = multipliers, sets.ever_at_risk() & (multipliers > 0), sets.of_events(multipliers)
+    common = multipliers, multipliers * sets.ever_at_risk(), multipliers * sets.is_event, sets.of_events(multipliers)
     if counts is None:
         none = np.zeros(0, int)
         return Tallies(*common, none, np.ones(0), none, none)
@@ -130,8 +131,11 @@ class Terms:
         """What is taken from the predictors in each stratum, so that none overflows."""
         sets = self.sets
         xp = self.xp
-        counted = xp.where(self.tallies.counted, self.predictors, -np.inf)
-        top = counted.max()[None] if sets.strata is None else ranges.largest(sets.strata, counted, sets.stratum_count)
+        counted = self.tallies.counted > 0
+        if sets.strata is None:
+            top = xp.max(self.predictors, where=counted, initial=-np.inf)[None]
+        else:
+            top = ranges.largest(sets.strata, xp.where(counted, self.predictors, -np.inf), sets.stratum_count)
         top = xp.where(top > -np.inf, top, xp.where(top.max() > -np.inf, top.max(), 0.0))
         return top if xp is np else jax.lax.stop_gradient(top)
 
@@ -146,7 +150,7 @@ class Terms:
 
     @functools.cached_property
     def sizes(self) -> ByRow:
-        return self.xp.where(self.tallies.counted, self.risks * self.tallies.multipliers, 0.0)
+        return self.risks * self.tallies.counted
 
     @functools.cached_property
     def totals(self) -> BySlot:
@@ -174,6 +178,10 @@ class Terms:
     def values(self) -> ByRow:
         """Each row's term, before its multiplier."""
         return self.xp.where(self.sets.is_event, self.shifted - self.logs[self.sets.high], 0.0)
+
+    def total(self) -> Any:
+        """The sum of `values` times the multipliers, taken by slot."""
+        return self.tallies.events @ self.shifted - self.tallies.weights @ self.logs
 
     def loses_digits(self) -> Any:
         return self.sets.loses_digits(self.sizes, self.totals)
@@ -209,7 +217,9 @@ class Terms:
             return self._expected
         d = self.tallies.tied_counts
         spared = self._tied_unit * (self.ties.first * (d + self.ties.k - 1) / d - 1)
-        return self._while_at_risk(self.hazard * shape, spared * shape[self.tallies.tied]) * self.risks
+        expected = self._while_at_risk(self.hazard * shape, spared * shape[self.tallies.tied])
+        expected *= self.risks
+        return expected
 
     @functools.cached_property
     def _expected(self) -> ByRow:
@@ -221,7 +231,7 @@ class Terms:
 
     def slopes(self) -> ByRow:
         """The log-likelihood's slope in each row's predictor: its events less those expected, times its multiplier."""
-        return (self.sets.is_event - self.expected()) * self.tallies.multipliers
+        return self.tallies.events - self.expected() * self.tallies.multipliers
 
     def variance(self, squares: ByRow) -> BySlot:
         """Of each step if the predictors were known, given each row's count times its squared weight."""

@@ -9,6 +9,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,3 +54,17 @@ def send_fields_with(kind: Any) -> None:
     """Make a copy of this module class by cloudpickle the same pytree as the class itself."""
     bases = vars(kind).get("__orig_bases__", kind.__bases__)
     kind.__orig_bases__ = (_FieldsOf(kind), *bases)
+
+
+def send_fields_of_modules_in(tree: Any) -> None:
+    """The same for the modules in a pytree whose classes were written in a script, and which do not do so yet."""
+
+    def is_inner_module(node: Any) -> bool:
+        return node is not tree and isinstance(node, eqx.Module)
+
+    kind = type(tree)
+    prepared = any(isinstance(base, _FieldsOf) for base in vars(kind).get("__orig_bases__", ()))
+    if isinstance(tree, eqx.Module) and kind.__module__ == "__main__" and not prepared:
+        send_fields_with(kind)
+    for module in filter(is_inner_module, jax.tree.leaves(tree, is_leaf=is_inner_module)):
+        send_fields_of_modules_in(module)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgrad.compat.pickling import send_fields_of_modules_in
 from jaxgrad.covariates import formulas
 from jaxgrad.covariates.coding import Coding, plain
 from jaxgrad.covariates.encoding import Encoding
@@ -115,6 +116,10 @@ class Network(Effect):
 
     def __repr__(self) -> str:
         return getattr(self.module, "__name__", type(self.module).__name__)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        send_fields_of_modules_in(self.module)
+        return super().__reduce_ex__(protocol)
 
     def _value(self, row: Array) -> Array:
         value = prepared(_apply, f"The effect {self!r}", self.module, row)[0](row)

@@ -49,6 +49,8 @@ class Fits(Mapping[Any, Fit]):
         self._request = request
         self._kind = kind_of(flat.model)
         self._devices = chosen_devices(devices, len(data))
+        # A bootstrap's replicates differ in size, and a device would compile for each one that is fitted alone.
+        self._devices_alone = None if unbound is None else devices
         self._positions = {label: i for i, label in enumerate(found.labels)}
         count = len(found.labels)
         size = flat.layout.size
@@ -65,7 +67,7 @@ class Fits(Mapping[Any, Fit]):
                 self._fits[index] = self._alone(index, unbound)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_devices": None}
+        return vars(self) | {"_devices": None, "_devices_alone": None}
 
     def _together(self, warm: bool) -> None:
         flat = self._flat
@@ -114,14 +116,14 @@ class Fits(Mapping[Any, Fit]):
         data = self._rows(index)
         try:
             try:
-                return newton_fit(flat, in_memory(flat.model, data), self._request)
+                return newton_fit(flat, in_memory(flat.model, data, self._devices_alone), self._request)
             except DataError:
                 if unbound is None or data.table is None:
                     raise
                 # The group may lack a category. It then gets the columns that it would get if fitted by itself.
                 model, own = bind(unbound, data.replace(design={}))
                 flat = holding(flatten(guide_type(model).adapted(model, own)), self._request.fixed, self._request.tied)
-                return newton_fit(flat, in_memory(flat.model, own), self._request)
+                return newton_fit(flat, in_memory(flat.model, own, self._devices_alone), self._request)
         except ValueError as error:
             outcome = Outcome("invalid_data", str(error), np.full(self._flat.layout.size, np.nan), np.nan, np.nan)
             return record(self._flat, in_memory(self._flat.model, data), self._request, outcome)

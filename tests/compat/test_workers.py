@@ -42,6 +42,11 @@ class Waiting(jg.Model):
     def log_likelihood(self, row):
         return jnp.log(self.rate) - self.rate * row["time"]
 
+class Offset(eqx.Module):
+    size: jax.Array
+    def __call__(self, row):
+        return self.size * row[0]
+
 table = {"time": np.arange(1.0, 9.0) / 9, "x": np.full(8, 4.0)}
 lives = jg.lifetimes(table, exit="time")
 # The last two are made in the worker, and the others are sent to it.
@@ -51,6 +56,10 @@ jobs += [joblib.delayed(lambda: jg.fit(Jumping(2.0), lives))(), joblib.delayed(l
 *fits, jumps = joblib.Parallel(2, timeout=500)(jobs)
 assert [type(fit.model) for fit in fits] == [Plain, Halved, Waiting, Jumping]
 assert jumps.tolist() == [1.0]
+with_module = jg.Regression(jg.Exponential(), ph=Offset(np.zeros(())))
+rows = jg.lifetimes(table, exit="time", covariates=["x"])
+(fit,) = joblib.Parallel(2)([joblib.delayed(jg.fit)(with_module, rows, fixed={"rate": 1.0})])
+assert abs(fit.estimates["ph.size"] - np.log(2) / 4) < 1e-6
 # What came back can be sent again, or pickled in the plain way.
 (leaves,) = joblib.Parallel(2)([joblib.delayed(jax.tree.leaves)(fits[0].model)])
 assert leaves == jax.tree.leaves(pickle.loads(pickle.dumps(fits[0].model))) == [fits[0].estimates["rate"]]

@@ -71,3 +71,12 @@ for model in (
 print("done")
 """
     assert run_python(code, JAX_NUM_CPU_DEVICES="2").strip() == "done"
+
+
+@pytest.mark.slow
+def test_groups_that_are_fitted_alone_go_to_the_devices_too():
+    data, model = weibull_lives(), jg.Regression(jg.Cox("breslow"), ph="x")
+    with mock.patch.object(jax, "device_put", wraps=jax.device_put) as put:
+        fits = jg.fit_each(model, data, by=np.arange(len(data)) % 2, devices=jax.devices()[0])
+    assert put.called
+    assert_same_fit(fits[1], jg.fit(model, data[1::2]))

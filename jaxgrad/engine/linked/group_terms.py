@@ -72,7 +72,7 @@ class _Differentiated:
         return jnp.stack([value, slopes[0], slopes[2], *curvatures], axis=1)
 
 
-def _first_column(table: GroupTable) -> ByGroup:
+def first_column(table: GroupTable) -> ByGroup:
     return table[:, 0]
 
 
@@ -89,5 +89,5 @@ def term_derivatives(
     constants: Sequence[ByGroup],
 ) -> TermDerivatives:
     """Those of `term(*options, sums[:, 0], parameter, *constants)`, by autodiff. All the arrays are resident."""
-    columns = [placement.apply(_first_column, sums), *constants]
+    columns = [placement.apply(first_column, sums), *constants]
     return placement.apply(_named, placement.apply_by_group(_Differentiated(term, options), parameter, columns))

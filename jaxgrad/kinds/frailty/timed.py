@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.engine.kernels import gradient_kernel
-from jaxgrad.engine.linked.group_terms import TermDerivatives, term_derivatives
+from jaxgrad.engine.linked.group_terms import TermDerivatives, first_column, term_derivatives
 from jaxgrad.engine.packed import Refinement
 from jaxgrad.engine.placement import Kernel
 from jaxgrad.kinds.frailty import terms
@@ -23,10 +23,6 @@ def _with_variance(sums: Totalled, size: int, second_order: bool) -> Derivatives
 def _at_unit_factor(sums: GroupTable, log_factors: ByGroup) -> GroupTable:
     """The cumulative hazards, from the sums of rows that have a factor and no events."""
     return times_rows(sums, -array_module(log_factors).exp(-log_factors))
-
-
-def _first_column(table: GroupTable) -> ByGroup:
-    return table[:, 0]
 
 
 def _at_posterior_mean(term: TermDerivatives, events: ByGroup, exposure: GroupTable) -> tuple[ByGroup, ByGroup, Any]:
@@ -73,7 +69,7 @@ class Timed(Mixture):
         return self.apply(_at_unit_factor, sums, self._log_factors)
 
     def expected(self, free: Free) -> ByGroup:
-        return self.apply(_first_column, self._exposure(free, False))
+        return self.apply(first_column, self._exposure(free, False))
 
     def _ends(self, free: Free, expected: ByGroup) -> tuple[ByGroup, ByGroup]:
         return self.apply(factors.posterior_range, self.distribution, np.exp(free[-1]), self.events, expected)
@@ -82,13 +78,12 @@ class Timed(Mixture):
         expected = self.expected(free)
         ends = self._ends(free, expected)
         options = self.distribution, count or self._nodes_needed(ends)
-        return self.apply(normalized, *self.apply(terms.timed_joint, *options, expected, free[-1], self.events, *ends))[
-            1
-        ]
+        log_factors, joint = self.apply(terms.timed_joint, *options, expected, free[-1], self.events, *ends)
+        return self.apply(normalized, log_factors, joint)[1]
 
     def term(self, free: Free, exposure: GroupTable) -> TermDerivatives:
         """That of `log_mean`."""
-        ends = () if self.distribution == "gamma" else self._ends(free, self.apply(_first_column, exposure))
+        ends = () if self.distribution == "gamma" else self._ends(free, self.apply(first_column, exposure))
         options = self.distribution, self._nodes_needed(ends) if ends else 0
         return term_derivatives(self.placement, terms.log_mean, options, exposure, free[-1], [self.events, *ends])
 

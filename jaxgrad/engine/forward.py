@@ -64,9 +64,9 @@ def _by_parameter(tables: Sequence[Array], reads: np.ndarray, rows: np.ndarray) 
 
     Row k is the sum, over the terms that `reads[:, k]` marks, of the row `rows[k]` of their tables.
     """
-    is_read = reads.any(axis=1)
-    tables = [table for table, wanted in zip(tables, is_read, strict=True) if wanted]
-    reads = reads[is_read]
+    terms = np.flatnonzero(reads.any(axis=1))
+    tables = [tables[term] for term in terms]
+    reads = reads[terms]
     length = len(tables[0])
     readers = reads.sum(axis=0)
     if len(tables) == 1 and readers.all():

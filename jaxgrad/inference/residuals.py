@@ -20,17 +20,19 @@ _OF_ANY = ("score", "dfbeta")
 
 
 def _unit_scores(fit: Fit, flat: Flat, units: Independent) -> tuple[np.ndarray, np.ndarray]:
-    """Each independent unit's weighted gradient in the free parameters, and the mean weight of its rows."""
+    """Each independent unit's gradient in the free parameters before its weight, and that weight: its rows' mean."""
     kind = kind_of(fit.model)
     data = fit.data
     multipliers = kind.multipliers(data)
     squares = kind.sandwich_weights(data)
     # A row's multiplier holds its count, and the sandwich's holds its weight once more.
     weights = np.ones(len(data)) if squares is None else squares / np.where(multipliers > 0, multipliers, 1.0)
-    packed = kind.packed(flat, data, {}, CORES, None)
+    unit_weights = np.bincount(units.codes, weights) / np.bincount(units.codes)
+    shares = np.where(unit_weights[units.codes] > 0, weights / unit_weights[units.codes], 1.0)
+    # Rows of weight 0 would not be packed. Only a nonparametric fit's scores depend on the other units' weights.
+    packed = kind.packed(flat, data if kind.nonparametric else data.replace(weight=None), {}, CORES, None)
     packed.refine(fit.free)
-    scores = np.asarray(packed.summed(fit.free, packed.clustering(units.codes, np.asarray(weights))))[:, 1:]
-    return scores, np.bincount(units.codes, weights) / np.bincount(units.codes)
+    return np.asarray(packed.summed(fit.free, packed.clustering(units.codes, shares)))[:, 1:], unit_weights
 
 
 def _in_natural_parameters(flat: Flat, free: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -50,10 +52,14 @@ def _by_parameter(fit: Fit, name: str) -> Any:
     units = kind_of(fit.model).independent_units(fit.model, data_of(fit))
     scores, weights = _unit_scores(fit, flat, units)
     if name == "score":
-        values = _in_natural_parameters(flat, fit.free, scores / np.where(weights > 0, weights, 1.0)[:, None])
+        values = _in_natural_parameters(flat, fit.free, scores)
     else:
         covariance = inverse_information(fit, "The dfbeta residual")
-        values = scores @ covariance @ np.where(covariance.diagonal() == 0, 0.0, flat.jacobian(fit.free)).T
+        values = (
+            (scores * weights[:, None])
+            @ covariance
+            @ np.where(covariance.diagonal() == 0, 0.0, flat.jacobian(fit.free)).T
+        )
     values[:, np.isnan(list(fit.standard_errors.values())) & (fit.covariance_type != "none")] = np.nan
     if isinstance(units.name, list):
         index = pd.MultiIndex.from_tuples(units.labels, names=units.name)

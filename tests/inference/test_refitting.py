@@ -168,3 +168,10 @@ def test_the_dfbetas_add_up_to_the_sandwich(columns):
         fit = jg.fit(jg.Regression(jg.Weibull(), ph="x"), rows, robust=True)
         influences = jg.residuals(fit, "dfbeta").to_numpy()
         np.testing.assert_allclose(influences.T * data.count @ influences, fit.covariance, rtol=1e-6)
+
+
+def test_a_row_of_no_weight_has_its_score_and_no_influence():
+    fit = jg.fit(jg.Exponential(), jg.lifetimes(exit=[1.0, 2, 3, 4, 5, 6], weight=[1, 1, 0, 1, 1, 2]))
+    scores = 4 - np.arange(1.0, 7)
+    np.testing.assert_allclose(jg.residuals(fit, "score").rate, scores, atol=1e-7)
+    np.testing.assert_allclose(jg.residuals(fit, "dfbeta").rate, scores * fit.data.weight / (6 * 4**2), atol=1e-9)

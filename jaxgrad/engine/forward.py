@@ -64,7 +64,7 @@ def _by_parameter(tables: Sequence[Array], reads: np.ndarray, rows: np.ndarray) 
 
     Row k is the sum, over the terms that `reads[:, k]` marks, of the row `rows[k]` of their tables.
     """
-    terms = np.flatnonzero(reads.any(axis=1))
+    terms = np.flatnonzero(reads.any(axis=1)).tolist()
     tables = [tables[term] for term in terms]
     reads = reads[terms]
     length = len(tables[0])

@@ -17,10 +17,16 @@ from jaxgrad.files import Table, read_table, write_csv, write_table
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.inference.prediction import predict
+from jaxgrad.kinds.states.quantities import expected_moves, time_in_state, transition_probability
 from jaxgrad.observations import lifetimes
 from jaxgrad.saving.document import load
 
-_QUANTITIES = [name for name in quantities.__all__ if name != "simulate"]
+_QUANTITIES: dict[str, Any] = {
+    **{name: getattr(quantities, name) for name in quantities.__all__ if name != "simulate"},
+    "expected_moves": expected_moves,
+    "time_in_state": time_in_state,
+    "transition_probability": transition_probability,
+}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "given": {"metavar": "AGE", "help": "the age at which the life is known to be in force; a number or a column"},
     "cause": {"metavar": "LABEL", "help": "one cause, rather than all"},
@@ -41,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser, optional="a table of covariates, with a row for each prediction")
     group = parser.add_argument_group("what to predict")
     group.add_argument(
-        "--quantity", choices=_QUANTITIES, default="survival", metavar="NAME", help=", ".join(_QUANTITIES)
+        "--quantity", choices=sorted(_QUANTITIES), default="survival", metavar="NAME", help=", ".join(_QUANTITIES)
     )
     group.add_argument("--at", nargs="+", required=True, metavar="T", help="ages, times or probabilities; or a column")
     group.add_argument(
@@ -100,7 +106,7 @@ def _value(text: str, table: Table | None, flag: str) -> Any:
 def run(arguments: argparse.Namespace) -> None:
     import pandas as pd
 
-    fit, quantity = load(arguments.fit), getattr(quantities, arguments.quantity)
+    fit, quantity = load(arguments.fit), _QUANTITIES[arguments.quantity]
     if isinstance(fit.model, JointLives):
         raise DataError(
             "A fit of couples has no one law. In Python, jaxgrad.load reads it, and jaxgrad.predict uses it."

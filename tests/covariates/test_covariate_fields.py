@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize
 
 import jaxgrad as jg
-from tests.models.test_constraints import D, Rising, Shares
+from tests.models.test_constraints import EDGES, D, Rising, Shares
 
 RANDOM = np.random.default_rng(0)
 X, Y = RANDOM.normal(size=(2, 200))
@@ -128,7 +128,7 @@ def test_an_effect_with_a_value_for_each_element():
 
 
 def test_such_effects_on_shares_and_gaps():
-    effect, ages = Each(np.log([1.0, 2, 3, 4])), np.arange(4) + 0.5
+    effect, ages = Each(np.log([1.0, 2, 3, 4])), EDGES[:-1] + 0.5
     np.testing.assert_allclose(jg.hazard(jg.Regression(Shares(), w=effect), ages, covariates=[1.0])[0], D / 1000)
     found = jg.hazard(jg.Regression(Rising(), x=effect), ages, covariates=[1.0])[0]
     np.testing.assert_allclose(np.log(found), [-4, -3, -1.5, 0.5])

@@ -16,6 +16,9 @@ from jaxgrad.numerics import store
 MALLOC = ("hugetlb=1", "tcache_count=2000", "mxfast=0", "top_pad=67108864")
 # These take longest for the number of their tests, so they start first and no worker is left with one at the end.
 FIRST = ("tests/test_examples.py", "tests/models/", "tests/fitting/", "tests/kinds/", "tests/engine/")
+# These spend longer in their kernels than in compiling them, so `--unoptimized` would only slow them.
+LONG_PASSES = ("tests/test_examples.py", "tests/fitting/test_bends.py", "tests/kinds/states/")
+SHIPPED_LEVEL = xla.CPU_OPTIONS["xla_backend_optimization_level"]
 
 
 def pytest_addoption(parser):
@@ -27,9 +30,6 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if config.getoption("unoptimized"):
-        # The operations stay the same. Any process that a test starts still compiles them as a user's does.
-        xla.CPU_OPTIONS["xla_backend_optimization_level"] = 0
     if hasattr(config, "workerinput"):
         # The processes that tests start are to be like a user's.
         os.environ.pop("GLIBC_TUNABLES", None)
@@ -72,6 +72,12 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     # What has been imported stays, so the collector need not look at it again.
     gc.freeze()
+
+
+def pytest_runtest_setup(item):
+    """Unoptimized, the operations stay the same. Any process that a test starts compiles them as a user's does."""
+    unoptimized = item.config.getoption("unoptimized") and not item.nodeid.startswith(LONG_PASSES)
+    xla.CPU_OPTIONS["xla_backend_optimization_level"] = 0 if unoptimized else SHIPPED_LEVEL
 
 
 def pytest_runtest_teardown(item, nextitem):

@@ -17,7 +17,13 @@ MALLOC = ("hugetlb=1", "tcache_count=2000", "mxfast=0", "top_pad=67108864")
 # These take longest for the number of their tests, so they start first and no worker is left with one at the end.
 FIRST = ("tests/test_examples.py", "tests/models/", "tests/fitting/", "tests/kinds/", "tests/engine/")
 # These spend longer in their kernels than in compiling them, so `--unoptimized` would only slow them.
-LONG_PASSES = ("tests/test_examples.py", "tests/fitting/test_bends.py", "tests/kinds/states/")
+LONG_PASSES = (
+    "tests/test_examples.py",
+    "tests/fitting/test_bends.py",
+    "tests/kinds/states/",
+    "tests/hazards/",
+    "tests/integration/",
+)
 SHIPPED_LEVEL = xla.CPU_OPTIONS["xla_backend_optimization_level"]
 
 

@@ -16,15 +16,16 @@ START, END = "2014-01-01", "2023-12-31"
 def simulate(size: int = 30_000) -> pd.DataFrame:
     """Policies whose holders die by Gompertz's law and lapse at a constant rate."""
     random = np.random.default_rng(0)
-    issued = np.datetime64("2005-01-01") + random.integers(0, 18 * 365, size)
+    day = np.timedelta64(1, "D")
+    issued = np.datetime64("2005-01-01") + day * random.integers(0, 18 * 365, size)
     age = random.uniform(50, 80, size)
     death = MODE + SCALE * np.log(np.exp((age - MODE) / SCALE) + random.exponential(size=size)) - age
     lapse = random.exponential(1 / LAPSE_RATE, size)
-    left = issued + (np.minimum(death, lapse) * 365.25).astype(int)
+    left = issued + day * (np.minimum(death, lapse) * 365.25).astype(int)
     active = left > np.datetime64(END)
     return pd.DataFrame(
         {
-            "born": issued - (age * 365.25).astype(int),
+            "born": issued - day * (age * 365.25).astype(int),
             "issued": issued,
             "left": np.where(active, np.datetime64("NaT", "D"), left),
             "status": np.where(active, "Active", np.where(death < lapse, "Death", "Lapse")),

@@ -16,12 +16,13 @@ EXPANDED = 10**5
 def simulate(years: int) -> pd.DataFrame:
     """Records that are followed for `years` on average."""
     random = np.random.default_rng(0)
-    entry = np.datetime64("1940-01-01") + random.integers(0, 3650, RECORDS)
+    day = np.timedelta64(1, "D")
+    entry = np.datetime64("1940-01-01") + day * random.integers(0, 3650, RECORDS)
     return pd.DataFrame(
         {
-            "birth": entry - random.integers(20 * 365, 60 * 365, RECORDS),
+            "birth": entry - day * random.integers(20 * 365, 60 * 365, RECORDS),
             "entry": entry,
-            "exit": entry + random.integers(0, 2 * 365 * years, RECORDS),
+            "exit": entry + day * random.integers(0, 2 * 365 * years, RECORDS),
             "status": pd.Categorical.from_codes(random.integers(0, 3, RECORDS), ["censored", "death", "lapse"]),
         }
     )

@@ -97,11 +97,12 @@ def test_exposures_add_up_to_the_time_lived_however_they_are_split(lives, by, de
 
 def test_many_lives_with_one_birthday_give_the_sum_of_their_own_tables():
     random = np.random.default_rng(0)
-    entry = np.datetime64("1980-01-01") + random.integers(0, 4000, 40)
+    day = np.timedelta64(1, "D")
+    entry = np.datetime64("1980-01-01") + day * random.integers(0, 4000, 40)
     records = {
         "birth": np.array(["1952-02-29", "1950-07-04"], "datetime64[D]")[random.integers(0, 2, 40)],
         "entry": entry,
-        "exit": entry + random.integers(0, 15000, 40),
+        "exit": entry + day * random.integers(0, 15000, 40),
         "sum": random.integers(0, 3, 40) * 0.1,
     }
     data = crude.from_dates(records, birth="birth", entry="entry", exit="exit")

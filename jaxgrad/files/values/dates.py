@@ -35,6 +35,7 @@ _NAMED = (
 ORDERS = ("dmy", "mdy", "ymd")
 NOT_A_DATE = np.datetime64("NaT", "D")
 EPOCH_1900, EPOCH_1904 = np.datetime64("1899-12-30"), np.datetime64("1904-01-01")
+_DAY = np.timedelta64(1, "D")
 _LAST_DAY = np.datetime64("9999-12-31")
 
 
@@ -83,12 +84,12 @@ def dates_from_numbers(numbers: np.ndarray, epoch: np.datetime64) -> np.ndarray:
         serial = (numbers >= 1) & (numbers < 110_000) | (numbers == (_LAST_DAY - epoch).astype(np.int64))
         days = numbers[serial].astype(np.int64)
         # Spreadsheets count a 29 February 1900 that never was.
-        dates[serial] = epoch + days + ((days < 60) & (epoch == EPOCH_1900))
+        dates[serial] = epoch + _DAY * (days + ((days < 60) & (epoch == EPOCH_1900)))
     packed = np.flatnonzero((numbers >= 15_000_101) & (numbers <= 99_991_231) & (numbers == np.floor(numbers)))
     digits = numbers[packed].astype(np.int64)
     month, day = digits // 100 % 100, digits % 100
     months = ((digits // 10_000 - 1970) * 12 + month - 1).astype("datetime64[M]")
-    found = months.astype("datetime64[D]") + (day - 1)
+    found = months.astype("datetime64[D]") + _DAY * (day - 1)
     valid = (month >= 1) & (month <= 12) & (found.astype("datetime64[M]") == months)
     dates[packed[valid]] = found[valid]
     return dates

@@ -107,5 +107,13 @@ def test_everything_public_is_in_the_reference():
     assert [name for name in jg.__all__ if f"jaxgrad.{name}\n" not in reference] == []
 
 
+def test_packages_still_offer_what_has_moved_to_a_kind():
+    from jaxgrad.likelihood import find_mesh
+    from jaxgrad.quantities import expected_moves, time_in_state, transition_probability
+
+    for function in (find_mesh, expected_moves, time_in_state, transition_probability):
+        assert function is getattr(jg, function.__name__)
+
+
 if __name__ == "__main__":
     sys.exit(LISTING.write_text("\n".join(listing()) + "\n") == 0)

@@ -73,6 +73,13 @@ def test_a_parametric_bootstrap_of_exposures_with_a_variance_ratio(exposure):
     assert jg.bootstrap(fit, 800, kind="parametric").standard_errors == pytest.approx(fit.standard_errors, rel=0.08)
 
 
+def test_withdrawals_do_not_apply_to_exposures():
+    fit = jg.fit(jg.Exponential(), jg.exposures(age=[1, 2], deaths=[400, 440], central=1000))
+    with pytest.warns(jg.DataWarning, match="do not apply"):
+        found = jg.bootstrap(fit, 20, kind="parametric", withdrawal=1.5)
+    np.testing.assert_array_equal(found.samples, jg.bootstrap(fit, 20, kind="parametric").samples)
+
+
 def test_a_bootstrap_is_seeded_resamples_clusters_and_serves_predict():
     twins = weibull_lives()[np.repeat(np.arange(400), 2)]
     fit = jg.fit(jg.Exponential(), twins, cluster=np.repeat(np.arange(400), 2))

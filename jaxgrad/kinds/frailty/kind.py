@@ -20,9 +20,7 @@ from jaxgrad.kinds.frailty.groups import groups_of, with_groups
 from jaxgrad.kinds.frailty.guide import FrailtyGuide
 from jaxgrad.kinds.frailty.packed import PackedGroups
 from jaxgrad.kinds.frailty.posteriors import given_means
-from jaxgrad.kinds.frailty.rows import (
-    GROUP,
-)
+from jaxgrad.kinds.frailty.rows import GROUP
 from jaxgrad.kinds.frailty.traced import traced_groups
 from jaxgrad.kinds.histories.kind import Histories, require_whole_histories
 from jaxgrad.kinds.lives.kind import Lives
@@ -112,9 +110,6 @@ class Groups(Lives):
         firsts = np.cumsum([0, *(each.max(initial=0) + 1 for each in codes)])
         whole = super().joined(parts)
         return whole.replace(design={**whole.design, GROUP: (np.concatenate(list(map(np.add, codes, firsts))),)})
-
-    def merged(self, flat: Flat, data: Observations) -> Observations:
-        return data
 
     def packed(
         self,

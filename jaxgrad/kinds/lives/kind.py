@@ -171,7 +171,7 @@ class Lives(Kind):
         return combine(*(part.replace(ids=None) for part in parts))
 
     def merged(self, flat: Flat, data: Observations) -> Observations:
-        if len(data) <= _TRIED or data.kind is not None or data.life is not None:
+        if len(data) <= _TRIED or data.kind is not None or data.life is not None or self.interwoven(flat, data):
             return data
         optional = [values for values in (data.horizon, data.weight) if values is not None]
         design = [values for parts in (*flat.columns(data).values(), data.design.get(CLUSTER, ())) for values in parts]

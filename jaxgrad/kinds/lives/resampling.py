@@ -1,11 +1,12 @@
 """The parametric bootstrap: new outcomes for the same lives, or new deaths on the same exposures."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxgrad.errors import DataError
+from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.inference.resampling import whole_counts
 from jaxgrad.kinds.lives.drawing import draw, group
@@ -100,7 +101,8 @@ def has_exposures(data: Observations, withdrawal: Any, edges: Any) -> bool:
     """Whether deaths are to be drawn on exposures, rather than outcomes for lives."""
     exposed = bool((column(data, "kind") != LIVES).any())
     if exposed and (withdrawal is not None or edges is not None):
-        raise DataError("Exposures have no lives to follow, so they take no withdrawal or edges.")
+        message = "Exposures have no lives to follow, so withdrawal and edges do not apply. Leave them out."
+        warnings.warn(message, DataWarning, stacklevel=5)
     return exposed
 
 

@@ -124,9 +124,6 @@ class RiskedLives(Histories):
         whole = any(each[0].max(initial=0) > size / 64 for key, each in data.design.items() if key.startswith(LABELS))
         return data if whole else super().sample(data, size)
 
-    def merged(self, flat: Flat, data: Observations) -> Observations:
-        return data
-
     def packed(
         self,
         flat: Flat,

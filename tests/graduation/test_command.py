@@ -45,7 +45,7 @@ def test_the_united_kingdom_against_the_national_table(run, shared):
     standard = ["--standard", shared / ONS, "--standard-sheet", "2017-2019", "--model", "proportional"]
     _, result, _ = run(*words, *standard, "--ages", "50-100")
     raw = [pd.read_csv(path, sep=r"\s+", skiprows=2).query("Year == 2022").Male[50:101] for path in (deaths, exposures)]
-    sheet = pd.read_excel(shared / ONS, "2017-2019", header=None, engine="calamine")
+    sheet = pd.read_excel(shared / ONS, "2017-2019", header=None, engine="openpyxl")
     q = sheet[pd.to_numeric(sheet[0], errors="coerce") >= 50][2].to_numpy(float)
     assert result["estimates"]["b"] == pytest.approx(raw[0].sum() / (raw[1] @ -np.log1p(-q)))
     assert result["standard_tests"]["chi_square"]["degrees_of_freedom"] == 51

@@ -35,7 +35,7 @@ _FAILED_CELL = re.compile(
 # calamine trusts the sizes that a binary workbook states, and a wrong one aborts the whole process.
 _CHILD = """
 import io, pickle, sys
-path, data, cap = pickle.load(sys.stdin.buffer)
+path, data, cap, is_xls = pickle.load(sys.stdin.buffer)
 sys.path[:] = path
 try:
     import resource
@@ -48,9 +48,10 @@ book = CalamineWorkbook.from_filelike(io.BytesIO(data))
 sheets = {}
 for about in book.sheets_metadata:
     if about.typ == SheetTypeEnum.WorkSheet:
-        sheet = book.get_sheet_by_name(about.name)
+        sheet = book.get_sheet_by_name(about.name, load_merged_cells=is_xls)
         cells = sheet.to_python(skip_empty_area=False)
-        sheets[about.name] = (about.visible == SheetVisibleEnum.Visible, cells, sheet.merged_cell_ranges)
+        merged = sheet.merged_cell_ranges if is_xls else []
+        sheets[about.name] = (about.visible == SheetVisibleEnum.Visible, cells, merged)
 pickle.dump(sheets, sys.stdout.buffer)
 """
 
@@ -122,7 +123,7 @@ class _OpenXml:
 
     def cells(self, name: str) -> tuple[list[list[Any]], list[Range]]:
         failed = _survey_sheet(self.archive, self.parts[name])
-        sheet = _guarded(self.book.get_sheet_by_name, name)
+        sheet = _guarded(lambda: self.book.get_sheet_by_name(name, load_merged_cells=True))
         rows = _guarded(lambda: sheet.to_python(skip_empty_area=False))
         for (row, column), text in failed.items():
             if 0 <= row < len(rows) and column < len(rows[row]):
@@ -134,7 +135,7 @@ class _Binary:
     """An xls, xlsb or ods workbook, read whole in a process of its own."""
 
     def __init__(self, data: bytes, archive: zipfile.ZipFile | None) -> None:
-        request = pickle.dumps((sys.path, data, max(1024**3, 100 * len(data))))
+        request = pickle.dumps((sys.path, data, max(1024**3, 100 * len(data)), archive is None))
         try:
             done = subprocess.run(
                 [sys.executable, "-I", "-c", _CHILD], input=request, capture_output=True, timeout=20 + len(data) / 1e5

@@ -26,11 +26,11 @@ _TIME = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +")
 _DIGITS = re.compile(r"([0-9]{1,4})([-/. ]) ?([0-9]{1,2})\2 ?([0-9]{1,4})")
-_DAY, _NAME, _YEAR = r"([0-9]{1,2})(?:st|nd|rd|th)?", r"([^\W\d_]{3,10})", r"([0-9]{4}|[0-9]{2})"
+_ORDINAL, _NAME, _YEAR = r"([0-9]{1,2})(?:st|nd|rd|th)?", r"([^\W\d_]{3,10})", r"([0-9]{4}|[0-9]{2})"
 _NAMED = (
-    (re.compile(rf"{_DAY}[-/. ]*{_NAME}[-/., ]*{_YEAR}"), (3, 2, 1)),
-    (re.compile(rf"{_NAME}[-/. ]*{_DAY}[-/., ]+{_YEAR}"), (3, 1, 2)),
-    (re.compile(rf"([0-9]{{4}})[-/. ]*{_NAME}[-/. ]*{_DAY}"), (1, 2, 3)),
+    (re.compile(rf"{_ORDINAL}[-/. ]*{_NAME}[-/., ]*{_YEAR}"), (3, 2, 1)),
+    (re.compile(rf"{_NAME}[-/. ]*{_ORDINAL}[-/., ]+{_YEAR}"), (3, 1, 2)),
+    (re.compile(rf"([0-9]{{4}})[-/. ]*{_NAME}[-/. ]*{_ORDINAL}"), (1, 2, 3)),
 )
 ORDERS = ("dmy", "mdy", "ymd")
 NOT_A_DATE = np.datetime64("NaT", "D")

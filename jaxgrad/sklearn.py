@@ -129,18 +129,20 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """Each row's median lifetime. It is infinite if survival stays above a half, as that of `Cox` may."""
         matrix = self._matrix(X)
-        return quantities.quantile(self.fit_.model, 0.5, covariates=matrix)
+        return np.asarray(quantities.quantile(self.fit_.model, 0.5, covariates=matrix))
 
     def predict_survival_function(self, X: Any, times: Any = None, *, given: float = 0.0) -> np.ndarray:
         """Survival for each row at each time. The times default to `times_`, quantiles of the training events."""
         matrix = self._matrix(X)
-        return quantities.survival(self.fit_.model, self.times_ if times is None else times, given, covariates=matrix)
+        times = self.times_ if times is None else times
+        return np.asarray(quantities.survival(self.fit_.model, times, given, covariates=matrix))
 
     def predict_cumulative_incidence(self, X: Any, times: Any = None, *, cause: Any, given: float = 0.0) -> np.ndarray:
         """The probability of having left by `cause`, for each row at each time."""
         matrix = self._matrix(X)
         times = self.times_ if times is None else times
-        return quantities.cumulative_incidence(self.fit_.model, times, cause=cause, given=given, covariates=matrix)
+        incidence = quantities.cumulative_incidence(self.fit_.model, times, cause=cause, given=given, covariates=matrix)
+        return np.asarray(incidence)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log-likelihood of a life in these data; for `Cox`, their own partial one. Higher is better."""

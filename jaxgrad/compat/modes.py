@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
 from jaxgrad.compat.jaxprs import operations
 
@@ -24,7 +25,7 @@ class NoDerivative(TypeError):
     """A derivative that JAX can take in neither mode."""
 
 
-def _traced(function: Callable[..., Any], arrays: Arrays) -> Any:
+def _traced(function: Callable[..., Any], arrays: Sequence[ArrayLike]) -> Any:
     return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)) for a in arrays))
 
 
@@ -58,7 +59,7 @@ def _by_differences(function: Callable[..., Any], moving: tuple[int, ...], has_a
     return lambda *arrays: (list(zip(*(in_one(arrays, i) for i in moving), strict=True)), function(*arrays)[1])
 
 
-def _attempt(function: Callable[..., Arrays], mode: Any, moving: tuple[int, ...], arrays: Arrays) -> Any:
+def _attempt(function: Callable[..., Arrays], mode: Any, moving: tuple[int, ...], arrays: Sequence[ArrayLike]) -> Any:
     """The jaxpr of `_with_jacobians`, or the error that this mode gives."""
     try:
         found = _traced(_with_jacobians(function, mode, moving), arrays)
@@ -72,7 +73,7 @@ def _runner(closed: Any) -> Callable[..., Arrays]:
     return lambda *arrays: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *arrays)
 
 
-def lacks_a_mode(closed: Any, arrays: Arrays) -> bool:
+def lacks_a_mode(closed: Any, arrays: Sequence[ArrayLike]) -> bool:
     """Whether a traced function has derivatives in only one mode. Most are cleared by a look at their primitives."""
     found = set(operations(closed))
     suspects = [jax.jacfwd] * ("custom_vjp_call" in found) + [jax.jacrev] * ("while" in found)
@@ -111,7 +112,7 @@ def _ruled(function: Callable[..., Arrays], name: str, order: int = 1) -> Callab
     return ruled
 
 
-def in_both_modes(function: Callable[..., Array], arrays: Arrays, name: str) -> Array:
+def in_both_modes(function: Callable[..., ArrayLike], arrays: Sequence[ArrayLike], name: str) -> Array:
     """`function(*arrays)`, which gives one floating array, with derivatives in both modes."""
     closed = _traced(function, arrays)
     # What it closes over is made an argument, since that may be traced too.

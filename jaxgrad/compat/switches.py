@@ -7,14 +7,11 @@ be differentiated. Any other switch is left for a mesh to find.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
-
-# A tracer, a NumPy array or a number.
-Array: TypeAlias = Any
 
 _LINEAR = frozenset({
     "add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "concatenate", "stack",
@@ -29,33 +26,33 @@ class _Value(NamedTuple):
     With `undo`, it is a monotone function of that line, which takes a value where the line takes `undo(value)`.
     """
 
-    array: Array
+    array: jax.Array
     degree: int
-    undo: Callable[[Array], Array] | None = None
+    undo: Callable[[jax.Array], jax.Array] | None = None
 
 
-def _where_positive(function: Callable[[Array], Array], value: Array) -> Array:
+def _where_positive(function: Callable[[jax.Array], jax.Array], value: jax.Array) -> jax.Array:
     """A level that is never reached gives infinity, with finite derivatives."""
     reached = (value > 0) & jnp.isfinite(value)
     return jnp.where(reached, function(jnp.where(reached, value, 1.0)), jnp.inf)
 
 
-def _quotient(top: Array, bottom: Array) -> Array:
+def _quotient(top: jax.Array, bottom: jax.Array | float) -> jax.Array:
     reached = (bottom != 0) & jnp.isfinite(top) & jnp.isfinite(bottom)
     return jnp.where(reached, jnp.where(reached, top, 0.0) / jnp.where(reached, bottom, 1.0), jnp.inf)
 
 
-def _root(value: Array, power: Array) -> Array:
+def _root(value: jax.Array, power: jax.Array | float) -> jax.Array:
     return _exp(_quotient(_where_positive(jnp.log, value), power))
 
 
-def _exp(value: Array) -> Array:
+def _exp(value: jax.Array) -> jax.Array:
     reached = value < jnp.log(jnp.finfo(jnp.result_type(value)).max) / 4
     return jnp.where(reached, jnp.exp(jnp.where(reached, value, 0.0)), jnp.inf)
 
 
 # For each operation, the argument that gives the result y: from the constant c, and whether that argument is first.
-_INVERSES: dict[str, Callable[[Array, Array, bool], Array]] = {
+_INVERSES: dict[str, Callable[[jax.Array, Any, bool], jax.Array]] = {
     **dict.fromkeys(("max", "min", "convert_element_type", "copy", "copy_p"), lambda y, c, first: y),
     "neg": lambda y, c, first: -y,
     "add": lambda y, c, first: y - c,
@@ -89,7 +86,7 @@ def _degree(name: str, degrees: list[int], floating: bool) -> int | None:
     return 1 if floating and (name in _LINEAR or scaled) else None
 
 
-def _crossing(name: str, inputs: Sequence[_Value | None]) -> list[Array]:
+def _crossing(name: str, inputs: Sequence[_Value | None]) -> list[jax.Array]:
     """The lines whose zeros this operation switches at."""
     if name == "clamp":
         return _crossing("max", inputs[:2]) + _crossing("min", inputs[1:])
@@ -118,14 +115,14 @@ def _inner(equation: Any) -> Any:
     return body if body is not None and len(body.eqns) == 1 else None
 
 
-def _apply(equation: Any, arrays: list[Array]) -> list[Array]:
+def _apply(equation: Any, arrays: list[jax.Array]) -> list[jax.Array]:
     options = equation.primitive.get_bind_params(equation.params)
     functions, options = options if isinstance(options, tuple) else ((), options)
     result = equation.primitive.bind(*functions, *arrays, **options)
     return result if equation.primitive.multiple_results else [result]
 
 
-def _follow(closed: Any, arguments: Sequence[_Value | None], lines: list[Array]) -> list[_Value | None]:
+def _follow(closed: Any, arguments: Sequence[_Value | None], lines: list[jax.Array]) -> list[_Value | None]:
     """Run what is constant or straight in a traced function, and collect the lines that it switches on."""
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip(jaxpr.constvars, (_Value(array, 0) for array in getattr(closed, "consts", ())), strict=True))
@@ -156,13 +153,13 @@ def _follow(closed: Any, arguments: Sequence[_Value | None], lines: list[Array])
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def switch_times(function: Callable[[Array], Array], dtype: Any) -> Array:
+def switch_times(function: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.Array:
     """The times at which a function of one time switches on a straight line. A line that is level gives infinity."""
     zero = jnp.zeros((), dtype)
     closed = jax.make_jaxpr(function)(zero)
 
-    def lines(t: Array) -> Array:
-        found: list[Array] = []
+    def lines(t: jax.Array) -> jax.Array:
+        found: list[jax.Array] = []
         _follow(closed, [_Value(t, 1)], found)
         return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(line).astype(dtype) for line in found)])
 

@@ -74,7 +74,8 @@ class Coding:
         """The sum of coefficients times columns, for inputs that have the columns on their first axis."""
         if self.is_plain:
             return coefficients @ columns
-        padded, total = jnp.append(coefficients, 0.0), 0.0
+        padded = jnp.append(coefficients, 0.0)
+        total: Scalar = 0.0
         for code, values, places in self.bundles:
             if code is None:
                 total += padded[places[0]] @ columns[values]

@@ -170,7 +170,7 @@ def resolved(value: Any) -> Scalar:
     return value
 
 
-def design_columns(data: Any, key: str) -> Sequence[Array]:
+def design_columns(data: Any, key: str) -> Sequence[np.ndarray]:
     return list(np.asarray(data.covariates).T) if key == MATRIX else data.design[key]
 
 

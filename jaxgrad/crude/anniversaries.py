@@ -7,8 +7,6 @@ import functools
 
 import numpy as np
 
-from jaxgrad.numerics.precision import Array
-
 _LEAP_DAY = 59
 _NEW_YEARS = (np.arange(10_400) - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64)
 _COMMON = np.diff(_NEW_YEARS) == 365
@@ -32,7 +30,7 @@ def _firsts() -> np.ndarray:
     return (np.arange(12 * len(_NEW_YEARS)) - 12 * 1970).astype("datetime64[M]").astype("datetime64[D]").view(np.int64)
 
 
-def _between_days(start: np.ndarray, end: np.ndarray, share: Array) -> np.ndarray:
+def _between_days(start: np.ndarray, end: np.ndarray, share: np.ndarray | float) -> np.ndarray:
     """The moment, in days, at a share of the way from one day's start to another's."""
     day = start + share * (end - start)
     return np.where(np.abs(day - np.rint(day)) < _SAME_DAY, np.rint(day), day)
@@ -41,16 +39,16 @@ def _between_days(start: np.ndarray, end: np.ndarray, share: Array) -> np.ndarra
 class Anniversaries:
     """The anniversaries of some origins. In a common year, that of 29 February is on the 28th."""
 
-    def __init__(self, origin: Array) -> None:
+    def __init__(self, origin: np.ndarray | int) -> None:
         year = origin // 366
         self.day = origin - 366 * year
         self.slot = 2 * year + (self.day >= _LEAP_DAY)
 
-    def on(self, number: Array) -> np.ndarray:
+    def on(self, number: np.ndarray | int) -> np.ndarray:
         """The day of the anniversary with that number."""
         return _STARTS[self.slot + 2 * number] + self.day
 
-    def monthly(self, number: Array) -> np.ndarray:
+    def monthly(self, number: np.ndarray) -> np.ndarray:
         """The same day of the month so many months on, or that month's last day if it is too short."""
         month = np.searchsorted(_MONTH_STARTS, self.day, "right") - 1
         wanted = 12 * (self.slot // 2) + month + number
@@ -61,7 +59,7 @@ class Anniversaries:
         whole = np.floor(time).astype(np.int64)
         return _between_days(self.monthly(months * whole), self.monthly(months * (whole + 1)), time - whole)
 
-    def years_at(self, day: Array) -> np.ndarray:
+    def years_at(self, day: np.ndarray) -> np.ndarray:
         """The whole years by the start of `day`, plus the share that has passed of the 365 or 366 days to the next."""
         years = np.rint((day - self.on(0)) / _MEAN_YEAR).astype(np.int64)
         years -= day < self.on(years)

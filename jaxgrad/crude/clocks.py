@@ -1,6 +1,6 @@
 """Clocks: where the years of age, of duration and of the calendar end on the time scale of each life."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
 from jaxgrad.crude.spells import arguments_beside
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
-from jaxgrad.numerics.precision import Array
 from jaxgrad.observations import Observations
 from jaxgrad.observations.arguments import Column
 from jaxgrad.observations.rows import describe_rows, source_table
@@ -27,23 +26,25 @@ class Clock(NamedTuple):
     """
 
     offset: float
-    shift: Array = 0.0
-    origin: Array = None
-    other: Array = None
+    shift: np.ndarray | float = 0.0
+    origin: np.ndarray | None = None
+    other: np.ndarray | int = 0
     months: int = 12
 
     @property
     def is_own(self) -> bool:
         """Whether this is the time scale of the observations themselves."""
-        return np.ndim(self.shift) == 0 and self.shift == 0
+        return np.ndim(self.shift) == 0 and bool(self.shift == 0)
 
-    def take(self, rows: Array) -> "Clock":
-        shift, origin, other = (values[rows] if np.ndim(values) else values for values in self[1:4])
+    def take(self, rows: np.ndarray) -> "Clock":
+        parts: tuple[Any, ...] = self[1:4]
+        shift, origin, other = (values[rows] if np.ndim(values) else values for values in parts)
         return Clock(self.offset, shift, origin, other, self.months)
 
     def keys(self) -> list[np.ndarray]:
         """What two lives must share for their years to end at the same times."""
-        return [values for values in ([self.shift] if self.origin is None else self[2:4]) if np.ndim(values)]
+        parts = [self.shift] if self.origin is None else [self.origin, self.other]
+        return [values for values in parts if isinstance(values, np.ndarray) and values.ndim]
 
     def end(self, year: np.ndarray) -> np.ndarray:
         if self.origin is None:
@@ -109,7 +110,7 @@ def _origins(data: Observations, name: str) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def _dated(offset: float, origin: np.ndarray, other: Array) -> Clock:
+def _dated(offset: float, origin: np.ndarray, other: np.ndarray | int) -> Clock:
     return Clock(offset) if np.array_equal(origin, other) else Clock(offset, (other - origin) / 366, origin, other)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special
 
 from jaxgrad.errors import DataError
-from jaxgrad.numerics.precision import Array
 
 
 def tail_of(level: float) -> float:
@@ -14,13 +13,15 @@ def tail_of(level: float) -> float:
     return (1 - level) / 2
 
 
-def divide(top: Array, bottom: Array, otherwise: float = np.nan) -> np.ndarray:
+def divide(top: np.ndarray | float, bottom: np.ndarray | float, otherwise: float = np.nan) -> np.ndarray:
     """`top / bottom`, or `otherwise` where `bottom` is not positive."""
     top, bottom = np.broadcast_arrays(top, bottom)
     return np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > 0)
 
 
-def poisson_rate(deaths: Array, central: Array, ratio: Array, tail: float) -> dict[str, np.ndarray]:
+def poisson_rate(
+    deaths: np.ndarray, central: np.ndarray, ratio: np.ndarray | float, tail: float
+) -> dict[str, np.ndarray]:
     """Deaths over exposure with Garwood's exact limits, where the deaths have `ratio` times their Poisson variance."""
     events, years = divide(deaths, ratio, 0.0), divide(central, ratio, 0.0)
     # A large table repeats a few counts, and these inverses are slow.

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from jaxgrad.models.constraints import Constraint, Interval, Joint
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import Slot, slots
 from jaxgrad.numerics.arrays import KnownArrays
-from jaxgrad.numerics.precision import Array, as_float, largest_exponent, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, absolute, as_float, largest_exponent, namespace
 
 
 class Piece(NamedTuple):
@@ -81,10 +81,10 @@ class Layout:
         pieces = tuple(piece._replace(linear=False) for piece in self.pieces)
         return dataclasses.replace(self, pieces=pieces, linear_keys=(), codings=())
 
-    def in_range(self, free: Array) -> Array:
+    def in_range(self, free: ArrayT) -> ArrayT:
         """Whether second derivatives can be trusted: no logarithm is so large that its parameter's square overflows."""
         logged = np.array([entry.bounded for piece in self.pieces for entry in piece.entries], bool)
-        size = abs(free)
+        size = absolute(free)
         return ~(logged & (size > largest_exponent(free.dtype)) & (size < np.inf)).any(-1)
 
     def build(self, free: Array, knowns: KnownArrays) -> Any:
@@ -105,7 +105,7 @@ def is_linear(effect: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Flat:
+class Flat(Generic[ArrayT]):
     """A bound model taken apart.
 
     Attributes:
@@ -124,7 +124,7 @@ class Flat:
     layout: Layout
     generic: Layout
     keys: dict[str, str]
-    free: Array
+    free: ArrayT
     knowns: tuple[Array, ...]
 
     @functools.cached_property
@@ -140,7 +140,9 @@ class Flat:
     def of_levels(self) -> np.ndarray:
         """Which free entries are coefficients of the levels of large factors."""
         pairs = zip(self.slots, self.layout.pieces, strict=True)
-        masks = [s.owner.coding.coded if p.linear else np.zeros(math.prod(p.shape), bool) for s, p in pairs]
+        masks: list[np.ndarray] = [
+            s.owner.coding.coded if p.linear else np.zeros(math.prod(p.shape), bool) for s, p in pairs
+        ]
         return np.concatenate([np.zeros(0, bool), *masks])
 
     @functools.cached_property
@@ -148,7 +150,7 @@ class Flat:
         """The range of each natural parameter, taken alone."""
         return [slot.constraint.element for slot in self.slots for _ in range(math.prod(slot.shape))]
 
-    def remapped(self, constraints: Mapping[int, Constraint]) -> "Flat":
+    def remapped(self, constraints: Mapping[int, Constraint]) -> "Flat[ArrayT]":
         """The same model with other maps from the free scale, for the pieces that start at these places."""
         pieces = tuple(p._replace(constraint=constraints.get(p.start, p.constraint)) for p in self.layout.pieces)
         layout, generic = (dataclasses.replace(each, pieces=pieces) for each in (self.layout, self.generic))
@@ -159,19 +161,19 @@ class Flat:
         """The model with other free parameters."""
         return self.layout.build(free, self.knowns)
 
-    def free_of(self, model: Any) -> Array:
+    def free_of(self, model: Any) -> ArrayT:
         """The free parameters of another model of this structure."""
         leaves = jax.tree.leaves(model)
         # A field that reads a column has no leaf, and one that was given a number has.
         found = self.slots if len(leaves) == len(self.layout.statics) else slots(model)
         return _free(self.layout.pieces, found, leaves)
 
-    def natural(self, free: Array) -> Array:
+    def natural(self, free: ArrayT) -> ArrayT:
         """The natural parameters. Here and below, `free` may have leading axes."""
-        values = [piece.constraint.natural(free[..., piece.span]) for piece in self.layout.pieces]
+        values: list[ArrayT] = [piece.constraint.natural(free[..., piece.span]) for piece in self.layout.pieces]
         return namespace(free).concatenate([free[..., :0], *values], axis=-1)
 
-    def _slopes(self, free: Array) -> Array:
+    def _slopes(self, free: ArrayT) -> ArrayT:
         """The derivative of each natural parameter in its own entry; 0 for those that are constrained jointly."""
         xp = namespace(free)
         slopes = [free[..., :0]]
@@ -182,7 +184,7 @@ class Flat:
             slopes.append(constraint.element.slope(constraint.natural(own)) if alone else xp.zeros_like(own))
         return xp.concatenate(slopes, axis=-1)
 
-    def jacobian(self, free: Array) -> Array:
+    def jacobian(self, free: ArrayT) -> ArrayT:
         """The derivatives of the natural parameters (rows) in the free ones (columns)."""
         xp = namespace(free)
         size = self.layout.size
@@ -208,18 +210,18 @@ class Flat:
             moved[piece.span] = constraint.jacobian(free[piece.span])[:, moved[piece.span]].any(axis=1)
         return np.flatnonzero(moved).tolist()
 
-    def columns(self, data: Any) -> dict[str, Sequence[Array]]:
+    def columns(self, data: Any) -> dict[str, Sequence[np.ndarray]]:
         """The covariate columns behind each input of the generic model."""
         return {name: design_columns(data, key) for name, key in self.keys.items()}
 
 
-def _free(pieces: Sequence[Piece], found: list[Slot], leaves: list[Any]) -> Array:
+def _free(pieces: Sequence[Piece], found: list[Slot], leaves: list[ArrayT]) -> ArrayT:
     pairs = zip(pieces, found, strict=True)
     parts = [piece.constraint.free(as_float(leaves[slot.leaf]).ravel()) for piece, slot in pairs]
     return namespace(*parts).concatenate(parts) if parts else np.zeros(0)
 
 
-def flatten(model: Any) -> Flat:
+def flatten(model: Any) -> Flat[Any]:
     leaves, structure = jax.tree.flatten(model)
     found = slots(model)
     keys = [slot.key for slot in found]

@@ -25,9 +25,9 @@ class UnitDerivatives(NamedTuple):
         mixed: Whether they are from a sum over nodes, in which every parameter meets every other.
     """
 
-    values: Array
-    gradient: Array
-    hessian: Array | None
+    values: jax.Array
+    gradient: jax.Array
+    hessian: jax.Array | None
     mixed: bool
 
 
@@ -38,18 +38,18 @@ def place(i: np.ndarray, j: np.ndarray) -> np.ndarray:
 
 
 def _along_seeds(
-    terms: Callable[..., Any], point: Any, tangents: Callable[[Array], Any], seeds: Array, order: int
-) -> tuple[list[Array], list[Array], list[Array] | None]:
+    terms: Callable[..., Any], point: Any, tangents: Callable[[jax.Array], Any], seeds: jax.Array, order: int
+) -> tuple[list[jax.Array], list[jax.Array], list[jax.Array] | None]:
     """Each term's value, its first derivatives along the seeds, and its second along their pairs."""
 
-    def first_order(seed: Array, *point: Any) -> Any:
+    def first_order(seed: jax.Array, *point: Any) -> Any:
         return jax.jvp(terms, point, tangents(seed))
 
     if order == 1:
         values, firsts = jax.vmap(lambda seed: first_order(seed, *point), out_axes=(None, 0))(seeds)
         return values, firsts, None
 
-    def second_order(seed: Array, other_seed: Array) -> Any:
+    def second_order(seed: jax.Array, other_seed: jax.Array) -> Any:
         return jax.jvp(lambda *point: first_order(seed, *point), point, tangents(other_seed))
 
     i, j = np.tril_indices(len(seeds))
@@ -59,7 +59,7 @@ def _along_seeds(
     return values, [first[diagonal] for first in firsts], seconds
 
 
-def _by_parameter(tables: Sequence[Array], reads: np.ndarray, rows: np.ndarray) -> Array:
+def _by_parameter(tables: Sequence[jax.Array], reads: np.ndarray, rows: np.ndarray) -> jax.Array:
     """From each term's derivatives by seed, those of their sum by parameter, or by pair of parameters.
 
     Row k is the sum, over the terms that `reads[:, k]` marks, of the row `rows[k]` of their tables.
@@ -81,7 +81,7 @@ def _by_parameter(tables: Sequence[Array], reads: np.ndarray, rows: np.ndarray) 
     return sum(rest, first)
 
 
-def _log_sum_and_shares(by_node: Array) -> tuple[Array, Array]:
+def _log_sum_and_shares(by_node: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The log of the sum of `exp` over the first axis, and each node's share of that sum."""
     by_node = stored(by_node)
     top = jnp.max(by_node, axis=0)
@@ -92,18 +92,22 @@ def _log_sum_and_shares(by_node: Array) -> tuple[Array, Array]:
 
 
 def derivatives(
-    terms: Callable[..., list[Array]], point: Any, tangents: Callable[[Array], Any], pattern: Pattern, order: int
+    terms: Callable[..., list[jax.Array]],
+    point: Any,
+    tangents: Callable[[jax.Array], Any],
+    pattern: Pattern,
+    order: int,
 ) -> UnitDerivatives:
     """Those of `terms(*point)`, which have the units last. `tangents` turns a vector into a change of the point."""
     reads, colors = pattern
     # A seed moves all the parameters of one color at once. No term reads two of them, so each can be told apart.
     seeds = (np.arange(pattern.directions)[:, None] == colors).astype(point[0].dtype)
     values, firsts, seconds = _along_seeds(terms, point, tangents, seeds, order)
-    total: Array = sum(values[1:], values[0])
+    total: jax.Array = sum(values[1:], values[0])
     gradients = _by_parameter(firsts, reads, colors)
     i, j = np.tril_indices(len(colors))
 
-    def by_pair(tables: Sequence[Array]) -> Array:
+    def by_pair(tables: Sequence[jax.Array]) -> jax.Array:
         return _by_parameter(tables, reads[:, i] & reads[:, j], place(colors[i], colors[j]))
 
     if total.ndim == 1:
@@ -111,7 +115,7 @@ def derivatives(
 
     value, shares = _log_sum_and_shares(total)
 
-    def mean_over_nodes(table: Array) -> Array:
+    def mean_over_nodes(table: Array) -> jax.Array:
         # A node with no share may have no finite derivative.
         return stored(stored(jnp.where(shares[None] == 0, 0.0, shares[None] * table)).sum(axis=1))
 

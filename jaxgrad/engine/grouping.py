@@ -14,7 +14,6 @@ from jaxgrad.engine.recipe import Recipe
 from jaxgrad.numerics.arrays import Count, Free, KnownArrays, Stack
 from jaxgrad.numerics.compilation import aligned_empty, in_parallel, map_blocks
 from jaxgrad.numerics.devices import host
-from jaxgrad.numerics.precision import Array
 
 # How many blocks an accelerator takes side by side.
 _ABREAST = 64
@@ -24,8 +23,8 @@ _ABREAST = 64
 def _by_block(kernel: Kernel, abreast: bool) -> Kernel:
     """The kernel with a row of parameters for each block, and a result for each."""
 
-    def run(recipe: Recipe, frees: Array, knowns: KnownArrays, blocks: Stack, used: Count) -> Array:
-        def one(pair: tuple[Array, Array]) -> Array:
+    def run(recipe: Recipe, frees: jax.Array, knowns: KnownArrays, blocks: Stack, used: Count) -> jax.Array:
+        def one(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
             return kernel(recipe, pair[0], knowns, pair[1][None], 1)
 
         if abreast:

@@ -13,11 +13,11 @@ from jaxgrad.engine.local import Block, Local
 from jaxgrad.engine.recipe import Recipe
 from jaxgrad.numerics.arrays import ByUnit, Count, KernelSums, KnownArrays, Stack, TracedFree, UnitTable
 from jaxgrad.numerics.compilation import map_blocks, sum_blocks
-from jaxgrad.numerics.precision import Array
+from jaxgrad.numerics.precision import ArrayT
 
 
 def _sums(
-    local: Callable[[Block, Array], Local],
+    local: Callable[[Block, jax.Array], Local],
     recipe: Recipe,
     free: TracedFree,
     knowns: KnownArrays,
@@ -29,7 +29,7 @@ def _sums(
     free = free.astype(dtype)
     knowns = jax.tree.map(lambda array: array.astype(dtype) if eqx.is_inexact_array(array) else array, knowns)
 
-    def block_sums(numbers: Array) -> Any:
+    def block_sums(numbers: jax.Array) -> Any:
         # An accelerator would round float32 products to ten bits.
         with jax.default_matmul_precision(None if dtype == np.float64 else "highest"):
             block = Block(recipe, free, knowns, numbers.astype(dtype))
@@ -54,7 +54,7 @@ def derivative_kernel(
 def products_kernel(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> KernelSums:
     """The same sums with, in the Hessian's place, the middle of a sandwich in which units are independent."""
 
-    def squared(block: Block, numbers: Array) -> Local:
+    def squared(block: Block, numbers: jax.Array) -> Local:
         return block.squared(jnp.where(numbers[0] == 0, 0.0, numbers[int(recipe.has_sandwich_weights)]))
 
     return _sums(squared, recipe, free, knowns, blocks, used)
@@ -68,14 +68,14 @@ def value_kernel(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: 
 def score_kernel(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> UnitTable:
     """Each unit's value and gradient before its multiplier, as `products.unit_scores` lays it out."""
 
-    def scores(numbers: Array) -> Array:
+    def scores(numbers: jax.Array) -> jax.Array:
         block = Block(recipe, free, knowns, numbers)
         return products.unit_scores(recipe.layout, *block.scores(), block.designs)
 
     return map_blocks(scores, blocks, used)
 
 
-def split_derivatives(vector: Array) -> tuple[Array, Array, Array]:
+def split_derivatives(vector: ArrayT) -> tuple[ArrayT, ArrayT, ArrayT]:
     """The value, gradient and Hessian in the result of `products.assembled`, or in a batch of results."""
     size = int(np.sqrt(vector.shape[-1] - 1))
     return vector[..., 0], vector[..., 1 : 1 + size], vector[..., 1 + size :].reshape(*vector.shape[:-1], size, size)

@@ -35,10 +35,10 @@ class Local(NamedTuple):
     """
 
     value: Scalar
-    gradient: Array
-    hessian: Array | None
-    slopes: list[Array]
-    curvatures: list[Array]
+    gradient: jax.Array
+    hessian: jax.Array | None
+    slopes: list[jax.Array]
+    curvatures: list[jax.Array]
     apart: np.ndarray | None = None
 
 
@@ -51,7 +51,7 @@ class Block:
         predictors: Each one's value in each row.
     """
 
-    def __init__(self, recipe: Recipe, free: TracedFree, knowns: KnownArrays, block: Array) -> None:
+    def __init__(self, recipe: Recipe, free: TracedFree, knowns: KnownArrays, block: jax.Array) -> None:
         self.recipe = recipe
         self.free = free
         self.knowns = knowns
@@ -64,11 +64,11 @@ class Block:
         each = zip(layout.codings, (piece for piece in layout.pieces if piece.linear), self.designs, strict=True)
         self.predictors = [coding.value(free[piece.span], design) for coding, piece, design in each]
 
-    def _split(self, direct: Array) -> list[Array]:
+    def _split(self, direct: jax.Array) -> list[jax.Array]:
         ends = np.cumsum([piece.span.stop - piece.start for piece in self.pieces], dtype=int)
         return jnp.split(direct, ends[:-1])[: len(ends)]
 
-    def _model(self, direct: Sequence[Array]) -> Any:
+    def _model(self, direct: Sequence[jax.Array]) -> Any:
         layout = self.recipe.layout
         parts = iter(direct)
         values = [self.free[piece.span] if piece.linear else next(parts) for piece in layout.pieces]
@@ -81,12 +81,14 @@ class Block:
         law = map_effects(lambda effect: next(given) if is_linear(effect) else effect(own[effect.key]), model)
         return term(law, unit, self.knowns, *more)
 
-    def _each(self, term: Callable[..., Any], direct: Sequence[Array], predictors: list[Array], *more: Array) -> Any:
+    def _each(
+        self, term: Callable[..., Any], direct: Sequence[jax.Array], predictors: list[jax.Array], *more: jax.Array
+    ) -> Any:
         """One of the recipe's methods, for each unit."""
         one = functools.partial(self._unit, term, self._model(direct))
         return self.recipe.over_units(one, self.units, self.inputs, predictors, *more)
 
-    def _terms(self, direct: Sequence[Array], predictors: list[Array]) -> list[Array]:
+    def _terms(self, direct: Sequence[jax.Array], predictors: list[jax.Array]) -> list[jax.Array]:
         """Each unit's terms; with the nodes first, if it has any, so that every loop runs along the units."""
         if not self.recipe.has_nodes:
             return self._each(self.recipe.terms, direct, predictors)
@@ -95,24 +97,24 @@ class Block:
         nodes, log_weights = (stored(each.T.ravel()).reshape(each.T.shape) for each in found)
         return [*jax.vmap(lambda node: self._each(self.recipe.terms, direct, predictors, node))(nodes), log_weights]
 
-    def _total(self, direct: Array, predictors: list[Array]) -> Scalar:
+    def _total(self, direct: jax.Array, predictors: list[jax.Array]) -> Scalar:
         return jnp.sum(self.multipliers * self._each(self.recipe.log_likelihood, self._split(direct), predictors))
 
-    def _tangents(self, direction: Array) -> tuple[Array, list[Array]]:
+    def _tangents(self, direction: Array) -> tuple[Array, list[jax.Array]]:
         # Rows are independent, so moving all their predictors at once gives each row's own derivative.
         n = len(self.direct)
         shape = self.multipliers.shape
         return direction[:n], [jnp.broadcast_to(direction[n + j], shape) for j in range(len(self.predictors))]
 
-    def values(self) -> Array:
+    def values(self) -> jax.Array:
         """Each unit's, before its multiplier."""
         return self._each(self.recipe.log_likelihood, self._split(self.direct), self.predictors)
 
-    def scores(self) -> tuple[Array, Array, list[Array]]:
+    def scores(self) -> tuple[jax.Array, jax.Array, list[jax.Array]]:
         """Each unit's value before its multiplier, and its gradient, units last: in `direct`, and in each predictor."""
 
-        def one(unit: Any, own: dict[str, Array], values: list[Scalar]) -> Any:
-            def value(direct: Array, values: list[Scalar]) -> Scalar:
+        def one(unit: Any, own: dict[str, jax.Array], values: list[Scalar]) -> Any:
+            def value(direct: jax.Array, values: list[Scalar]) -> Scalar:
                 return self._unit(self.recipe.log_likelihood, self._model(self._split(direct)), unit, own, values)
 
             return jax.value_and_grad(value, (0, 1))(self.direct, values)
@@ -154,7 +156,7 @@ class Block:
         return Local(value, direct, hessian[: len(self.direct)], slopes, curvatures)
 
     def _forward(self, pattern: sparsity.Pattern, order: int) -> Local:
-        def terms(direct: Array, predictors: list[Array]) -> list[Array]:
+        def terms(direct: jax.Array, predictors: list[jax.Array]) -> list[jax.Array]:
             return self._terms(self._split(direct), predictors)
 
         by_unit = forward.derivatives(terms, (self.direct, self.predictors), self._tangents, pattern, order)
@@ -172,7 +174,7 @@ class Block:
         apart = None if by_unit.mixed else ~(pattern.reads.T @ pattern.reads)[n:, n:]
         return Local(value, gradient, hessian, slopes, curvatures, apart)
 
-    def squared(self, multipliers: Array) -> Local:
+    def squared(self, multipliers: jax.Array) -> Local:
         """The outer products of the units' gradients, in the place of second derivatives."""
         _, direct, slopes = self.scores()
         weighted = jnp.concatenate([direct, *(slope[None] for slope in slopes)]) * multipliers[None]

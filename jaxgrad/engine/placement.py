@@ -11,7 +11,6 @@ import numpy as np
 from jaxgrad.engine.blocks import Chunk, Lot, Rows, as_index, fill
 from jaxgrad.engine.recipe import Recipe
 from jaxgrad.numerics.arrays import (
-    AnyArray,
     ByGroup,
     ByRow,
     ByUnit,
@@ -51,7 +50,7 @@ def _compilation(kernel: Kernel, recipe: Recipe, sharding: Any, signature: Any) 
     return CompiledOnce(functools.partial(kernel, recipe), device=device, products=products)
 
 
-def compiled(kernel: Kernel, chunk: Chunk, free: AnyArray, knowns: KnownArrays) -> CompiledOnce:
+def compiled(kernel: Kernel, chunk: Chunk, free: Array, knowns: KnownArrays) -> CompiledOnce:
     """The kernel for chunks like this one, taking `free, knowns, blocks, used`."""
     blocks = chunk.blocks
     arrays, structure = jax.tree.flatten(knowns)
@@ -161,7 +160,7 @@ class Placement:
 
 @kept
 def _by_group_kernel(function: Any, width: int) -> CompiledOnce:
-    def kernel(parameter: Array, blocks: Stack, used: Count) -> Array:
+    def kernel(parameter: jax.Array, blocks: Stack, used: Count) -> jax.Array:
         return map_blocks(lambda block: function(parameter, *block), blocks, used)
 
     return CompiledOnce(kernel)

@@ -8,6 +8,7 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,7 +17,6 @@ from jaxgrad.engine.flat import Layout
 from jaxgrad.engine.local import Local
 from jaxgrad.numerics.arrays import RowTable, array_module, set_at
 from jaxgrad.numerics.compilation import Scattered, joined, kept, stored
-from jaxgrad.numerics.precision import Array
 
 _SLOPE, _DIRECT = "slope", "direct"
 
@@ -62,16 +62,16 @@ def _plan(layout: Layout, order: int) -> list[_Sums]:
     return list(found.values())
 
 
-def summed(layout: Layout, local: Local, designs: list[Array]) -> list[Any]:
+def summed(layout: Layout, local: Local, designs: list[jax.Array]) -> list[Any]:
     """A block's sums, for `sum_blocks`."""
     n = len(local.gradient)
     order = 1 if local.hessian is None else 2
     curvatures = list(map(stored, local.curvatures))
 
-    def right(part: _Part) -> Array:
+    def right(part: _Part) -> jax.Array:
         return designs[part.effect][part.bundle.values]
 
-    def left(other: Any, part: _Part) -> Array:
+    def left(other: Any, part: _Part) -> jax.Array:
         if isinstance(other, _Part):
             return curvatures[part.effect][n + other.effect][None] * right(other)
         return local.slopes[part.effect][None] if other == _SLOPE else curvatures[part.effect][:n]
@@ -141,7 +141,9 @@ def assembled(layout: Layout, sums: Any, order: int = 2) -> np.ndarray:
     return found
 
 
-def unit_scores(layout: Layout, values: Array, direct: Array, slopes: list[Array], designs: list[Array]) -> Array:
+def unit_scores(
+    layout: Layout, values: jax.Array, direct: jax.Array, slopes: list[jax.Array], designs: list[jax.Array]
+) -> jax.Array:
     """For each unit: its value, its gradient in the parameters that all have, and what `level_scores` reads."""
     parts = _parts(layout)
     products = [slopes[part.effect][None] * designs[part.effect][part.bundle.values] for part in parts]

@@ -39,7 +39,7 @@ class Recipe(abc.ABC):
     has_sandwich_weights: bool
 
     @abc.abstractmethod
-    def unit(self, columns: dict[str, Array]) -> Any:
+    def unit(self, columns: dict[str, jax.Array]) -> Any:
         """One unit, from a vector for each of its `own` columns."""
 
     @abc.abstractmethod
@@ -120,12 +120,12 @@ class Recipe(abc.ABC):
         most = 64 if self.cost == 1 else max((512 if self.table_width else 2048) // rows, 16)
         return min(max(_CHUNK_NUMBERS // (width * rows), 1), most), width, rows
 
-    def unpack(self, block: Block) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+    def unpack(self, block: Block) -> tuple[jax.Array, dict[str, jax.Array], dict[str, jax.Array]]:
         """A block's multipliers, units and covariate inputs, with the units on the last axis."""
         units, inputs = ({name: block[self.places[name]] for name, _ in part} for part in (self.own, self.inputs))
         return block[0], units, inputs
 
-    def over_units(self, function: Callable[..., Any], units: dict[str, Array], *others: Any) -> Any:
+    def over_units(self, function: Callable[..., Any], units: dict[str, jax.Array], *others: Any) -> Any:
         """Map `function(unit, *others)` over the last axis."""
         with self.setting():
             return jax.vmap(lambda own, *rest: function(self.unit(own), *rest), in_axes=-1)(units, *others)

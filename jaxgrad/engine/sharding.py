@@ -15,7 +15,6 @@ from jaxgrad.engine.placement import CORES, Kernel, Knowns, Placement, Wanted, c
 from jaxgrad.engine.recipe import Recipe
 from jaxgrad.numerics.arrays import ByGroup, ByRow, Free, GroupTable, KnownArrays, RowTable, Stack, TracedFree
 from jaxgrad.numerics.compilation import kept, kept_jit
-from jaxgrad.numerics.precision import Array
 
 # An accelerator has no small cache to fit, but many cores to fill: its blocks may be this many times a processor's.
 ACCELERATOR_FACTOR = 128
@@ -27,8 +26,8 @@ _SHARE = 2**25
 def sharded(kernel: Kernel, mesh: Mesh, summed: bool) -> Kernel:
     """The kernel run by each device on all its own blocks, with the results added up or put end to end."""
 
-    def run(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, _: None) -> Array:
-        def local(free: TracedFree, knowns: KnownArrays, blocks: Stack) -> Array:
+    def run(recipe: Recipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, _: None) -> jax.Array:
+        def local(free: TracedFree, knowns: KnownArrays, blocks: Stack) -> jax.Array:
             # A count that is known when it compiles spares an accelerator a wait for the host after each block.
             return kernel(recipe, free, knowns, blocks, len(blocks))
 

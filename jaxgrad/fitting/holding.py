@@ -8,7 +8,7 @@ import numpy as np
 from jaxgrad.engine.flat import Flat, Piece
 from jaxgrad.models.constraints import Interval, Joint
 from jaxgrad.models.parameters import require_in_range, require_names
-from jaxgrad.numerics.precision import Array, as_float, is_traced, largest_exponent, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, as_float, is_traced, largest_exponent, namespace
 
 Fixed = Mapping[str, Any] | None
 Tied = Sequence[Sequence[str]] | None
@@ -24,7 +24,7 @@ def tied_groups(tied: Tied) -> list[list[str]]:
     return [list(group) for group in tied or ()]
 
 
-def _leaders(flat: Flat, tied: Tied) -> np.ndarray:
+def _leaders(flat: Flat[Array], tied: Tied) -> np.ndarray:
     """For each parameter, the first of those that it is tied to."""
     position = {name: i for i, name in enumerate(flat.names)}
     leader = np.arange(flat.layout.size)
@@ -40,10 +40,10 @@ def _leaders(flat: Flat, tied: Tied) -> np.ndarray:
     return leader
 
 
-def _values(flat: Flat, fixed: Fixed, leader: np.ndarray) -> dict[int, Array]:
+def _values(flat: Flat[ArrayT], fixed: Fixed, leader: np.ndarray) -> dict[int, ArrayT]:
     """The fixed values, by their parameters' leaders."""
     position = {name: i for i, name in enumerate(flat.names)}
-    values = {}
+    values: dict[int, ArrayT] = {}
     require_names(fixed or {}, position, "to fix")
     for name, value in (fixed or {}).items():
         i = position[name]
@@ -55,11 +55,11 @@ def _values(flat: Flat, fixed: Fixed, leader: np.ndarray) -> dict[int, Array]:
     return values
 
 
-def _name(flat: Flat, piece: Piece) -> str:
+def _name(flat: Flat[Array], piece: Piece) -> str:
     return flat.slots[flat.layout.pieces.index(piece)].name
 
 
-def _maps(flat: Flat, leader: np.ndarray, values: Mapping[int, Array]) -> dict[int, Joint]:
+def _maps(flat: Flat[ArrayT], leader: np.ndarray, values: Mapping[int, ArrayT]) -> dict[int, Joint]:
     """For each jointly constrained vector, by its place, the map under which it can be held so."""
     maps = {}
     for piece, constraint in flat.layout.joint:
@@ -76,7 +76,7 @@ def _maps(flat: Flat, leader: np.ndarray, values: Mapping[int, Array]) -> dict[i
     return maps
 
 
-def holding(flat: Flat, fixed: Fixed, tied: Tied) -> Flat:
+def holding(flat: Flat[ArrayT], fixed: Fixed, tied: Tied) -> Flat[ArrayT]:
     """The model taken apart so that what is fixed or tied has entries of its own. `freedom` needs that."""
     if not flat.layout.joint or not (fixed or tied):
         return flat
@@ -84,7 +84,7 @@ def holding(flat: Flat, fixed: Fixed, tied: Tied) -> Flat:
     return flat.remapped(_maps(flat, leader, _values(flat, fixed, leader)))
 
 
-def _inside(entry: Array, kind: Interval) -> Array:
+def _inside(entry: ArrayT, kind: Interval) -> ArrayT:
     """A value at its limit is held just inside it, where derivatives are finite."""
     if not kind.bounded:
         return entry
@@ -93,7 +93,7 @@ def _inside(entry: Array, kind: Interval) -> Array:
     return namespace(entry).clip(entry, -far, top if kind.high < np.inf else None)
 
 
-def freedom(flat: Flat, fixed: Fixed, tied: Tied) -> tuple[Array, np.ndarray]:
+def freedom(flat: Flat[ArrayT], fixed: Fixed, tied: Tied) -> tuple[ArrayT, np.ndarray]:
     """The free entries that are held, and for each entry the coordinate that moves it, or -1."""
     size = flat.layout.size
     if not fixed and not tied and not flat.layout.joint:
@@ -118,7 +118,8 @@ def freedom(flat: Flat, fixed: Fixed, tied: Tied) -> tuple[Array, np.ndarray]:
     held = {i: _inside(entry, flat.constraints[i]) for i, entry in held.items()}
     moving = ~np.isin(leader, list(held)) & ~idle
     coordinates = np.where(moving, np.searchsorted(np.unique(leader[moving]), leader), -1)
-    return as_float([held.get(i, 0.0) for i in leader.tolist()]), coordinates
+    offset: Any = [held.get(i, 0.0) for i in leader.tolist()]
+    return as_float(offset), coordinates
 
 
 def _held_maps(flat: Flat) -> list[tuple[Piece, Joint, Joint]]:

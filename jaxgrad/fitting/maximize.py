@@ -48,14 +48,15 @@ class Status(eqx.Module):
             a parameter at its limit).
     """
 
-    code: Array
+    code: jax.Array
 
-    def __eq__(self, other: object) -> Array:
+    def __eq__(self, other: object) -> jax.Array:  # type: ignore[override]
         if isinstance(other, str) and other not in _NAMES:
             raise ValueError(f"{other!r} is no status of maximize. They are: {', '.join(_NAMES)}.")
-        return self.code == (_NAMES.index(other) if isinstance(other, str) else getattr(other, "code", other))
+        code: Any = _NAMES.index(other) if isinstance(other, str) else getattr(other, "code", other)
+        return self.code == code
 
-    def __ne__(self, other: object) -> Array:
+    def __ne__(self, other: object) -> jax.Array:  # type: ignore[override]
         return ~(self == other)
 
     def __getitem__(self, index: Any) -> "Status":
@@ -89,7 +90,7 @@ def _trusted(point: Array, factor: Scalar) -> Array:
 _trusted.defjvp(lambda primals, tangents: (_trusted(*primals), tangents[0] * primals[1]))
 
 
-def _is_boundary(flat: Flat, space: Subspace, ending: Ending) -> Array:
+def _is_boundary(flat: Flat[Array], space: Subspace[Array], ending: Ending) -> Array:
     """Whether the limits that were reached leave a model to speak of, as `verdict.at_limits` judges."""
     limits = np.array([flat.constraints[i].limits for i in space.leaders]).reshape(-1, 2)
     linear = np.isin(space.leaders, list(flat.layout.coefficients))
@@ -104,13 +105,13 @@ def _is_boundary(flat: Flat, space: Subspace, ending: Ending) -> Array:
     return sound.all() & ~jnp.array(emptied, bool).any()
 
 
-def _status(flat: Flat, space: Subspace, ending: Ending) -> Array:
+def _status(flat: Flat[Array], space: Subspace[Array], ending: Ending) -> Array:
     code = jnp.asarray([_OF_SEARCH[i] for i in range(len(_OF_SEARCH))])[ending.state.status]
     at_limit = jnp.where(_is_boundary(flat, space, ending), _NAMES.index("boundary"), _NAMES.index("flat"))
     return jnp.where((code == 0) & ending.held.any(), at_limit, code)
 
 
-def _at_limits(flat: Flat, free: Array, sides: Array) -> tuple[Array, np.ndarray]:
+def _at_limits(flat: Flat[Array], free: Array, sides: Array) -> tuple[Array, np.ndarray]:
     """The free vector with each finite limit made exact, and the entries that are constrained alone."""
     alone = np.ones(flat.layout.size, bool)
     for piece, _ in flat.layout.joint:
@@ -125,7 +126,7 @@ def _maximize(
 ) -> Maximum:
     flat = holding(flatten(model), fixed, tied)
     kind = kind_of(model)
-    space: Subspace = subspace(flat, fixed, tied)
+    space: Subspace[Array] = subspace(flat, fixed, tied)
     dtype = jnp.result_type(flat.free, data.lower if isinstance(data, Observations) else data.count)
     basis = jnp.asarray(space.basis, dtype)
     unit = 1.0 if data.weight is None else lax.stop_gradient(jnp.mean(data.weight))

@@ -271,10 +271,10 @@ def train(flat: Flat, source: Source, request: Request, schedule: Schedule) -> O
     def serves(panels: Panels, free: np.ndarray) -> bool:
         return source.led(flat, lambda: _serves(panels, flat.at(free), sample))
 
-    free: Array = np.where(
+    free: np.ndarray = np.where(
         moving, source.led(flat, lambda: flat.free_of(starts.best_model(flat.model, sample))), offset
     )
-    point = np.bincount(coordinates[moving], free[moving]) / np.bincount(coordinates[moving])
+    point: Array = np.bincount(coordinates[moving], free[moving]) / np.bincount(coordinates[moving])
     # Few panels are many times faster, and serve unless the sample needs more before or after training.
     for panels in _PANELS:
         if not serves(panels, free):

@@ -18,7 +18,7 @@ def last_age(law: Hazard) -> tuple[float, bool]:
     if isinstance(law, Improved):
         ages, q = law.ages, -np.expm1(-np.exp(law.log_rates))
     elif table := standard_of(law):
-        ages, q = table.ages, table.q
+        ages, q = np.asarray(table.ages), np.asarray(table.q)
     else:
         return np.inf, False
     certain = ages[q == 1]

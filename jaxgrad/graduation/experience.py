@@ -14,6 +14,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.graduation.rates import Sloped, central_rates, model_rates
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.standard import age_ranges
+from jaxgrad.numerics.precision import Array
 from jaxgrad.observations import CENTRAL, INITIAL, LIVES, Observations, split
 from jaxgrad.observations.counting import counted
 from jaxgrad.observations.rows import column, last_seen, require_observations
@@ -190,10 +191,11 @@ def experience(
     return dataclasses.replace(found, causes=counted(data) if cause is None else (cause,))
 
 
-def _gathered(kind: int, cells: dict[str, np.ndarray], own: Mapping[str, np.ndarray], *bands: np.ndarray) -> Experience:
+def _gathered(kind: int, cells: dict[str, np.ndarray], own: Mapping[str, Array], *bands: np.ndarray) -> Experience:
     """The cells, grouped by the `start`, `end` and stated `age` of the band that each lies in."""
     distinct, group = np.unique(np.stack(bands), axis=1, return_inverse=True)
-    return Experience(kind, cells, own, group.ravel(), distinct[2], distinct[0], distinct[1])
+    matrices = {key: np.asarray(matrix) for key, matrix in own.items()}
+    return Experience(kind, cells, matrices, group.ravel(), distinct[2], distinct[0], distinct[1])
 
 
 def _cells(data: Observations, start: Any, end: Any, deaths: Any, exposure: Any) -> dict[str, np.ndarray]:

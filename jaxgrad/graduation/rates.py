@@ -57,7 +57,7 @@ def model_rates(
     if type(model) is StandardTable and len(start) <= _FEW:
         # With no parameters it has no slopes, and so nothing to compile.
         values = model._between(start, end) if cumulative else model._at((start + end) / 2)
-        return Sloped(values, np.zeros((len(start), 0)))
+        return Sloped(np.asarray(values), np.zeros((len(start), 0)))
     if cumulative and is_formula(model) and len(start) <= _FEW // ORDER and (found := _integrated(model, start, end)):
         return found
     need = _CUMULATIVE if cumulative else _AT_MIDDLE

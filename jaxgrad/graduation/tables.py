@@ -80,7 +80,7 @@ class Curve:
         if closed := closing_of(self.model):
             return np.arange(self.first_age, closed.limit + 1.0)
         if table := standard_of(self.model):
-            return table.ages
+            return np.asarray(table.ages)
         raise TypeError("Give the ages, such as ages=range(50, 100): there are no exposures to take them from.")
 
     @property

@@ -66,7 +66,7 @@ def _frozen(leaf: object) -> object:
     return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
-def graded(start: Array, end: Array, power: Scalar, places: Array) -> tuple[Array, Array]:
+def graded(start: Array, end: Array, power: Scalar, places: Array | float) -> tuple[Array, Array]:
     """The times at places in [0, 1] that are evenly spaced in the `power`th root of time, and their slopes in them."""
     first, last = lax.stop_gradient(start), lax.stop_gradient(end)
     near = (first >= 0) & (first < last / 2) & (power > 1)

@@ -21,7 +21,8 @@ from jaxgrad.hazards.direct import directly
 from jaxgrad.models import slips
 from jaxgrad.models.calling import prepared
 from jaxgrad.models.modules import is_foreign
-from jaxgrad.numerics.precision import Array, Scalar, as_float, namespace, precise, tiny, tracing, widen
+from jaxgrad.numerics.arrays import Times
+from jaxgrad.numerics.precision import Scalar, as_float, namespace, precise, tiny, tracing, widen
 
 METHODS = ("hazard", "log_hazard", "cumulative_hazard")
 
@@ -116,11 +117,11 @@ def _checked(method: Callable[..., Scalar], kind: type, title: str, times: tuple
     return wrapper
 
 
-def _listed_times(given: Any, title: str) -> Callable[[Any], Array]:
+def _listed_times(given: Any, title: str) -> Callable[[Any], Times]:
     """Make `jump_times` give a vector or `()`, whatever was written: a method, a property, or the times themselves."""
 
     @precise
-    def jump_times(self: Any) -> Array:
+    def jump_times(self: Any) -> Times:
         if callable(given) and (fault := slips.signature_fault(given, title, ())):
             raise TypeError(fault)
         self = self if tracing() else widen(self)

@@ -20,6 +20,7 @@ from jaxgrad.integration.rules.traced_mesh import Search
 from jaxgrad.models.modules import Fittable, is_foreign
 from jaxgrad.models.own import Model
 from jaxgrad.numerics import special
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations.sketch import Sketch
 
@@ -79,7 +80,7 @@ class Hazard(Fittable):
         jumps = all_jumps(self, jnp.result_type(start, end, 1.0))
         return traced_mesh.integral(lambda t: self.hazard(t), start, end, jumps, search)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         """The times at which the hazard jumps or bends. Others are found too, most of them at no cost."""
         return ()
 
@@ -172,7 +173,7 @@ def integrates(model: Hazard) -> bool:
     return not writes(model, "cumulative_hazard") or any(map(integrates, parts(model)))
 
 
-def joint_jump_times(*times: Array) -> Array:
+def joint_jump_times(*times: Times) -> Times:
     present = [jnp.asarray(part) for part in times if len(part)]
     return jnp.concatenate(present) if present else ()
 

@@ -21,7 +21,8 @@ from jaxgrad.hazards.tabulation import Tabulated, is_leaf, is_part
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, known
-from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.arrays import Times
+from jaxgrad.numerics.precision import Scalar
 
 
 def _no_earlier(t: Scalar, since: Scalar) -> Scalar:
@@ -45,7 +46,7 @@ class _Accumulating(Regression):
     def gain(self, start: Scalar, end: Scalar) -> Scalar:
         return Regression._baseline_time(self, end - start)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         times = self.family.jump_times()
         return self.since + (jnp.asarray(times) - self.state) / self.gain(0.0, 1.0) if len(times) else ()
 
@@ -66,7 +67,7 @@ class _Accrued(Hazard):
     def gain(self, start: Scalar, end: Scalar) -> Scalar:
         return self.family.cumulative_hazard(_no_earlier(start, self.since), _no_earlier(end, self.since))
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self.family.jump_times()
 
     def by_cause(self) -> dict[str, Hazard]:
@@ -202,7 +203,7 @@ class Continued(Hazard):
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         return self._settled().cumulative_hazard(start, end)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self._settled().jump_times()
 
     def by_cause(self) -> dict[str, Hazard]:

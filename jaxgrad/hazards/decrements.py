@@ -9,7 +9,8 @@ from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard, joint_jump_times, require_hazard
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous
-from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.arrays import Times
+from jaxgrad.numerics.precision import Scalar
 from jaxgrad.numerics.special import log_sum
 from jaxgrad.observations.arguments import label
 from jaxgrad.observations.sketch import Sketch
@@ -69,7 +70,7 @@ class Additive(Hazard):
         first, *rest = (term.cumulative_hazard(start, end) for term in self.terms)
         return sum(rest, first)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return joint_jump_times(*(term.jump_times() for term in self.terms))
 
     def started_from(self, sketches: Sequence[Sketch]) -> Sequence[Self]:

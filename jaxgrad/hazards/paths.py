@@ -14,6 +14,7 @@ from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.tabulation import breakpoint_times
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, known
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar
 
 # The input that holds when each piece of a path begins, padded with infinity.
@@ -89,7 +90,7 @@ class _Along(Hazard):
     def log_hazard(self, t: Scalar) -> Scalar:
         return self._laws()(self._piece(t)).log_hazard(t)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         (starts, since, _), laws = self._edges(), self._laws()
         inner = jax.vmap(lambda piece: breakpoint_times(laws(piece), since.dtype))(jnp.arange(len(since)))
         inside = (inner > starts[:, None]) & (inner < jnp.append(starts[1:], jnp.inf)[:, None])

@@ -13,7 +13,8 @@ from jaxgrad.hazards.base import Hazard, is_origin, nodes, parts, require_hazard
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import Fittable, replace
 from jaxgrad.models.parameters import anonymous, require_names, slots
-from jaxgrad.numerics.precision import Array, Scalar, largest_exponent
+from jaxgrad.numerics.arrays import Times
+from jaxgrad.numerics.precision import Scalar, largest_exponent
 from jaxgrad.observations.sketch import Sketch
 
 
@@ -74,7 +75,8 @@ class Regression(Hazard, metaclass=_AnyFamily):
         leaves, structure = jax.tree.flatten(self.family)
         for slot in slots(self.family):
             if slot.key in self.targets:
-                leaves[slot.leaf] = slot.constraint.shift(leaves[slot.leaf], self._effect(slot.name))
+                effect: Scalar = self._effect(slot.name)
+                leaves[slot.leaf] = slot.constraint.shift(leaves[slot.leaf], effect)
         return jax.tree.unflatten(structure, leaves)
 
     def _settled(self) -> "Regression":
@@ -104,7 +106,7 @@ class Regression(Hazard, metaclass=_AnyFamily):
         ph = self._effect("ph")
         return value if ph is None else value * jnp.exp(ph)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         times, aft = self._shifted().jump_times(), self._effect("aft")
         return times if aft is None or not len(times) else jnp.asarray(times) * jnp.exp(aft)
 

@@ -25,6 +25,7 @@ from jaxgrad.integration.rules.antiderivative import Antiderivative, Style
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.integration.rules.traced_mesh import Search
 from jaxgrad.models.parameters import slots
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.precision import Array, Scalar
 
@@ -120,7 +121,7 @@ class Tabulated(Hazard):
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         return self.law.cumulative_hazard(start, end) if self.table is None else _between(self.table, start, end)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self.breaks
 
     def by_cause(self) -> dict[str, Hazard]:
@@ -202,7 +203,7 @@ def seen_by_leaves(law: Hazard, span: Span) -> list[tuple[Hazard, Span]]:
     return found
 
 
-def _units(law: Hazard) -> list[tuple[int, Array]]:
+def _units(law: Hazard) -> list[tuple[int, jax.Array]]:
     """Where each of a law's parameters lies among its leaves, and the unit in which a change of it is measured."""
     values, units = jax.tree.leaves(law), []
     for slot in slots(law):
@@ -328,7 +329,7 @@ def traced_meshes(
     return meshes
 
 
-def breakpoint_times(law: Hazard, dtype: Any) -> Array:
+def breakpoint_times(law: Hazard, dtype: Any) -> jax.Array:
     """The breakpoints of one row's law and of all its parts, on the data's clock."""
     found = tuple(leaf._replace(tabled=False) for leaf in leaves(law))
     span = Span(*jnp.ones(len(Span._fields), dtype))

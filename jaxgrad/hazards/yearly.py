@@ -10,6 +10,7 @@ import numpy as np
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.models.constraints import unit_interval
 from jaxgrad.models.parameters import known, parameter
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
 from jaxgrad.observations.sketch import Sketch
 
@@ -59,7 +60,7 @@ class _Yearly(Hazard):
         whole = -jnp.sum(years * jnp.log1p(-jnp.where(years > 0, self.q, 0.0)))
         return jnp.where(endless & (self.q[-1] > 0), jnp.inf, head + whole + tail)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return jnp.append(self.ages, self.ages[-1] + 1)
 
     def starting_points(self, sketch: Sketch) -> Sequence[Self]:

@@ -49,7 +49,7 @@ def _shares(
         # There is no one curve of survival to say how many lives get so far.
         if "interest" not in numbers:
             return np.maximum(bounds[0] - start, end - bounds[1]) / (last - first)
-        seen = dataclasses.replace(grid, numbers=grid.numbers | {"t": bounds[1][:, None]})
+        seen = dataclasses.replace(grid, numbers={**grid.numbers, "t": bounds[1][:, None]})
         late = np.nan_to_num(1 - _evaluated(evaluator.like(seen), gradient) / values)
         return np.maximum(late, (bounds[0] - start) / (last - first))
     if spec.remainder is None:

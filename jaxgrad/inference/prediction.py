@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -41,10 +41,10 @@ _SIMULATED = 1024
 class Prediction(NamedTuple):
     """A value with its standard error and interval. Each is a number, or an array of the same shape."""
 
-    value: Array
-    standard_error: Array
-    lower: Array
-    upper: Array
+    value: np.ndarray
+    standard_error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 def _grid(fit: Fit, quantity: Callable[..., Array], args: tuple[Any, ...], options: Any, covariates: Any) -> Grid:
@@ -208,7 +208,7 @@ def _where_infinite(
     infinite = np.isinf(found.value)
     if not infinite.any():
         return found
-    drawn = (
+    drawn: Sequence[np.ndarray | float] = (
         _by_draws(fit, values, "simulation", level, 1000, seed)
         if size <= _SIMULATED and "draws" not in kind_of(fit.model).refusals
         else [np.nan] * 4

@@ -22,7 +22,7 @@ from jaxgrad.inference.refitting import (
 )
 from jaxgrad.models.constraints import OutOfRange
 from jaxgrad.models.parameters import require_names
-from jaxgrad.numerics.precision import float64
+from jaxgrad.numerics.precision import as_float, float64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -176,15 +176,14 @@ def profile(fit: Fit, name: str, *, level: float = 0.95) -> Profile:
     def deviance(value: float) -> float:
         if not constraint.low < value < constraint.high:
             return math.inf
-        return tried.setdefault(float(constraint.free(value)), profiler.deviance(value))
+        return tried.setdefault(float(constraint.free(as_float(value))), profiler.deviance(value))
 
     def root(free: float) -> float:
         if free not in tried:
-            tried[free] = profiler.deviance(float(constraint.natural(free)))
+            tried[free] = profiler.deviance(float(constraint.natural(as_float(free))))
         if math.isnan(tried[free]):
-            raise FitError(
-                f"The refit at {name} = {constraint.natural(free):.6g} did not converge, so there is no profile."
-            )
+            value = constraint.natural(as_float(free))
+            raise FitError(f"The refit at {name} = {value:.6g} did not converge, so there is no profile.")
         return math.sqrt(tried[free])
 
     _scan_outwards(profiler, deviance, z**2)
@@ -203,7 +202,7 @@ def profile(fit: Fit, name: str, *, level: float = 0.95) -> Profile:
             end = inner
         else:
             end = _crossing(root, inner, beyond[0] - inner if beyond else sign * step, z, farthest)
-        ends.append(float(constraint.natural(end)) if math.isfinite(end) else limit)
+        ends.append(float(constraint.natural(as_float(end))) if math.isfinite(end) else limit)
         if math.isfinite(end):
             # Evenly spaced on the natural scale, for a curve that is smooth enough to draw.
             origin = estimate if math.isfinite(estimate) else ends[-1] - sign * 5 * step

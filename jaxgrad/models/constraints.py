@@ -9,13 +9,13 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad.numerics.precision import Array, is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, Scalar, is_traced, namespace
 
 
 class OutOfRange(ValueError):
@@ -26,11 +26,11 @@ class Constraint(abc.ABC):
     """The values that a parameter may take."""
 
     @abc.abstractmethod
-    def natural(self, free: Array) -> Array:
+    def natural(self, free: ArrayT) -> ArrayT:
         """The values for these free entries."""
 
     @abc.abstractmethod
-    def free(self, natural: Array) -> Array:
+    def free(self, natural: ArrayT) -> ArrayT:
         """The free entries for these values: infinite at a limit."""
 
     @abc.abstractmethod
@@ -55,18 +55,22 @@ class Constraint(abc.ABC):
         return []
 
 
-def _exp(free: Array) -> Array:
-    if is_traced(free):
-        return jnp.exp(free)
+def _exp(free: ArrayT) -> ArrayT:
+    if (xp := namespace(free)) is jnp:
+        return xp.exp(free)
     with np.errstate(over="ignore"):
         return np.exp(free)
 
 
+@overload
+def _sigmoid(free: np.ndarray) -> np.ndarray: ...
+@overload
+def _sigmoid(free: Array) -> Array: ...
 def _sigmoid(free: Array) -> Array:
     return jax.nn.sigmoid(free) if is_traced(free) else 1 / (1 + _exp(-free))
 
 
-def part_way(low: Array, high: Array, logit: Array) -> Array:
+def part_way(low: ArrayT | float, high: ArrayT | float, logit: ArrayT) -> ArrayT:
     """A point between two others, measured from the nearer, so that both ends are exact and keep their derivatives."""
     width = high - low
     return namespace(low, high, logit).where(logit < 0, low + width * _sigmoid(logit), high - width * _sigmoid(-logit))
@@ -111,22 +115,22 @@ class Interval(Constraint):
     def entries(self, size: int) -> list["Interval"]:
         return [self] * size
 
-    def natural(self, free: Array) -> Array:
+    def natural(self, free: ArrayT) -> ArrayT:
         if self.high == math.inf:
             return free if self.low == -math.inf else self.low + _exp(free) if self.low else _exp(free)
         if self.low == -math.inf:
             return self.high - _exp(-free)
         return _sigmoid(free) if self == unit_interval else part_way(self.low, self.high, free)
 
-    def free(self, natural: Array) -> Array:
+    def free(self, natural: ArrayT) -> ArrayT:
         if not self.bounded:
             return natural
         xp = namespace(natural)
         with np.errstate(divide="ignore", invalid="ignore"):
-            above = xp.log(natural - self.low) if self.low > -math.inf else 0.0
+            above: Scalar = xp.log(natural - self.low) if self.low > -math.inf else 0.0
             return above - xp.log(self.high - natural) if self.high < math.inf else above
 
-    def slope(self, natural: Array) -> Array:
+    def slope(self, natural: ArrayT) -> ArrayT:
         """The derivative of the natural value in the free one."""
         if not self.bounded:
             return namespace(natural).ones_like(natural)
@@ -201,11 +205,11 @@ class Joint(Constraint):
         return self.leaders or range(size)
 
     @abc.abstractmethod
-    def pinned_entries(self, name: str, values: dict[int, Array], size: int) -> dict[int, Array]:
+    def pinned_entries(self, name: str, values: dict[int, ArrayT], size: int) -> dict[int, ArrayT]:
         """The free entries that give the pinned elements these values."""
 
     @abc.abstractmethod
-    def jacobian(self, free: Array) -> Array:
+    def jacobian(self, free: ArrayT) -> ArrayT:
         """The derivatives of the values (rows) in the free entries (columns)."""
 
     @abc.abstractmethod

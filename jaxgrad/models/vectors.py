@@ -17,13 +17,13 @@ from jaxgrad.models.constraints import (
     unbounded,
     unit_interval,
 )
-from jaxgrad.numerics.precision import Array, is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, Scalar, absolute, is_traced, namespace
 
 # How far from 1 shares may add up. It lets through those that were rounded to float32.
 _SLACK = 1e-6
 
 
-def _log_ratio(above: Array, below: Array) -> Array:
+def _log_ratio(above: ArrayT, below: ArrayT) -> ArrayT:
     """The logit of a split, which is even if there is nothing to split."""
     xp, empty = namespace(above, below), (above == 0) & (below == 0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -57,7 +57,7 @@ class Simplex(Joint):
     def idle(self, size: int) -> list[int]:
         return sorted(set(range(size)) - set(self._order(size)[:-1]))
 
-    def natural(self, free: Array) -> Array:
+    def natural(self, free: ArrayT) -> ArrayT:
         xp, size = namespace(free), free.shape[-1]
         order, leaders = self._order(size), list(self._leaders(size))
         logits, one = free[..., np.array(order[:-1], int)], xp.ones_like(free[..., :1])
@@ -68,7 +68,7 @@ class Simplex(Joint):
         sharers = np.array([leaders.count(leader) for leader in leaders], free.dtype)
         return shares[..., np.array([order.index(leader) for leader in leaders])] / sharers
 
-    def free(self, natural: Array) -> Array:
+    def free(self, natural: ArrayT) -> ArrayT:
         xp, size = namespace(natural), natural.shape[-1]
         order = self._order(size)
         places = np.array([order.index(leader) for leader in self._leaders(size)])
@@ -78,11 +78,11 @@ class Simplex(Joint):
         idle = np.isin(np.arange(size), self.idle(size))
         entries = _log_ratio(xp.where(idle, 1.0, own), xp.where(idle, 1.0, later))
         # Shares that do not add up must not pass for others that do.
-        return xp.where(abs(natural.sum(-1, keepdims=True) - 1) <= _SLACK * size, entries, np.nan)
+        return xp.where(absolute(natural.sum(-1, keepdims=True) - 1) <= _SLACK * size, entries, np.nan)
 
-    def pinned_entries(self, name: str, values: dict[int, Array], size: int) -> dict[int, Array]:
+    def pinned_entries(self, name: str, values: dict[int, ArrayT], size: int) -> dict[int, ArrayT]:
         xp, leaders, entries = namespace(*values.values()), list(self._leaders(size)), {}
-        left: Array = 1.0
+        left: Scalar = 1.0
         for i in self.pinned:
             share = values[i] * leaders.count(i)
             left = left - share
@@ -92,7 +92,7 @@ class Simplex(Joint):
             raise OutOfRange(f"The shares in {name} must add up to 1, but those that are fixed give {1 - left:.15g}.")
         return entries
 
-    def jacobian(self, free: Array) -> Array:
+    def jacobian(self, free: ArrayT) -> ArrayT:
         size = free.shape[-1]
         order, moving = self._order(size), ~np.isin(np.arange(size), self.idle(size))
         places = np.array([order.index(leader) for leader in self._leaders(size)])
@@ -167,8 +167,8 @@ class Increasing(Joint):
     def idle(self, size: int) -> list[int]:
         return [i for i, leader in enumerate(self._leaders(size)) if leader != i]
 
-    def _values(self, free: Array) -> dict[int, Array]:
-        values: dict[int, Array] = {}
+    def _values(self, free: ArrayT) -> dict[int, ArrayT]:
+        values: dict[int, ArrayT] = {}
         for i, lower, upper in self._steps(free.shape[-1]):
             entry = free[..., i]
             if lower is None:
@@ -179,11 +179,11 @@ class Increasing(Joint):
                 values[i] = part_way(values[lower], values[upper], entry)
         return values
 
-    def natural(self, free: Array) -> Array:
+    def natural(self, free: ArrayT) -> ArrayT:
         values = self._values(free)
         return namespace(free).stack([values[leader] for leader in self._leaders(free.shape[-1])], axis=-1)
 
-    def free(self, natural: Array) -> Array:
+    def free(self, natural: ArrayT) -> ArrayT:
         xp, size = namespace(natural), natural.shape[-1]
         entries = [xp.zeros_like(natural[..., 0])] * size
         for i, lower, upper in self._steps(size):
@@ -194,13 +194,13 @@ class Increasing(Joint):
             entries[i] = _log_ratio(*gaps) if len(gaps) == 2 else positive.free(gaps[0]) if gaps else natural[..., i]
         return xp.stack(entries, axis=-1)
 
-    def pinned_entries(self, name: str, values: dict[int, Array], size: int) -> dict[int, Array]:
+    def pinned_entries(self, name: str, values: dict[int, ArrayT], size: int) -> dict[int, ArrayT]:
         ordered = [values[i] for i in self.pinned]
         if not is_traced(*ordered):
             self.require(f"What is fixed of {name}", np.array(ordered))
         return values
 
-    def jacobian(self, free: Array) -> Array:
+    def jacobian(self, free: ArrayT) -> ArrayT:
         xp, size, values = namespace(free), free.shape[-1], self._values(free)
         rows: dict[int, Array] = {}
         for i, lower, upper in self._steps(size):

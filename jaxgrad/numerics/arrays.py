@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-# In NumPy on the host, and in JAX on a device or under a transformation.
-AnyArray: TypeAlias = jax.Array | np.ndarray
+from jaxgrad.numerics.precision import Array, Scalar
+
+# Where a hazard jumps or a range is cut: often a tuple, and `()` for nowhere.
+Times: TypeAlias = Array | Sequence[Scalar]
 
 # The free parameters as a search holds them, and as a kernel is given them.
 Free: TypeAlias = Float[np.ndarray, "*fits parameters"]
@@ -32,15 +34,15 @@ KernelSums: TypeAlias = Float[jax.Array, "sums"]
 ByUnit: TypeAlias = Float[jax.Array, "units"]
 UnitTable: TypeAlias = Float[jax.Array, "units results"]
 
-ByRow: TypeAlias = Float[AnyArray, "rows"]
-RowTable: TypeAlias = Float[AnyArray, "rows columns"]
-RowCodes: TypeAlias = Int[AnyArray, "rows"]
-RowMask: TypeAlias = Bool[AnyArray, "rows"]
-ByGroup: TypeAlias = Float[AnyArray, "groups"]
-GroupTable: TypeAlias = Float[AnyArray, "groups columns"]
-BySlot: TypeAlias = Float[AnyArray, "slots"]
-SlotTable: TypeAlias = Float[AnyArray, "slots columns"]
-ByNode: TypeAlias = Float[AnyArray, "nodes groups"]
+ByRow: TypeAlias = Float[Array, "rows"]
+RowTable: TypeAlias = Float[Array, "rows columns"]
+RowCodes: TypeAlias = Int[Array, "rows"]
+RowMask: TypeAlias = Bool[Array, "rows"]
+ByGroup: TypeAlias = Float[Array, "groups"]
+GroupTable: TypeAlias = Float[Array, "groups columns"]
+BySlot: TypeAlias = Float[Array, "slots"]
+SlotTable: TypeAlias = Float[Array, "slots columns"]
+ByNode: TypeAlias = Float[Array, "nodes groups"]
 
 # Rows that fit the processor's cache.
 _BLOCK = 4096

@@ -75,8 +75,8 @@ def _fall(w: Scalar, q: Scalar, p: Scalar) -> Scalar:
     """`K(w)`, for a `w` that is not negative. It is `log(1 + a b G) / (a b)`, and `G` has a series in `q` and `p`."""
     near = (q * q + 2 * p) * w * w < 0.01
     small = jnp.where(near, w, 0.0)
-    series: Array = 0.0
-    before: Array = 0.0
+    series: Array | float = 0.0
+    before: Array | float = 0.0
     for k in range(11, 1, -1):
         series, before = 1 / math.factorial(k) + q * small * series + p * small * small / 2 * before, series
     a, b = roots(jnp.where(near, 1.0, q), p)
@@ -178,7 +178,7 @@ def _jets(point: Array) -> tuple[Array, Array, Array]:
     return values, jnp.stack([gradient, -means[:3]]), jnp.stack([hessian, spread])
 
 
-def _along(derivatives: Array, change: Array) -> Array:
+def _along(derivatives: Array, change: Array) -> Scalar:
     return sum(derivatives[..., i] * change[i] for i in range(3))
 
 
@@ -188,7 +188,7 @@ def _sloped(point: Array) -> tuple[Array, Array]:
 
 
 @_sloped.defjvp
-def _sloped_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _sloped_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, slopes, curvatures = _jets(*primals)
     return (values, slopes), (_along(slopes, *tangents), _along(curvatures, *tangents))
 

@@ -156,12 +156,12 @@ def kept_jit(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
-def stored(array: Array) -> Array:
+def stored(array: Array) -> jax.Array:
     """The array, worked out once. XLA would otherwise work it out again inside every loop that reads it."""
     return lax.optimization_barrier(array)
 
 
-def joined(arrays: Sequence[Array]) -> Array:
+def joined(arrays: Sequence[jax.Array]) -> jax.Array:
     """Arrays end to end. Each is worked out first, since XLA does not vectorize a loop that also joins them."""
     return arrays[0] if len(arrays) == 1 else stored(jnp.concatenate([stored(array) for array in arrays]))
 
@@ -211,19 +211,19 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray
 class Scattered:
     """Rows that are each added to one of the `size` cells of a table."""
 
-    cells: Array
-    rows: Array
+    cells: jax.Array
+    rows: jax.Array
     size: int
 
 
-def sum_blocks(function: Callable[[Array], list[Any]], blocks: Array, used: Array) -> list[Array]:
+def sum_blocks(function: Callable[[jax.Array], list[Any]], blocks: jax.Array, used: jax.Array | int) -> list[jax.Array]:
     """The sums of `function`'s arrays and `Scattered` rows over the blocks in use, in the widest float allowed."""
     once = jax.jit(function)  # so that the shapes and the loop share one trace
     dtype = jnp.result_type(float)
     parts = once.eval_shape(blocks[0])
     shapes = [(part.size, part.rows.shape[1]) if isinstance(part, Scattered) else part.shape for part in parts]
 
-    def added(old: Array, new: Any) -> Array:
+    def added(old: jax.Array, new: Any) -> jax.Array:
         if isinstance(new, Scattered):
             return old.at[new.cells].add(new.rows.astype(dtype), mode="promise_in_bounds", wrap_negative_indices=False)
         return old + new.astype(dtype)
@@ -232,11 +232,11 @@ def sum_blocks(function: Callable[[Array], list[Any]], blocks: Array, used: Arra
     return lax.fori_loop(0, used, lambda i, totals: list(map(added, totals, once(blocks[i]))), zeros)
 
 
-def map_blocks(function: Callable[[Any], Array], blocks: Any, used: Array) -> Array:
+def map_blocks(function: Callable[[Any], jax.Array], blocks: Any, used: jax.Array | int) -> jax.Array:
     """`function` of each block in use, which gives an array with rows first; stacked along the rows."""
     once = jax.jit(function)
 
-    def block(i: Array) -> Any:
+    def block(i: jax.Array | int) -> Any:
         return jax.tree.map(lambda stack: stack[i], blocks)
 
     part = once.eval_shape(block(0))

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgrad.numerics.precision import Array
+
 # With fewer parameters than this, the import of SciPy's LAPACK costs more than it saves.
 MANY = 100
 
@@ -20,14 +22,14 @@ class Factor(NamedTuple):
     lower: np.ndarray
     scale: np.ndarray
 
-    def solve(self, vector: np.ndarray) -> np.ndarray:
+    def solve(self, vector: Array) -> np.ndarray:
         return lapack().dpotrs(self.lower, vector / self.scale, lower=True)[0] / self.scale
 
     def least(self) -> float:
         """An estimate from below of the scaled matrix's least eigenvalue."""
         return lapack().dpocon(self.lower, 1.0, uplo="L")[0]
 
-    def whitened(self, matrix: np.ndarray) -> np.ndarray:
+    def whitened(self, matrix: Array) -> np.ndarray:
         """The lower triangle of a symmetric matrix, in coordinates in which this one is the identity."""
         scaled = matrix / self.scale / self.scale[:, None]
         return np.tril(lapack().dsygst(scaled.T, self.lower, lower=True, overwrite_a=True)[0])

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxgrad.numerics.arrays import array_module
-from jaxgrad.numerics.precision import Array, Scalar, namespace
+from jaxgrad.numerics.precision import Array, Scalar, absolute, namespace
 from jaxgrad.numerics.special import polynomial
 
 DISTRIBUTIONS = ("gamma", "lognormal")
@@ -80,9 +80,9 @@ def distance(distribution: str, u: Array) -> tuple[Array, Array, Array]:
     xp = namespace(u)
     if distribution == "lognormal":
         return u * u / 2, u, xp.ones_like(u)
-    grown, small = xp.expm1(u), xp.where(abs(u) < 0.02, u, 0.0)
+    grown, small = xp.expm1(u), xp.where(absolute(u) < 0.02, u, 0.0)
     series = small * small * polynomial([1 / math.factorial(n) for n in range(2, 9)], small)
-    return xp.where(abs(u) < 0.02, series, grown - u), grown, grown + 1
+    return xp.where(absolute(u) < 0.02, series, grown - u), grown, grown + 1
 
 
 def log_density(distribution: str, variance: Scalar, u: Array) -> Array:
@@ -91,7 +91,7 @@ def log_density(distribution: str, variance: Scalar, u: Array) -> Array:
     return constant - distance(distribution, u)[0] / variance
 
 
-def gamma_log_mean(variance: Scalar, events: Array, expected: Array) -> Array:
+def gamma_log_mean(variance: Scalar, events: Array, expected: Array | float) -> Array:
     """`log E[Z^events exp(-Z expected)]` for a gamma factor, with no cancellation as the variance goes to 0."""
     xp, shape = namespace(variance, events, expected), 1 / variance
     rising = (shape + events - 0.5) * xp.log1p(events * variance) - events
@@ -113,7 +113,7 @@ def posterior_range(
     variance: Scalar,
     events: Array,
     expected: Array,
-    others: Callable[[Array], tuple[Array, ...]] = lambda u: (0.0, 0.0, 0.0),
+    others: Callable[[Array], tuple[Array | float, ...]] = lambda u: (0.0, 0.0, 0.0),
 ) -> tuple[Array, Array]:
     """For each group, the `u` between which its posterior lies. `others` adds concave terms, with their derivatives."""
     xp = namespace(variance, events, expected)

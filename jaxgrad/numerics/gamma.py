@@ -34,7 +34,9 @@ def _with_derivatives(function: Callable[[Scalar, Scalar], tuple[Scalar, ...]]) 
     # JAX may trace a rule after our call has returned, and these read tables that both precisions share.
     @sloped.defjvp
     @constants_by_precision()
-    def _sloped_jvp(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[Array, Array]:
+    def _sloped_jvp(
+        primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]
+    ) -> tuple[tuple[Scalar, ...], tuple[Scalar, ...]]:
         (value, by_w, by_q, by_ww, by_wq, by_qq), (dw, dq) = function(*primals), tangents
         return (value, by_w, by_q), (by_w * dw + by_q * dq, by_ww * dw + by_wq * dq, by_wq * dw + by_qq * dq)
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,20 @@ from jaxgrad.compat.processes import require_live_runtime
 from jaxgrad.compat.tracing import tracing as tracing
 from jaxgrad.numerics.devices import host
 
-# NumPy arrays outside a transformation, JAX tracers inside one, and often a plain number: no narrower type fits.
-Array: TypeAlias = Any
+# In NumPy on the host, and in JAX on a device or under a transformation.
+Array: TypeAlias = jax.Array | np.ndarray
+# A number for one row: a float, a NumPy scalar or 0-d array, or a tracer.
 Scalar: TypeAlias = Any
+
+# NumPy in, NumPy out; otherwise either kind. A class that is generic in it holds NumPy arrays unless it says more:
+# `Observations` are on the host, and `Observations[Array]` may be traced.
+if TYPE_CHECKING:
+    # `typing` has defaults only from Python 3.13.
+    import typing_extensions
+
+    ArrayT = typing_extensions.TypeVar("ArrayT", np.ndarray, Array, covariant=True, default=np.ndarray)
+else:
+    ArrayT = TypeVar("ArrayT", np.ndarray, Array, covariant=True)
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -37,6 +48,15 @@ def namespace(*values: Any) -> ModuleType:
     return jnp if is_traced(*values) else np
 
 
+def absolute(values: ArrayT) -> ArrayT:
+    """`abs`, whose result for an `Array` mypy takes for a bare `object`."""
+    return values.__abs__()
+
+
+@overload
+def as_float(value: np.ndarray | float) -> np.ndarray: ...
+@overload
+def as_float(value: object) -> Array: ...
 def as_float(value: Any) -> Array:
     """A float64 NumPy array, or a floating tracer."""
     if type(value) not in _PLAIN and is_traced(*jax.tree.leaves(value)):

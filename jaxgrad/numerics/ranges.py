@@ -41,7 +41,7 @@ def running(values: Array, spare: Array, *, backward: bool = False) -> Array:
 
     A NumPy array is overwritten.
     """
-    if array_module(values, spare) is not np:
+    if isinstance(values, jax.Array) or isinstance(spare, jax.Array):
         return _running_in_jax(values, spare, backward)
     starts = np.flatnonzero(spare)
     values[starts] = 0
@@ -101,7 +101,8 @@ def covering(low: Array, high: Array, sizes: Array, count: int, columns: Array |
 
     def step(level: Array, total: Array) -> Array:
         ends = _branches(low, high, level)
-        by_node: Array = sum(scattered(node, xp.where(taken, sizes, 0.0), count + 2, columns) for node, taken in ends)
+        left, right = (scattered(node, xp.where(taken, sizes, 0.0), count + 2, columns) for node, taken in ends)
+        by_node = left + right
         return total + by_node[xp.arange(count) >> level]
 
     like = sizes if columns is None else sizes[:1, None] * columns[:1]

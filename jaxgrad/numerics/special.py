@@ -100,7 +100,7 @@ def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return value, dx * jnp.where(far, ratio, jnp.exp(jnp.where(far, 0.0, log_normal_density(x) - value)))
 
 
-def only_where(condition: Array, function: Callable[..., Array], *args: Any, otherwise: Array = 0.0) -> Array:
+def only_where(condition: Array, function: Callable[..., Array], *args: Any, otherwise: Array | float = 0.0) -> Array:
     """`where(condition, function(*args), otherwise)`, where the unused branch may be NaN without harm to gradients."""
 
     def gate(leaf: Any) -> Any:

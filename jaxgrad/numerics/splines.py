@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad.numerics.precision import Array, Scalar, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, Scalar, namespace
 
 
-def extended(knots: Array, degree: int) -> Array:
+def extended(knots: ArrayT, degree: int) -> ArrayT:
     """The knots with `degree` more at each end, at the spacing there.
 
     Repeating the ends would span the same splines. This way even knots give identical basis functions, so a

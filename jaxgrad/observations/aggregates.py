@@ -28,7 +28,7 @@ def _by_cause(deaths: Any) -> tuple[tuple[str, ...], dict[str, Column]]:
     return tuple(map(label, deaths)), {f"deaths_{i + 1}": column for i, column in enumerate(deaths.values())}
 
 
-def grouped(edges: Any, deaths: Any, *, entrants: Any, withdrawals: Any = None) -> Observations:
+def grouped(edges: Any, deaths: Any, *, entrants: Any, withdrawals: Any = None) -> Observations[Any]:
     """Counts of deaths between the edges of intervals. Whoever is left outlives the last edge.
 
     Args:
@@ -43,7 +43,7 @@ def grouped(edges: Any, deaths: Any, *, entrants: Any, withdrawals: Any = None) 
     labels, columns = _by_cause(deaths)
     if np.ndim(entrants) == 0:
         entrants = namespace(entrants).where(np.arange(len(edges) - 1) == 0, entrants, 0.0)
-    given = Arguments(
+    given: Arguments[Array] = Arguments(
         None, "raise", **{"edges' starts": edges[:-1], "edges' ends": edges[1:]},
         entrants=entrants, withdrawals=withdrawals, **columns,
     )  # fmt: skip
@@ -102,7 +102,7 @@ def exposures(
     width: Column = None,
     covariates: Any = None,
     invalid: Invalid = "raise",
-) -> Observations:
+) -> Observations[Any]:
     """Deaths and exposed-to-risk by age.
 
     An open age such as `110+` has no middle. It counts as one year centred on its start plus exposure over deaths,
@@ -135,7 +135,7 @@ def exposures(
         ours = table is not None and "central" in table and "initial" in table
         found = ratio_beside(table, *columns.values())
         variance_ratio = found if ours or (found or "").startswith("amount_") else None
-    given = Arguments(
+    given: Arguments[Array] = Arguments(
         table, invalid, age=age, central=central, initial=initial, variance_ratio=variance_ratio, width=width,
         covariates=covariates, **columns,
     )  # fmt: skip
@@ -148,7 +148,7 @@ def exposures(
     if initial is not None:
         too_many = total > exposure * (1 + _ROUNDING)
         given.forbid(too_many, "there are more {deaths} than lives in {initial}", "age", "deaths", "initial")
-    ratio = given.amounts("variance_ratio")
+    ratio = given.amounts("variance_ratio", None)
     if ratio is not None:
         given.forbid(ratio == 0, "{variance_ratio} is zero", "variance_ratio")
 
@@ -200,9 +200,10 @@ def _warn_of_mixed_bases(table: Table | None, columns: list[Column]) -> None:
         warnings.warn(message, DataWarning, stacklevel=3)
 
 
-def _ages(given: Arguments) -> tuple[Array, Array]:
+def _ages(given: Arguments[Array]) -> tuple[Array, Array]:
     if is_traced(given.given["age"]):
-        ages, span = given.numbers("age"), np.ones(given.length)
+        ages = given.numbers("age")
+        span: Array = np.ones(given.length)
     else:
         table, name = given.source("age")
         ages, span = table.ages(name)

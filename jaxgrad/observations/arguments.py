@@ -1,7 +1,7 @@
 """Turning a constructor's keywords into columns, and reporting the rows that break its rules."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Generic, Literal, TypeAlias, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
 from jaxgrad.files.grouping import label as label
-from jaxgrad.numerics.precision import Array, as_float, is_traced
+from jaxgrad.numerics.precision import Array, ArrayT, as_float, is_traced
 from jaxgrad.observations.rows import Observations
 
 # A column name, an array or a number.
@@ -19,13 +19,15 @@ Invalid: TypeAlias = Literal["raise", "drop"]
 # The amounts that are never given as a total for several rows. A weight is not among them: it may be money.
 _NOT_ADDED = ("variance_ratio",)
 
+Kept = TypeVar("Kept")
+
 
 def check_invalid(invalid: str) -> None:
     if invalid not in ("raise", "drop"):
         raise ValueError(f'invalid must be "raise" or "drop", not {invalid!r}.')
 
 
-class Arguments:
+class Arguments(Generic[ArrayT]):
     """The keywords of one call, each a column name, an array or a number.
 
     Rules are stated once, through `forbid`. With concrete values a broken rule raises, or drops the rows if the
@@ -42,8 +44,8 @@ class Arguments:
         self.length = self._length()
         self.names: dict[str, str] = {}
         self.droppable = True
-        self._values: dict[str, Array] = {}
-        self._bad: Array = False
+        self._values: dict[str, Any] = {}
+        self._bad: Array | bool = False
         self._reasons: list[str] = []
 
     def _length(self) -> int:
@@ -78,26 +80,35 @@ class Arguments:
             value = np.broadcast_to(value, self.length)
         return as_table({role: value}), role
 
-    def numbers(self, role: str, default: float | None = None) -> Array:
+    @overload
+    def numbers(self, role: str, default: float = ...) -> ArrayT: ...
+    @overload
+    def numbers(self, role: str, default: None) -> ArrayT | None: ...
+    def numbers(self, role: str, default: float | None = None) -> ArrayT | None:
+        """A column of numbers. For one that may be left out, pass the `default`, even if that is None."""
         value = self.given.get(role, default)
         if value is None:
             return None
         if is_traced(value):
-            return self.keep(role, jnp.broadcast_to(as_float(value), self.length))
+            return self.keep(role, self.xp.broadcast_to(as_float(value), self.length))
         if isinstance(value, int | float):
             return self.keep(role, np.broadcast_to(float(value), self.length))
         table, name = self.source(role)
         return self.keep(role, table.numbers(name))
 
-    def keep(self, role: str, values: Array) -> Array:
+    def keep(self, role: str, values: Kept) -> Kept:
         """Remember a column, to quote it in messages."""
         self._values[role] = values
         return values
 
-    def amounts(self, role: str, default: float | None = None) -> Array:
+    @overload
+    def amounts(self, role: str, default: float = ...) -> ArrayT: ...
+    @overload
+    def amounts(self, role: str, default: None) -> ArrayT | None: ...
+    def amounts(self, role: str, default: float | None = None) -> ArrayT | None:
         """A column of finite numbers that are not negative."""
         values = self.numbers(role, default)
-        if role in self.given:
+        if values is not None and role in self.given:
             self.require_finite(role)
             self.forbid(values < 0, f"{{{role}}} is negative", role)
             self.require_unmerged(role)
@@ -116,7 +127,7 @@ class Arguments:
         if role in self.given:
             self.forbid(~self.xp.isfinite(self._values[role]), f"{{{role}}} is missing (NaN) or infinite", role)
 
-    def matrix(self) -> Array:
+    def matrix(self) -> ArrayT | None:
         """The `covariates`: a matrix, one column, or the names of some columns."""
         value = self.given.get("covariates")
         if value is None:
@@ -159,16 +170,16 @@ class Arguments:
         """The concrete rows that are to be dropped, and why."""
         return np.broadcast_to(self._bad, self.length), self._reasons
 
-    def finish(self, data: Observations) -> Observations:
+    def finish(self, data: Observations[Array]) -> Observations[Any]:
         """Attach the table, and deal with the rows that broke a rule."""
         data = data.replace(table=self.table)
         if isinstance(self._bad, jax.core.Tracer):
             return data.replace(count=jnp.where(self._bad, jnp.nan, data.count.T).T)
-        return data.without(self._bad, self._reasons) if self._reasons else data
+        return data.without(*self.faults()) if self._reasons else data
 
 
 class _Names(dict[str, str]):
-    def __init__(self, arguments: Arguments) -> None:
+    def __init__(self, arguments: Arguments[Array]) -> None:
         self.arguments = arguments
 
     def __missing__(self, role: str) -> str:

@@ -1,6 +1,7 @@
 """`combine`: several sets of observations as one."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from jaxgrad.observations.histories import checked
 from jaxgrad.observations.rows import COLUMNS, Observations, column, require_observations, source_table
 
 
-def combine(*parts: Observations) -> Observations:
+def combine(*parts: Observations[Array]) -> Observations[Any]:
     """Join several sets of observations into one likelihood, matching causes by label and lives by `id`."""
     if not parts:
         raise DataError("There is nothing to combine: pass one or more Observations.")
@@ -52,13 +53,13 @@ def combine(*parts: Observations) -> Observations:
     return _with_lives(whole, parts) if any(part.life is not None for part in parts) else whole
 
 
-def _with_lives(whole: Observations, parts: Sequence[Observations]) -> Observations:
+def _with_lives(whole: Observations[Array], parts: Sequence[Observations[Array]]) -> Observations[Array]:
     xp, ids = namespace(*(part.life for part in parts)), [part.ids for part in parts if part.ids is not None]
     if len({each.dtype.kind == "U" for each in ids}) > 1:
         ids = [np.array(list(map(label, each.tolist()))) for each in ids]
     known, places = np.unique(np.concatenate(ids or [np.zeros(0)]), return_inverse=True)
     lives, read = [], 0
-    unused: Array = len(known)
+    unused: Array | int = len(known)
     for part in parts:
         own = np.arange(len(part)) if part.life is None else part.life
         if part.ids is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.files.grouping import levels_of
-from jaxgrad.numerics.precision import Array, is_traced
+from jaxgrad.numerics.precision import ArrayT, is_traced
 from jaxgrad.observations.combining import combine
 from jaxgrad.observations.rows import LIVES, Observations, column, describe_rows, drop_rows, unlinked
 from jaxgrad.observations.sampling import subsample
@@ -23,7 +23,7 @@ PLACE = "#place"
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Couples:
+class Couples(Generic[ArrayT]):
     """What `couples` returns: a pytree of arrays, indexed by couple.
 
     Attributes:
@@ -33,9 +33,9 @@ class Couples:
         dropped: How many invalid couples were left out at the caller's request.
     """
 
-    first: Observations
-    second: Observations
-    design: Mapping[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
+    first: Observations[ArrayT]
+    second: Observations[ArrayT]
+    design: Mapping[str, tuple[ArrayT, ...]] = dataclasses.field(default_factory=dict)
     dropped: int = 0
 
     _for_one_law = "Couples need JointLives(first, second). For one life alone, fit data.first or data.second."
@@ -43,7 +43,7 @@ class Couples:
     def __len__(self) -> int:
         return len(self.first)
 
-    def __getitem__(self, rows: Any) -> "Couples":
+    def __getitem__(self, rows: Any) -> "Couples[ArrayT]":
         traced = is_traced(rows)
         if not (traced or isinstance(rows, slice)):
             rows = np.atleast_1d(np.asarray(rows))
@@ -57,17 +57,17 @@ class Couples:
         return f"Couples({len(self):,} rows, {self.first.events:,.10g} and {self.second.events:,.10g} events{dropped})"
 
     @property
-    def lives(self) -> tuple[Observations, Observations]:
+    def lives(self) -> tuple[Observations[ArrayT], Observations[ArrayT]]:
         """The first lives, and the second."""
         return self.first, self.second
 
     @property
-    def count(self) -> Array:
+    def count(self) -> ArrayT:
         """How many couples each row stands for."""
         return self.first.count
 
     @property
-    def weight(self) -> Array:
+    def weight(self) -> ArrayT | None:
         """Each couple's sampling or amount weight, or None."""
         return self.first.weight
 
@@ -76,7 +76,7 @@ class Couples:
         """The table in which `cluster` and `by` find their columns: that of the first lives, if they have one."""
         return self.second.table if self.first.table is None else self.first.table
 
-    def replace(self, **changes: Any) -> "Couples":
+    def replace(self, **changes: Any) -> "Couples[ArrayT]":
         """A copy with some attributes changed, unchecked. A count or a weight is given to both lives."""
         shared: dict[str, Any] = {name: changes.pop(name) for name in ("count", "weight") if name in changes}
         # One table cannot stand for both, so tables can only be let go.
@@ -84,7 +84,7 @@ class Couples:
         lives = {role: changes.pop(role, getattr(self, role)).replace(**shared) for role in ROLES}
         return dataclasses.replace(self, **lives, **changes)
 
-    def without(self, bad: np.ndarray, reasons: Sequence[str]) -> "Couples":
+    def without(self, bad: np.ndarray, reasons: Sequence[str]) -> "Couples[ArrayT]":
         return drop_rows(self, bad, reasons, "couples")
 
     def require_constant(self, names: Iterable[str]) -> None:
@@ -92,7 +92,7 @@ class Couples:
         tables = [life.table for life in self.lives if life.table is not None]
         for name in names:
             found = [levels_of(table, name) for table in tables if name in table]
-            values = [np.array([*levels, None], object)[codes] for codes, levels in found]
+            values = [_labels(*each) for each in found]
             if len(values) == 2 and (differ := values[0] != values[1]).any():
                 where = describe_rows(self.first, differ)
                 raise DataError(f"'{name}' must be the same for both lives of a couple, and differs in {where}.")
@@ -101,8 +101,12 @@ class Couples:
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES], None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> "Couples":
+    def tree_unflatten(cls, _: None, leaves: Iterable[Any]) -> "Couples[ArrayT]":
         return cls(*leaves)
+
+
+def _labels(codes: np.ndarray, levels: Iterable[Any]) -> np.ndarray:
+    return np.array([*levels, None], object)[codes]
 
 
 def _single_lives(data: Any, role: str) -> Observations:
@@ -142,7 +146,7 @@ def _realigned(first: Observations, second: Observations) -> tuple[Observations,
     return first.replace(dropped=before - len(first)), second.replace(dropped=before - len(second))
 
 
-def couples(first: Observations, second: Observations) -> Couples:
+def couples(first: Observations[ArrayT], second: Observations[ArrayT]) -> Couples[ArrayT]:
     """Pairs of lives, as the data of `JointLives`. Each couple is conditional on both being alive at entry.
 
     Each life has its own entry, its own covariates, and an exit that is exact, censored or in an interval. A life that

@@ -9,7 +9,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.files import as_table
 from jaxgrad.files.grouping import Groups as Groups
 from jaxgrad.files.grouping import table_groups
-from jaxgrad.numerics.precision import Array, is_traced
+from jaxgrad.numerics.precision import ArrayT, is_traced
 
 
 def groups(data: Any, by: Any, role: str) -> Groups:
@@ -29,7 +29,7 @@ def groups(data: Any, by: Any, role: str) -> Groups:
     return table_groups(table, ["group"], data.table)
 
 
-def varies(values: Array, codes: Array) -> Array:
+def varies(values: ArrayT, codes: ArrayT) -> ArrayT:
     """Which rows differ from another of their group."""
     if is_traced(values, codes):
         return values != jax.ops.segment_max(values, codes, len(codes))[codes]

@@ -1,18 +1,18 @@
 """Rows that belong to one life: their order, their checks, and the times that were not seen between them."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from jaxgrad.files.grouping import levels_of
-from jaxgrad.numerics.precision import Array, is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, is_traced, namespace
 from jaxgrad.observations.arguments import Arguments
 from jaxgrad.observations.rows import Observations, column, last_seen
 from jaxgrad.observations.ties import at_edge
 
 
-class Course(NamedTuple):
+class Course(NamedTuple, Generic[ArrayT]):
     """The rows life by life, and in order of time within each.
 
     Attributes:
@@ -20,15 +20,16 @@ class Course(NamedTuple):
         opens: In that order, whether each is its life's first.
     """
 
-    order: Array
-    opens: Array
+    order: ArrayT
+    opens: ArrayT
 
     @property
-    def closes(self) -> Array:
+    def closes(self) -> ArrayT:
         """In that order, whether each row is its life's last."""
         return namespace(self.opens).roll(self.opens, -1)
 
-    def placed(self, values: Array) -> Array:
+    # `self: Any`, since mypy refuses the plain `self` of a named tuple with a constrained type variable.
+    def placed(self: Any, values: ArrayT) -> ArrayT:
         """Values in that order, put in the order of the rows."""
         if namespace(values, self.order) is not np:
             return namespace(values, self.order).asarray(values)[self.order.argsort()]
@@ -36,18 +37,18 @@ class Course(NamedTuple):
         found[self.order] = values
         return found
 
-    def of_previous(self, values: Array, first: Any) -> Array:
+    def of_previous(self: Any, values: ArrayT, first: Any) -> ArrayT:
         """For each row, the value of the one before it in its life, or `first`."""
         xp = namespace(values, first, self.order)
         return self.placed(xp.where(self.opens, first, xp.roll(xp.asarray(values)[self.order], 1)))
 
-    def of_next(self, values: Array, last: Any) -> Array:
+    def of_next(self: Any, values: ArrayT, last: Any) -> ArrayT:
         """For each row, the value of the one after it in its life, or `last`."""
         xp = namespace(values, last, self.order)
         return self.placed(xp.where(self.closes, last, xp.roll(xp.asarray(values)[self.order], -1)))
 
 
-def course(data: Observations) -> Course:
+def course(data: Observations[ArrayT]) -> Course[ArrayT]:
     """That of some observations. Without a `life`, each row is one."""
     if data.life is None:
         return Course(np.arange(len(data)), np.ones(len(data), bool))
@@ -60,7 +61,7 @@ def course(data: Observations) -> Course:
     return Course(order, xp.concatenate([xp.ones(1, bool), life[1:] != life[:-1]])[: len(data)])
 
 
-def unseen_from(data: Observations) -> Array:
+def unseen_from(data: Observations[ArrayT]) -> ArrayT:
     """For each row, when the time began that was not seen before it: at 0, or at the end of its life's last row."""
     return (
         namespace(data.entry).zeros_like(data.entry)
@@ -76,7 +77,7 @@ def one_row_each(life: np.ndarray) -> np.ndarray:
     return row[life] == np.arange(len(life))
 
 
-def identified(data: Observations, given: Arguments) -> Observations:
+def identified(data: Observations[Array], given: Arguments[Array]) -> Observations[Array]:
     """The rows of a constructor, linked by its `id`."""
     if is_traced(given.given["id"]):
         return checked(data.replace(life=given.given["id"], histories=True), given)
@@ -99,7 +100,7 @@ class _Named:
         return self.ids[self.life]
 
 
-def checked(data: Observations, given: Arguments) -> Observations:
+def checked(data: Observations[ArrayT], given: Arguments[Array]) -> Observations[ArrayT]:
     """The histories, with each row that meets the one before but for round-off made to meet it."""
     found = course(data)
     xp, later = namespace(data.life, data.entry, data.lower, data.count), ~found.placed(found.opens)
@@ -109,7 +110,7 @@ def checked(data: Observations, given: Arguments) -> Observations:
     shown = ("id",) * ("id" in given.given and data.ids is not None)
 
     def forbid(bad: Array, problem: str, *others: str, advice: str) -> None:
-        if given.invalid == "drop" and xp is np:
+        if given.invalid == "drop" and xp is np and data.life is not None:
             # Which of a life's rows is at fault cannot be told.
             bad, problem = (
                 np.isin(data.life, data.life[bad & (data.life >= 0)]),

@@ -32,7 +32,7 @@ def lifetimes(
     cause_sets: Mapping[Any, Sequence[Any]] | None = None,
     invalid: Invalid = "raise",
     id: Column = None,
-) -> Observations:
+) -> Observations[Any]:
     """Lives whose event or withdrawal came at a known time.
 
     Args:
@@ -52,7 +52,7 @@ def lifetimes(
         invalid: "drop" leaves out invalid rows, with a warning that counts them, instead of raising `DataError`.
         id: Rows with the same value are one life's history, in any order. They may leave gaps, and may not overlap.
     """
-    given = Arguments(
+    given: Arguments[Array] = Arguments(
         table, invalid, exit=exit, event=event, entry=entry, cause=cause, count=count, weight=weight,
         horizon=horizon, covariates=covariates, id=id,
     )  # fmt: skip
@@ -92,7 +92,7 @@ def intervals(
     cause_sets: Mapping[Any, Sequence[Any]] | None = None,
     invalid: Invalid = "raise",
     id: Column = None,
-) -> Observations:
+) -> Observations[Any]:
     """Lives whose event came in (`lower`, `upper`], in any mix of exact, censored and interval rows.
 
     Equal ends mean an exact event. An empty or infinite `upper` means still in force at `lower`. An empty `lower`,
@@ -100,7 +100,7 @@ def intervals(
     """
     if lower is None and upper is None:
         raise DataError("intervals needs 'lower', 'upper' or both.")
-    given = Arguments(
+    given: Arguments[Array] = Arguments(
         table, invalid, lower=lower, upper=upper, entry=entry, cause=cause, count=count, weight=weight,
         horizon=horizon, covariates=covariates, id=id,
     )  # fmt: skip
@@ -121,7 +121,7 @@ def intervals(
     return _lives(given, start, low, high, *_causes(given, causes), cause_sets, time="lower", exact=False)
 
 
-def _events(given: Arguments, event_value: Any) -> Array:
+def _events(given: Arguments[Array], event_value: Any) -> Array:
     if is_traced(given.given["event"]):
         flags = given.numbers("event")
         flags = flags if event_value is None else given.xp.where(flags == event_value, 1.0, 0.0 * flags)
@@ -132,7 +132,7 @@ def _events(given: Arguments, event_value: Any) -> Array:
     return flags == 1
 
 
-def _causes(given: Arguments, causes: Sequence[Any] | None) -> tuple[Array, tuple[str, ...]]:
+def _causes(given: Arguments[Array], causes: Sequence[Any] | None) -> tuple[Array, tuple[str, ...]]:
     if "cause" not in given.given:
         return np.broadcast_to(np.int32(-1), given.length), ()
     if causes is not None:
@@ -172,7 +172,7 @@ def _recode(codes: Array, labels: tuple[str, ...], kept: list[str]) -> tuple[Arr
 
 
 def _lives(
-    given: Arguments,
+    given: Arguments[Array],
     entry: Array,
     lower: Array,
     upper: Array,
@@ -182,7 +182,7 @@ def _lives(
     *,
     time: str,
     exact: bool,
-) -> Observations:
+) -> Observations[Any]:
     """What the two constructors share: causes on rows without an event, the horizon, counts and weights."""
     xp = given.xp
     if labels:
@@ -196,7 +196,7 @@ def _lives(
             given.forbid(in_force & (codes >= 0), "{cause} is given without an event", "cause", advice=advice)
         codes = xp.where(in_force, -1, codes)
 
-    horizon = given.numbers("horizon")
+    horizon = given.numbers("horizon", None)
     if horizon is not None:
         horizon = at_edge(at_edge(tidied(xp.where(xp.isnan(horizon), xp.inf, horizon)), lower), upper)
         given.forbid(horizon <= entry, "{horizon} is not after {entry}", "entry", "horizon")
@@ -205,7 +205,7 @@ def _lives(
         upper = xp.where(upper > horizon, horizon, upper)
 
     data = Observations(
-        entry, lower, upper, codes, given.amounts("count", 1.0), horizon=horizon, weight=given.amounts("weight"),
+        entry, lower, upper, codes, given.amounts("count", 1.0), horizon=horizon, weight=given.amounts("weight", None),
         covariates=given.matrix(), causes=labels, cause_sets=frozen_sets(cause_sets), exact=exact,
     )  # fmt: skip
     return given.finish(identified(data, given) if "id" in given.given else data)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad.covariates.fields import MATRIX, Effect
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
-from jaxgrad.numerics.precision import Array, is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, is_traced, namespace
 from jaxgrad.observations.rows import drop_rows
 
 _LEAVES = ("start", "end", "source", "target", "since", "run", "life", "count", "weight", "covariates", "design")
@@ -19,7 +19,7 @@ _STATIC = ("states", "state_sets", "exact", "longest", "by_life")
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Panel:
+class Panel(Generic[ArrayT]):
     """What `panel` and `transitions` return: a pytree of arrays with a row for each pair of visits.
 
     A pair that ends in a set of states is tied to the next, until a state is known again. Such a *run* has one
@@ -49,17 +49,17 @@ class Panel:
         unmerged: Where like rows of different lives were made one, the rows as they were.
     """
 
-    start: Array
-    end: Array
-    source: Array
-    target: Array
-    since: Array
-    run: Array
-    life: Array
-    count: Array
-    weight: Array = None
-    covariates: Array = None
-    design: Mapping[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
+    start: ArrayT
+    end: ArrayT
+    source: ArrayT
+    target: ArrayT
+    since: ArrayT
+    run: ArrayT
+    life: ArrayT
+    count: ArrayT
+    weight: ArrayT | None = None
+    covariates: ArrayT | None = None
+    design: Mapping[str, tuple[ArrayT, ...]] = dataclasses.field(default_factory=dict)
     states: tuple[str, ...] = ()
     state_sets: tuple[tuple[str, tuple[str, ...]], ...] = ()
     exact: tuple[str, ...] | bool = ()
@@ -76,7 +76,7 @@ class Panel:
     def __len__(self) -> int:
         return self.start.shape[0]
 
-    def __getitem__(self, rows: Any) -> "Panel":
+    def __getitem__(self, rows: Any) -> "Panel[ArrayT]":
         traced = is_traced(rows, self.run)
         if not (traced or isinstance(rows, slice)):
             rows = np.atleast_1d(np.asarray(rows))
@@ -97,13 +97,13 @@ class Panel:
         lives, dropped = self.count @ opens_life(self), f", {self.dropped:,} dropped" * bool(self.dropped)
         return f"Panel({len(self):,} pairs of visits, {lives:,.10g} lives, states {', '.join(self.states)}{dropped})"
 
-    def replace(self, **changes: Any) -> "Panel":
+    def replace(self, **changes: Any) -> "Panel[ArrayT]":
         """A copy with some attributes changed, unchecked. Without a `table` it has no `later` one either."""
         if changes.get("table", self) is None:
             changes["later"] = None
         return dataclasses.replace(self, **changes)
 
-    def without(self, bad: np.ndarray, reasons: Sequence[str]) -> "Panel":
+    def without(self, bad: np.ndarray, reasons: Sequence[str]) -> "Panel[ArrayT]":
         """A copy less some invalid rows and the rest of their runs, with a warning that gives the reasons."""
         runs = np.cumsum(self.run > 0)
         return drop_rows(self, np.isin(runs, runs[bad]), reasons, "pairs of visits")
@@ -123,18 +123,18 @@ class Panel:
         return leaves, tuple(getattr(self, name) for name in _STATIC)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Panel":
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Panel[ArrayT]":
         return cls(**dict(zip((*_LEAVES, *_STATIC), (*leaves, *static), strict=True)))
 
 
-def _keeps_runs(run: np.ndarray, rows: np.ndarray) -> bool:
+def _keeps_runs(run: Array, rows: np.ndarray) -> bool:
     lengths = np.asarray(run)[rows]
     heads = np.flatnonzero(lengths)
     whole = lengths.sum() == len(rows) and np.array_equal(np.diff(heads, append=len(rows)), lengths[heads])
     return bool(whole and (np.diff(rows)[lengths[1:] == 0] == 1).all())
 
 
-def opens_life(data: Panel) -> Array:
+def opens_life(data: Panel[ArrayT]) -> ArrayT:
     """Which rows are the first of their lives."""
     xp = namespace(data.life)
     return xp.concatenate([np.ones(min(len(data), 1), bool), data.life[1:] != data.life[:-1]])
@@ -148,28 +148,29 @@ def run_lengths(opens: np.ndarray) -> np.ndarray:
     return run
 
 
-def columns_of(data: Panel, effects: Iterable[Effect]) -> list[Array]:
+def columns_of(data: Panel[ArrayT], effects: Iterable[Effect]) -> list[ArrayT]:
     """The columns that some bound effects read."""
     keys = dict.fromkeys(effect.key for effect in effects)
-    return [column for key in keys for column in (data.covariates.T if key == MATRIX else data.design[key])]
+    design = data.design if data.covariates is None else {**data.design, MATRIX: data.covariates.T}
+    return [column for key in keys for column in design[key]]
 
 
-def differs_from_last(columns: Iterable[Array], rows: int) -> Array:
+def differs_from_last(columns: Iterable[ArrayT], rows: int) -> ArrayT:
     """Which rows differ from the one before in any of these columns."""
-    differs: Array = np.zeros(rows, bool)
+    differs: ArrayT = np.zeros(rows, bool)
     for column in columns:
         differs = differs | (column != namespace(column).roll(column, 1))
     return differs
 
 
-def _by_labels(data: Panel, holds: Callable[[frozenset[str], frozenset[str]], bool]) -> Array:
+def _by_labels(data: Panel[ArrayT], holds: Callable[[frozenset[str], frozenset[str]], bool]) -> ArrayT:
     """Whether something holds of each row's source and target, as sets of states."""
     members = [frozenset(dict(data.state_sets).get(name, (name,))) for name in data.states]
     table = [[holds(first, second) for second in members] for first in members]
     return namespace(data.source).asarray(table)[data.source, data.target]
 
 
-def enters(data: Panel) -> Array:
+def enters(data: Panel[ArrayT]) -> ArrayT:
     """Which rows end at the moment of entering their target; or one of a set, all of which are exactly timed."""
 
     def holds(source: frozenset[str], target: frozenset[str]) -> bool:
@@ -179,12 +180,12 @@ def enters(data: Panel) -> Array:
     return _by_labels(data, holds)
 
 
-def changes(data: Panel) -> Array:
+def changes(data: Panel[ArrayT]) -> ArrayT:
     """Which rows show that the state has changed."""
     return _by_labels(data, lambda source, target: not source & target)
 
 
-def describe_pairs(data: Panel, bad: np.ndarray) -> str:
+def describe_pairs(data: Panel[Array], bad: np.ndarray) -> str:
     """Where some pairs stand in the user's table, with their ids and states."""
 
     def one(i: int) -> str:
@@ -193,7 +194,7 @@ def describe_pairs(data: Panel, bad: np.ndarray) -> str:
             f"{data.states[state[i]]!r} at {time[i]:.12g}" + ("" if table is None else table.describe_rows([i])[5:])
             for table, state, time in ends
         )
-        return ("" if data.ids is None else f"id {data.ids[data.life[i]]!r}: ") + f"{first}, then {second}"
+        return ("" if data.ids is None else f"id {data.ids[int(data.life[i])]!r}: ") + f"{first}, then {second}"
 
     rows = np.flatnonzero(bad)
     return "; ".join([*map(one, rows[:3].tolist()), *[f"and {len(rows) - 3:,} more"] * (len(rows) > 3)])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
 from jaxgrad.files.grouping import Groups, table_groups
 from jaxgrad.files.table import of_length
-from jaxgrad.numerics.precision import Array, as_float, is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, as_float, is_traced, namespace
 from jaxgrad.observations.rows import drop_rows
 
 _BY_UNIT = ("count", "weight", "starts", "sizes", "design")
@@ -20,7 +20,7 @@ _LEAVES = ("columns", *_BY_UNIT)
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Records:
+class Records(Generic[ArrayT]):
     """What `records` returns: a pytree of arrays, indexed by unit. A unit is a row, or a group of rows.
 
     Attributes:
@@ -36,12 +36,12 @@ class Records:
         dropped: How many invalid units were left out at the caller's request.
     """
 
-    columns: Mapping[str, Array]
-    count: Array
-    weight: Array = None
-    starts: Array = None
-    sizes: Array = None
-    design: Mapping[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
+    columns: Mapping[str, ArrayT]
+    count: ArrayT
+    weight: ArrayT | None = None
+    starts: ArrayT | None = None
+    sizes: ArrayT | None = None
+    design: Mapping[str, tuple[ArrayT, ...]] = dataclasses.field(default_factory=dict)
     longest: int = 1
     table: Table | None = None
     rows: Table | None = None
@@ -53,7 +53,7 @@ class Records:
     def __len__(self) -> int:
         return self.count.shape[0]
 
-    def __getitem__(self, units: Any) -> "Records":
+    def __getitem__(self, units: Any) -> "Records[ArrayT]":
         traced = is_traced(units)
         if not (traced or isinstance(units, slice)):
             units = np.atleast_1d(np.asarray(units))
@@ -69,37 +69,41 @@ class Records:
     def grouped(self) -> bool:
         return self.starts is not None
 
-    def replace(self, **changes: Any) -> "Records":
+    def replace(self, **changes: Any) -> "Records[ArrayT]":
         """A copy with some attributes changed, unchecked."""
         return dataclasses.replace(self, **changes)
 
-    def without(self, bad: np.ndarray, reasons: Sequence[str]) -> "Records":
+    def without(self, bad: np.ndarray, reasons: Sequence[str]) -> "Records[ArrayT]":
         return drop_rows(self, bad, reasons, "whole groups" if self.grouped else "rows")
 
-    def padded(self, units: Any, width: int) -> tuple[Array, Array]:
+    def padded(self, units: Any, width: int) -> tuple[ArrayT, ArrayT]:
         """Where the rows of some groups lie, with each group's last repeated to a width; and which are its own."""
+        assert self.starts is not None and self.sizes is not None
         starts, sizes, places = self.starts[units][:, None], self.sizes[units][:, None], np.arange(width)[None]
         return starts + namespace(starts, sizes).minimum(places, sizes - 1), places < sizes
 
     def members(self) -> np.ndarray:
         """Where the rows of all the groups lie, in the groups' order."""
-        return np.arange(self.sizes.sum()) + np.repeat(self.starts - (np.cumsum(self.sizes) - self.sizes), self.sizes)
+        assert self.starts is not None and self.sizes is not None
+        return np.arange(int(self.sizes.sum())) + np.repeat(
+            self.starts - (np.cumsum(self.sizes) - self.sizes), self.sizes
+        )
 
     def require_constant(self, names: Iterable[str]) -> None:
         """Refuse a column that is to describe whole groups, if it varies within one."""
         for name in names if self.rows is not None else ():
-            assert self.rows is not None
+            assert self.rows is not None and self.sizes is not None
             _by_group(name, table_groups(self.rows, [name]).codes[self.members()], self.sizes)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], int]:
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES], self.longest
 
     @classmethod
-    def tree_unflatten(cls, longest: int, leaves: Iterable[Any]) -> "Records":
+    def tree_unflatten(cls, longest: int, leaves: Iterable[Any]) -> "Records[ArrayT]":
         return cls(**dict(zip(_LEAVES, leaves, strict=True)), longest=longest)
 
 
-def _by_group(name: str, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _by_group(name: str, values: np.ndarray, sizes: Array) -> np.ndarray:
     """Each group's value, from values that lie together by group."""
     firsts = values[np.cumsum(sizes) - sizes]
     if (varying := np.flatnonzero(values != np.repeat(firsts, sizes))).size:
@@ -107,7 +111,7 @@ def _by_group(name: str, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return firsts
 
 
-def _multiplier(role: str, given: Any, table: Table | None, columns: Mapping[str, Array], length: int) -> Array:
+def _multiplier(role: str, given: Any, table: Table | None, columns: Mapping[str, ArrayT], length: int) -> ArrayT:
     if isinstance(given, str):
         given = columns[given] if table is None else table.numbers(given)
     values = as_float(given)
@@ -127,7 +131,7 @@ def _in_groups(data: Records, table: Table, groups: Groups) -> Records:
     return Records(columns, count, weight, starts, sizes, {}, int(sizes.max()), rows.take(starts), rows)
 
 
-def records(table: Any, *, count: Any = 1.0, weight: Any = None, by: Any = None) -> Records:
+def records(table: Any, *, count: Any = 1.0, weight: Any = None, by: Any = None) -> Records[Any]:
     """Any table, as the data of a `Model`.
 
     Args:

@@ -3,14 +3,14 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import numpy as np
 
 from jaxgrad.errors import DataWarning, NothingLeft
 from jaxgrad.files import Table, as_table
-from jaxgrad.numerics.precision import Array, is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, is_traced, namespace
 
 # What a row stands for: lives, or the deaths at one age with their central or initial exposure.
 LIVES, CENTRAL, INITIAL = 0, 1, 2
@@ -32,7 +32,7 @@ _STATIC = ("causes", "cause_sets", "exact", "midpoints", "histories")
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Observations:
+class Observations(Generic[ArrayT]):
     """Rows of `count` lives in force at `entry`, whose event came in (`lower`, `upper`] by `cause`.
 
     Make them with `lifetimes`, `intervals`, `grouped`, `exposures` or `combine`, and index them like an array.
@@ -64,27 +64,27 @@ class Observations:
         ids: The id that each of those numbers stands for, by which `combine` finds a life in several parts.
     """
 
-    entry: Array
-    lower: Array
-    upper: Array
-    cause: Array
-    count: Array
-    horizon: Array = None
-    weight: Array = None
-    kind: Array = None
-    age: Array = None
-    exposure: Array = None
-    survivors: Array = None
-    variance_ratio: Array = None
-    covariates: Array = None
-    design: Mapping[str, tuple[Array, ...]] = dataclasses.field(default_factory=dict)
+    entry: ArrayT
+    lower: ArrayT
+    upper: ArrayT
+    cause: ArrayT
+    count: ArrayT
+    horizon: ArrayT | None = None
+    weight: ArrayT | None = None
+    kind: ArrayT | None = None
+    age: ArrayT | None = None
+    exposure: ArrayT | None = None
+    survivors: ArrayT | None = None
+    variance_ratio: ArrayT | None = None
+    covariates: ArrayT | None = None
+    design: Mapping[str, tuple[ArrayT, ...]] = dataclasses.field(default_factory=dict)
     causes: tuple[str, ...] = ()
     cause_sets: tuple[tuple[str, tuple[str, ...]], ...] = ()
     exact: bool = False
     table: Table | None = None
     dropped: int = 0
     midpoints: bool = False
-    life: Array = None
+    life: ArrayT | None = None
     histories: bool = False
     ids: np.ndarray | None = None
 
@@ -96,7 +96,7 @@ class Observations:
         """The number of rows, as an array gives it, so that scikit-learn can split the rows into folds."""
         return (len(self),)
 
-    def __getitem__(self, rows: Any) -> "Observations":
+    def __getitem__(self, rows: Any) -> "Observations[ArrayT]":
         if isinstance(rows, tuple) and len(rows) == 2 and rows[1] is Ellipsis:
             rows = rows[0]
         if is_traced(rows):
@@ -114,11 +114,11 @@ class Observations:
         dropped = f", {self.dropped:,} dropped" if self.dropped else ""
         return f"Observations({len(self):,} rows, {self.events:,.10g} events{causes}{dropped})"
 
-    def replace(self, **changes: Any) -> "Observations":
+    def replace(self, **changes: Any) -> "Observations[ArrayT]":
         """A copy with some attributes changed, unchecked."""
         return dataclasses.replace(self, **changes)
 
-    def without(self, bad: np.ndarray, reasons: Sequence[str]) -> "Observations":
+    def without(self, bad: np.ndarray, reasons: Sequence[str]) -> "Observations[ArrayT]":
         """A copy less some invalid rows, with a warning that counts them and gives the reasons."""
         return drop_rows(self, bad, reasons)
 
@@ -133,7 +133,7 @@ class Observations:
         return leaves, tuple(getattr(self, name) for name in _STATIC)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Observations":
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> "Observations[ArrayT]":
         return cls(**dict(zip((*_LEAVES, *_STATIC), (*leaves, *static), strict=True)))
 
 
@@ -146,40 +146,40 @@ def drop_rows(data: Any, bad: np.ndarray, reasons: Sequence[str], units: str = "
     return data[~bad].replace(dropped=data.dropped + number)
 
 
-def column(data: Observations, name: str) -> Array:
+def column(data: Observations[ArrayT], name: str) -> ArrayT:
     """A column of the rows, with an absent one filled in by what its absence means."""
     values = getattr(data, name)
     return np.broadcast_to(_OPTIONAL[name], len(data)) if values is None else values
 
 
-def last_seen(data: Observations) -> Array:
+def last_seen(data: Observations[ArrayT]) -> ArrayT:
     """The end of each row: of its event's interval, or of its observation."""
     xp = namespace(data.lower, data.upper)
     return xp.where(xp.isfinite(data.upper), data.upper, data.lower)
 
 
-def unlinked(data: Observations) -> Observations:
+def unlinked(data: Observations[ArrayT]) -> Observations[ArrayT]:
     """The rows, each as a life of its own."""
     return data if data.life is None else data.replace(life=None, histories=False, ids=None)
 
 
-def needs_central_rate(start: Array, end: Array) -> Array:
+def needs_central_rate(start: ArrayT, end: ArrayT) -> ArrayT:
     """Which bands of central exposure the hazard at their middle cannot stand for: in infancy, or over a year wide."""
     # The margin is for round-off in the width of a single year, even in float32.
     return ((start >= 0) & (start < 1)) | (end - start > 1.0001)
 
 
-def in_bands(data: Observations) -> Array:
+def in_bands(data: Observations[ArrayT]) -> ArrayT:
     """Which rows are central exposures that take the model's central rate."""
     return (column(data, "kind") == CENTRAL) & needs_central_rate(data.lower, data.upper)
 
 
-def source_table(data: Observations) -> Table:
+def source_table(data: Observations[Array]) -> Table:
     """The table behind the rows, or a stand-in that can still number them."""
     return as_table({"row": np.broadcast_to(0.0, len(data))}) if data.table is None else data.table
 
 
-def describe_rows(data: Observations, bad: np.ndarray, **values: np.ndarray) -> str:
+def describe_rows(data: Observations[Array], bad: Array, **values: Array) -> str:
     """Where the rows of a mask stand in the user's table, with some of their values."""
     return source_table(data).describe_rows(np.flatnonzero(bad), values)
 

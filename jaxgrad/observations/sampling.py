@@ -30,6 +30,7 @@ def subsample(data: Observations, size: int) -> Observations:
 
 def whole_lives(data: Observations, size: int) -> Observations:
     """The same with all the rows of each life that is taken. Long histories get more rows, so as to hold events."""
+    assert data.life is not None
     lives, rows = np.bincount(data.life) > 0, len(data)
     size = int(size * np.clip(rows / lives.sum() / 8, 1, 8))
     if rows <= 2 * size:

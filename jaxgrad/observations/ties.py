@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxgrad.numerics.precision import Array, Scalar, is_traced, namespace
+from jaxgrad.numerics.precision import ArrayT, Scalar, absolute, is_traced, namespace
 from jaxgrad.observations.rows import Observations
 
 # The tolerance of R's survfit, by which two lives' times tie.
@@ -17,7 +17,7 @@ _AT_EDGE = 5e-13
 _BLOCK = 2**15
 
 
-def tidied(times: Array) -> Array:
+def tidied(times: ArrayT) -> ArrayT:
     """The times, with each that misses a number of three decimals only by round-off set to it.
 
     This reads one time at a time, so it gives the same for a batch of rows as for all. It copies only if it must.
@@ -40,7 +40,7 @@ def tidied(times: Array) -> Array:
     return result
 
 
-def at_edge(times: Array, edges: Array) -> Array:
+def at_edge(times: ArrayT, edges: ArrayT) -> ArrayT:
     """The times, with each that misses its own edge only by round-off set to it."""
     if is_traced(times, edges):
         return times
@@ -54,10 +54,10 @@ def at_nearest(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return at_edge(times, edges[np.searchsorted(edges[:-1] / 2 + edges[1:] / 2, times)])
 
 
-def follows_closely(times: Array, span: Scalar) -> Array:
+def follows_closely(times: ArrayT, span: Scalar) -> ArrayT:
     """For each of some times in order but the first, whether it ties with the one before. This can be traced."""
     xp = namespace(times, span)
-    size = xp.maximum(abs(times[:-1]), abs(times[1:]))
+    size = xp.maximum(absolute(times[:-1]), absolute(times[1:]))
     typical = xp.median(size[:: len(size) // 4096 + 1]) if len(size) else 0.0
     return xp.diff(times) <= xp.maximum(_TIED * xp.minimum(size, span), 1e-14 * xp.maximum(size, typical))
 

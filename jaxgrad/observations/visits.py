@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad.errors import DataError, DataWarning, NothingLeft
 from jaxgrad.files import Table, as_table
 from jaxgrad.files.grouping import levels_of
-from jaxgrad.numerics.precision import is_traced
+from jaxgrad.numerics.precision import ArrayT, is_traced
 from jaxgrad.observations.arguments import Arguments, Column, Invalid, frozen_sets, label
 from jaxgrad.observations.panels import Panel, describe_pairs, opens_life, run_lengths
 from jaxgrad.observations.ties import tidied
@@ -65,7 +65,7 @@ def paired(life: np.ndarray, time: np.ndarray, state: np.ndarray, rows: np.ndarr
     )
 
 
-def refuse(data: Panel, bad: np.ndarray, problem: str, advice: str, invalid: str | None) -> Panel:
+def refuse(data: Panel[ArrayT], bad: np.ndarray, problem: str, advice: str, invalid: str | None) -> Panel[ArrayT]:
     """Raise for some pairs, or drop their lives if the caller asked."""
     if not bad.any():
         return data
@@ -111,10 +111,10 @@ def panel(
     times = tidied(arguments.numbers("time"))
     arguments.require_finite("time")
     codes, states = _labels(arguments, "state")
-    amounts = {"count": arguments.amounts("count", 1.0), "weight": arguments.amounts("weight")}
+    amounts = {"count": arguments.amounts("count", 1.0), "weight": arguments.amounts("weight", None)}
     matrix, rows = arguments.matrix(), np.lexsort((times, life))
     for role in amounts.keys() & arguments.given.keys():
-        values, differs = amounts[role][rows], np.zeros(len(rows), bool)
+        values, differs = np.asarray(amounts[role])[rows], np.zeros(len(rows), bool)
         differs[rows[1:]] = (life[rows][1:] == life[rows][:-1]) & (values[1:] != values[:-1])
         arguments.forbid(differs, f"{{{role}}} describes a whole life, but changes within one", role)
 

@@ -78,7 +78,7 @@ def restrict(data: Observations, start: Any = -np.inf, end: Any = np.inf) -> Obs
         cause=np.where(beyond, -1, data.cause),
         horizon=None if data.horizon is None else np.where(truncated, np.minimum(data.horizon, end), np.inf),
     )
-    if not data.histories:
+    if not data.histories or data.life is None:
         return cut[keep]
     past = ~keep & ~beyond & np.isin(data.life, data.life[keep])
     # Where the window cuts a row, a gap opens, across which the row before would hold.
@@ -88,7 +88,7 @@ def restrict(data: Observations, start: Any = -np.inf, end: Any = np.inf) -> Obs
     if not len(marks):
         return cut[keep]
     whole = combine(unlinked(marks), unlinked(cut[keep]))
-    life = np.append(marks.life, data.life[keep])
+    life = np.append(data.life[past | opened], data.life[keep])
     return whole.replace(life=life, histories=True, ids=data.ids, dropped=data.dropped)
 
 

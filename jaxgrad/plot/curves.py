@@ -106,7 +106,7 @@ def _curve(fit: Fit, quantity: Any, times: np.ndarray, row: Observations | None,
     if quantity is not quantities.hazard:
         return predict(fit, quantity, times, covariates=_some(data, np.ones(len(data))), average=True, **options)
     # The crude hazard is that of those at risk, so the mean is taken over them.
-    points = []
+    points: list[Any] = []
     for t in times:
         at_risk = (data.entry <= t) & (last_seen(data) >= t)
         mean = predict(fit, quantity, t, covariates=_some(data, at_risk), average=True, **options)

@@ -11,7 +11,7 @@ from jaxgrad.hazards.surfaces.lexis import Lexis
 from jaxgrad.inference.prediction import predict
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.inference.residuals import residuals
-from jaxgrad.observations.rows import Observations, source_table
+from jaxgrad.observations.rows import Observations, column, source_table
 from jaxgrad.plot.canvas import axes, finish
 
 
@@ -68,6 +68,6 @@ def fan(
             )
         if data is not None and (own := (data.age == age) & (data.count > 0)).any():
             years = source_table(data).numbers(name)[own]
-            ax.plot(years, data.count[own] / data.exposure[own], ".", color=line.get_color(), markersize=3)
+            ax.plot(years, data.count[own] / column(data, "exposure")[own], ".", color=line.get_color(), markersize=3)
     ax.set_yscale("log")
     return finish(ax, name, "central rate")

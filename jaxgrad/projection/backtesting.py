@@ -47,7 +47,7 @@ def backtest(model: Surface, data: Observations, last_year: int, *, level: float
         rate = predict(future, independent_rate, Column("#start"), width=Column("#width"), covariates=rows)
     else:
         rate = predict(future, hazard, Column("#middle"), covariates=rows)
-    deaths, expected = later.count, rate.value * later.exposure
+    deaths, expected = later.count, rate.value * column(later, "exposure")
     # On the scale of square roots, where a count's variance is steady.
     chance = column(later, "variance_ratio") * (1 - rate.value * initial)
     spread = np.sqrt(chance + expected * (rate.standard_error / rate.value) ** 2) / 2

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
 from jaxgrad.quantities.tabulating import Need
 from jaxgrad.quantities.undefined import warn_if_undefined
+
+Bounds: TypeAlias = tuple[Array | float, Array | float]
+Ages: TypeAlias = tuple[Array | float, Array | float, Array | float]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,10 +45,10 @@ class Quantity:
     numbers: tuple[str, ...]
     need: Need
     check: Callable[..., None]
-    bounds: Callable[..., tuple[Array, Array]]
+    bounds: Callable[..., Bounds]
     through: tuple[Callable[..., Scalar], Callable[[Array], Array]] | None
-    ages: Callable[..., tuple[Array, Array, Array]]
-    remainder: Callable[..., tuple[dict[str, Array], Array]] | None
+    ages: Callable[..., Ages]
+    remainder: Callable[..., tuple[dict[str, Array], Array | float]] | None
 
     def arguments(self, args: tuple[Any, ...], options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """A call's numbers, and its other arguments."""
@@ -75,10 +78,10 @@ class Quantity:
 def quantity(
     *numbers: str,
     need: Need,
-    ages: Callable[..., tuple[Array, Array, Array]],
-    remainder: Callable[..., tuple[dict[str, Array], Array]] | None = None,
+    ages: Callable[..., Ages],
+    remainder: Callable[..., tuple[dict[str, Array], Array | float]] | None = None,
     check: Callable[..., None] = lambda **_: None,
-    bounds: Callable[..., tuple[Array, Array]] = lambda **_: (0.0, np.inf),
+    bounds: Callable[..., Bounds] = lambda **_: (0.0, np.inf),
     through: tuple[Callable[..., Scalar], Callable[[Array], Array]] | None = None,
 ) -> Callable[[Callable[..., Scalar]], Callable[..., Array]]:
     """Make a public quantity of a scalar function: it broadcasts its `numbers`, and takes `covariates`."""

@@ -38,9 +38,9 @@ class Grid:
     function: Callable[..., Array]
     need: Need | None
     model: Hazard
-    numbers: dict[str, Array]
+    numbers: Mapping[str, Array]
     options: tuple[tuple[str, Any], ...]
-    inputs: dict[str, Array]
+    inputs: Mapping[str, Array]
     rows: int
     shape: tuple[int, ...]
 

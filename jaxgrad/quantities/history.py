@@ -39,9 +39,11 @@ class History:
             raise TypeError("History needs start=, the column that says when each row's values begin to hold.")
         source: Table | None = None if table is None else covariate_table(table)
         rows = lifetimes(source, entry=start, exit=start, event=0, id=0 if id is None else id, covariates=covariates)
+        assert rows.life is not None
         order = np.argsort(np.unique(rows.life, return_index=True)[1])
         self.ids = np.asarray(rows.ids)[order]
-        rows = rows.replace(life=np.argsort(order)[rows.life], ids=self.ids)
+        life = np.argsort(order)[rows.life]
+        rows = rows.replace(life=life, ids=self.ids)
         found = course(rows)
         before = found.of_previous(rows.entry, np.nan)
         if namespace(before) is np and (twice := rows.entry == before).any():
@@ -49,7 +51,7 @@ class History:
             raise DataError(f"A life has two rows with the same start in {where}. {advice}.")
         if namespace(before) is np and (early := (rows.entry < 0) & ~np.isnan(before)).any():
             raise DataError(f"The covariates change before time 0 in {describe_rows(rows, early, start=rows.entry)}.")
-        self._rows, self._sizes = rows[found.order], np.bincount(rows.life)
+        self._rows, self._sizes = rows[found.order], np.bincount(life)
         self._heads = np.cumsum(self._sizes) - self._sizes
 
     def __len__(self) -> int:
@@ -67,6 +69,7 @@ def life_rows(covariates: Any) -> Any:
 def history_of(rows: Observations) -> History:
     """The history whose rows these are: in order of `life`, which is numbered from 0, and each from its `entry`."""
     history = object.__new__(History)
+    assert rows.life is not None
     sizes = np.bincount(rows.life)
     ids = np.arange(len(sizes))
     vars(history).update(ids=ids, _rows=rows.replace(ids=ids), _sizes=sizes, _heads=np.cumsum(sizes) - sizes)

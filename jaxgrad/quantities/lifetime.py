@@ -11,7 +11,7 @@ from jaxgrad.hazards.graduated.closed import Closed
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.integration.rules.panels import SPENT
 from jaxgrad.integration.rules.traced_mesh import forever
-from jaxgrad.numerics.precision import Array, Scalar, is_traced
+from jaxgrad.numerics.precision import Scalar, is_traced
 
 
 def can_end_suddenly(model: Hazard) -> bool:
@@ -28,7 +28,7 @@ def first_reaching(rising: Callable[[Scalar], Scalar], level: Scalar, longest: S
     closed, constants = jax.closure_convert(rising, longest)
     constants, level, longest = lax.stop_gradient((constants, level, longest))
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         low, high, halvings = state
         trial = jnp.where(halvings > 0, (low + high) / 2, jnp.minimum(jnp.maximum(4 * low, 1e-18), high))
         below = closed(trial, *constants) < level

@@ -17,7 +17,6 @@ from jaxgrad.integration.rules import traced_mesh
 from jaxgrad.integration.rules.antiderivative import Antiderivative
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.numerics.compilation import CompiledOnce, kept
-from jaxgrad.numerics.precision import Array
 from jaxgrad.quantities.discounting import Laws
 
 INEXACT = "The finest mesh leaves this less accurate than six digits. Give the family its jump_times."
@@ -62,10 +61,10 @@ class Tables:
 
     @np.errstate(all="ignore")
     def at(
-        self, free: np.ndarray, own: Mapping[str, Array], spans: Sequence[Span], order: int
-    ) -> list[tuple[Array, Any]]:
+        self, free: np.ndarray, own: Mapping[str, np.ndarray], spans: Sequence[Span], order: int
+    ) -> list[tuple[np.ndarray, Any]]:
         """What `packed_mesh` reads for each leaf, given its span and the inputs of any one row."""
-        found: list[tuple[Array, Any]] = []
+        found: list[tuple[np.ndarray, Any]] = []
         for index, (each, span) in enumerate(zip(self.each, spans, strict=True)):
             leaf = each.leaf
             if leaf.by_row or not (leaf.tabled or (leaf.foreign and self.meshed)):
@@ -79,7 +78,7 @@ class Tables:
             found.append((each.vector, each.table(probe, order, True) if leaf.expands else None))
         return found
 
-    def laws(self, free: np.ndarray, found: list[tuple[Array, Any]], lives: int, gradient: bool) -> Laws:
+    def laws(self, free: np.ndarray, found: list[tuple[np.ndarray, Any]], lives: int, gradient: bool) -> Laws:
         """Those of a bare model, from the result of `at`."""
         tables, slopes = [table for _, table in found], bare.change_slopes(self.flat, free)
 

@@ -24,23 +24,23 @@ _UP_TO_T = Need(lambda t, given, **_: between(given, t))
 WHILE_IN_FORCE = Need(lambda t, given, **_: lifetime(given, t), meshed=True)
 
 
-def require_order(t: Array, given: Array, **_: Any) -> None:
+def require_order(t: np.ndarray, given: np.ndarray, **_: Any) -> None:
     if (t < given).any():
         t, given = (np.broadcast_to(part, (t < given).shape)[t < given][0] for part in (t, given))
         raise DataError(f"t = {t:g} is before given = {given:g}. Both are ages or times, not durations.")
 
 
-def _require_width(width: Array, **_: Any) -> None:
+def _require_width(width: np.ndarray, **_: Any) -> None:
     if (width < 0).any():
         raise DataError("'width' must not be negative.")
 
 
-def _require_probability(p: Array, **_: Any) -> None:
+def _require_probability(p: np.ndarray, **_: Any) -> None:
     if ((p < 0) | (p > 1)).any():
         raise DataError(f"p must lie between 0 and 1, but it is {p[(p < 0) | (p > 1)][0]:g}.")
 
 
-def up_to_t(_: Array, t: Array, given: Array) -> tuple[Array, Array, Array]:
+def up_to_t(_: Array, t: Array, given: Array) -> tuple[Array, Array, float]:
     return given, t, np.nan
 
 

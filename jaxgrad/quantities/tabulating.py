@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgrad.covariates.effects import resolve
 from jaxgrad.hazards import tabulation
@@ -39,7 +40,7 @@ class Need(NamedTuple):
     meshed: bool = False
     bounded: bool = False
     cumulative: bool = True
-    on_host: Callable[..., Array] | None = None
+    on_host: Callable[..., np.ndarray] | None = None
     require: Callable[[Any], None] = require_hazard
     tabled: bool = True
     block: int | None = None

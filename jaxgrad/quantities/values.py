@@ -91,7 +91,7 @@ def _paid_span(age: Scalar, interest: Scalar, term: Scalar, deferred: Scalar, **
 _WHILE_PAID = Need(_paid_span, meshed=True)
 
 
-def _paid_ages(_: Array, age: Array, interest: Array, term: Array, deferred: Array) -> tuple[Array, Array, Array]:
+def _paid_ages(_: Array, age: Array, interest: Array, term: Array, deferred: Array) -> tuple[Array, Array, float]:
     return age, age + deferred + term, np.nan
 
 
@@ -104,7 +104,7 @@ def _paid_later(
 
 
 def _require_terms(
-    interest: Array, term: Array, deferred: Array, frequency: int, timing: str = "advance", **_: Any
+    interest: np.ndarray, term: np.ndarray, deferred: np.ndarray, frequency: int, timing: str = "advance", **_: Any
 ) -> None:
     if timing not in ("advance", "arrears", "continuous"):
         raise DataError(f'timing must be "advance", "arrears" or "continuous", not {timing!r}.')

@@ -22,13 +22,17 @@ from jaxgrad.hazards.multistate import MultiState, StateModel, StateRegression
 from jaxgrad.hazards.partial import Steps, baselines
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.models.parameters import slots
-from jaxgrad.numerics.precision import float64
+from jaxgrad.numerics.precision import Array, float64
 
 _NUMBERS = {bool: "b", int: "biu", float: "biuf"}
+# A field for an array may also hold a number, or None until it is fitted. `require_working` tries what it holds.
+_OPEN = (Any, Any | None, Array, Array | None)
 
 
 def conforms(value: Any, hint: Any) -> bool:
     """Whether a value is of an annotated type. A NumPy scalar counts as the number that it holds."""
+    if hint in _OPEN:
+        return True
     origin, parts = typing.get_origin(hint) or hint, typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         return any(conforms(value, part) for part in parts)
@@ -46,7 +50,7 @@ def conforms(value: Any, hint: Any) -> bool:
         return plain and np.asarray(value).dtype.kind in _NUMBERS[origin]
     if origin is jax.Array or getattr(origin, "array_type", None) is jax.Array:
         return eqx.is_array(value)
-    return origin is Any or not isinstance(origin, type) or isinstance(value, origin)
+    return not isinstance(origin, type) or isinstance(value, origin)
 
 
 def require_types(instance: Any) -> None:
@@ -82,7 +86,7 @@ def _require_law(law: Hazard) -> None:
         value = getattr(law, field.name)
         # No order or degree exceeds the number of parameters, and text elsewhere could be taken for a formula.
         unbounded = field.type is int and not 0 <= value <= size
-        if unbounded or (field.type in (Any, Any | None) and isinstance(value, str)):
+        if unbounded or (field.type in _OPEN and isinstance(value, str)):
             raise ValueError(f"{type(law).__name__}.{field.name} cannot be {str(value)[:40]}")
     if isinstance(law, Regression):
         _require_effects(law)

@@ -35,7 +35,7 @@ def reach_of(standard: Any, start: np.ndarray, end: np.ndarray, exposure: np.nda
     if not isinstance(standard, Fit):
         return None
     if (seen := observed_ages(standard)) is None and isinstance(model := standard.model, Improved):
-        seen = model.ages[0], model.ages[-1] + 1
+        seen = float(model.ages[0]), float(model.ages[-1]) + 1
     if seen is None or not (lived := exposure > 0).any():
         return None
     start, end, exposure = start[lived], end[lived], exposure[lived]

@@ -158,6 +158,6 @@ def _coverage(model: Hazard) -> str:
         select = ", or it has no select rate at those durations" * (selection_of(model) is not None)
         return f"its hazard is negative, infinite or undefined there{given}{select}"
     text = f"its ages run from {table.ages[0]:g} to {table.ages[-1]:g}"
-    if table.select is not None:
+    if table.select is not None and table.select_ages is not None:
         text += f", and its ages at selection from {table.select_ages[0]:g} to {table.select_ages[-1]:g}"
     return text + ", and a rate of 1 has no finite hazard" * bool((table.q == 1).any())

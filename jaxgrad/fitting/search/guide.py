@@ -118,5 +118,5 @@ def guide_type(model: Any) -> type[Guide]:
     return kind_of(model).guide or Guide
 
 
-def guide_for(flat: Flat, sample: Units) -> Guide:
+def guide_for(flat: Flat[Any], sample: Units) -> Guide:
     return guide_type(flat.model)(flat, sample)

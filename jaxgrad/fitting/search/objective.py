@@ -14,12 +14,12 @@ from jaxgrad.engine.sums import Sums
 from jaxgrad.numerics import definite
 from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.newton import Derivatives
-from jaxgrad.numerics.precision import Array, Scalar, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, Scalar, namespace
 
 Penalty = Callable[[Any], Scalar]
 
 
-def inverse(information: Array) -> Array:
+def inverse(information: ArrayT) -> ArrayT:
     """The inverse of a positive definite matrix, scaled first so that parameters' units do not matter."""
     xp = namespace(information)
     scale = xp.sqrt(abs(information.diagonal(0, -2, -1)))

@@ -235,7 +235,7 @@ class Procedure:
         rest = dataclasses.replace(rest, undetermined=undetermined, vanished=tuple(parts))
         return rest if held and self._usable(rest) else solution
 
-    def _faulty(self, value: float, start: np.ndarray) -> bool:
+    def _faulty(self, value: np.ndarray | float, start: np.ndarray) -> bool:
         """A hazard that is negative or NaN at the author's own values is a fault to report, not to search around."""
         return not value > -np.inf and self.guide.is_unusable(self.centering.true(start))
 

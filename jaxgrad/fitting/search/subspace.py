@@ -3,18 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
 from jaxgrad.engine.flat import Flat
 from jaxgrad.fitting.holding import freedom
 from jaxgrad.numerics.newton import Derivatives
-from jaxgrad.numerics.precision import Array, namespace
+from jaxgrad.numerics.precision import ArrayT, namespace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Subspace:
+class Subspace(Generic[ArrayT]):
     """The free vectors `offset + basis @ point`.
 
     Attributes:
@@ -22,7 +22,7 @@ class Subspace:
         coordinates: For each entry the coordinate of a point that moves it, or -1. Tied entries share one.
     """
 
-    offset: Array
+    offset: ArrayT
     coordinates: np.ndarray
 
     @functools.cached_property
@@ -59,14 +59,14 @@ class Subspace:
         """Those that some coordinates move."""
         return np.flatnonzero(np.isin(self.coordinates, coordinates)).tolist()
 
-    def free(self, point: Array) -> Array:
+    def free(self, point: ArrayT) -> ArrayT:
         if self._is_whole:
             return self.offset + point
         if not self.size:
             return self.offset + point.sum(-1, keepdims=True)
         return self.offset + namespace(point).where(self.moving, point[..., self.coordinates], 0.0)
 
-    def point(self, free: Array) -> Array:
+    def point(self, free: ArrayT) -> ArrayT:
         """The nearest point: tied entries are averaged."""
         if self._is_whole or not self._followers:
             return free[..., self.leaders]
@@ -102,5 +102,7 @@ class Subspace:
         return derivatives if self._is_whole else (value, self.gathered(gradient), self.reduced(hessian))
 
 
-def subspace(flat: Flat, fixed: Mapping[str, Any] | None, tied: Sequence[Sequence[str]] | None) -> Subspace:
+def subspace(
+    flat: Flat[ArrayT], fixed: Mapping[str, Any] | None, tied: Sequence[Sequence[str]] | None
+) -> Subspace[ArrayT]:
     return Subspace(*freedom(flat, fixed, tied))

@@ -7,7 +7,6 @@ from jaxgrad.engine.packed import UNRESOLVED_TOLERANCE, Packed
 from jaxgrad.fitting.search.objective import Objective, inverse
 from jaxgrad.fitting.search.subspace import Subspace
 from jaxgrad.numerics import newton
-from jaxgrad.numerics.precision import Array
 
 # A group that needs more steps than this is left to the ordinary fit, so that it does not hold up the rest.
 _STEPS = 40
@@ -17,7 +16,7 @@ def climb_together(
     packed: Packed, objective: Objective, space: Subspace, start: np.ndarray, events: np.ndarray, robust: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Which groups reached a checked maximum from `start`, and their free parameters, values and covariances."""
-    points: Array = np.tile(space.point(start), (len(events), 1))
+    points: np.ndarray = np.tile(space.point(start), (len(events), 1))
     longest = objective.max_step[space.leaders]
     size = len(start)
 

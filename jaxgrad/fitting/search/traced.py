@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxgrad.fitting.search import limit_trials
 from jaxgrad.numerics import newton
-from jaxgrad.numerics.precision import Array, Scalar, largest_exponent
+from jaxgrad.numerics.precision import Array, Scalar, absolute, largest_exponent
 
 
 class Ending(NamedTuple):
@@ -25,7 +25,7 @@ class Ending(NamedTuple):
         turn: How many passes were made.
     """
 
-    state: newton.State
+    state: newton.State[Array]
     sides: Array
     held: Array
     tried: Array
@@ -33,7 +33,7 @@ class Ending(NamedTuple):
     turn: Array
 
 
-def _without(held: Array, found: newton.Derivatives) -> newton.Derivatives:
+def _without(held: Array, found: newton.Derivatives[Array]) -> newton.Derivatives[Array]:
     value, gradient, hessian = found
     unit = jnp.eye(len(held), dtype=hessian.dtype)
     return value, jnp.where(held, 0.0, gradient), jnp.where(held[:, None] | held[None], -unit, hessian)
@@ -64,7 +64,7 @@ def search(
     slack = 1e-8 if dtype == np.float64 else 1e-2
     edge = np.where(ranged, largest_exponent(dtype) - 1, np.inf).astype(dtype)
 
-    def derivatives(point: Array) -> newton.Derivatives:
+    def derivatives(point: Array) -> newton.Derivatives[Array]:
         def gradient(point: Array) -> tuple[Array, tuple[Scalar, Array]]:
             value, gradient = jax.value_and_grad(closed)(point, *constants)
             return gradient, (value, gradient)
@@ -88,9 +88,9 @@ def search(
         point = jnp.where(first, start, jnp.where(pushing, pushed, state.point + step))
         found = derivatives(point)
 
-        noise = slack + 10 * jnp.finfo(dtype).eps * abs(state.value)
+        noise = slack + 10 * jnp.finfo(dtype).eps * absolute(state.value)
         vanished = (chosen & limit_trials.faded(state, found[2])).any() & jnp.isfinite(found[1]).all()
-        pinned = pushing & vanished & (abs(found[0] - state.value - 1e-3) <= 1e-3 + noise)
+        pinned = pushing & vanished & (absolute(found[0] - state.value - 1e-3) <= 1e-3 + noise)
         held = now.held | (pinned & (chosen | limit_trials.idle(state, found[2])))
         stepped = newton.advance(state, step, full, _without(held, found))
         new = newton.select(first | pinned, newton.begin(point, _without(held, found), size), stepped)

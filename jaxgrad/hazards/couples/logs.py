@@ -48,7 +48,7 @@ def log_log1p_over(scale: Scalar, log_x: Scalar) -> Scalar:
     return jnp.where(large, jnp.log(whole + jnp.log1p(jnp.exp(-whole))) - log_scale, log_x + small)
 
 
-def ordered(pair: Array) -> tuple[Scalar, Scalar]:
+def ordered(pair: Array | tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
     """The lesser and the greater. At a tie each keeps its own derivatives, which `minimum` would average."""
     return jnp.where(pair[0] > pair[1], pair[1], pair[0]), jnp.where(pair[0] > pair[1], pair[0], pair[1])
 

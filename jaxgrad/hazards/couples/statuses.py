@@ -16,6 +16,7 @@ from jaxgrad.hazards.couples.copulas import Copula, Independent, Side, accrued, 
 from jaxgrad.integration.rules.panels import SPENT, Span
 from jaxgrad.models.modules import replace, show
 from jaxgrad.models.parameters import anonymous, known
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.numerics.special import log, log_sum
 
@@ -98,7 +99,7 @@ class Status(Hazard):
         lost = -lasting > jnp.finfo(lasting.dtype).eps ** -0.75
         return jnp.where(lost, jnp.where(-lasting > highest(lasting) / 2, jnp.inf, jnp.nan), log_sum(terms) - lasting)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         each = ((law.jump_times(), age) for law, age in self._lives())
         return joint_jump_times(*(jnp.asarray(times) - age for times, age in each if len(times)))
 

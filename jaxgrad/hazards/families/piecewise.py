@@ -9,6 +9,7 @@ import numpy as np
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.models.constraints import positive
 from jaxgrad.models.parameters import known, parameter
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
 from jaxgrad.observations.sketch import Sketch
 from jaxgrad.observations.ties import tidied
@@ -22,7 +23,7 @@ def increasing(times: Any, name: str) -> Array:
     return times
 
 
-def overlap(start: Scalar, end: Scalar, low: Array, high: Array) -> tuple[Array, Array]:
+def overlap(start: Scalar, end: Scalar, low: Array | float, high: Array | float) -> tuple[Array, Array]:
     """The ends of (`start`, `end`] inside each piece (`low`, `high`], with whole derivatives at a knot."""
     first = jnp.where(start < low, low, jnp.where(start >= high, high, start))
     last = jnp.where(end <= low, low, jnp.where(end > high, high, end))
@@ -58,7 +59,7 @@ class PiecewiseConstant(Hazard):
         first, last = overlap(start, end, *self._edges())
         return jnp.sum(self.rates * (last - first))
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self.knots
 
     def starting_points(self, sketch: Sketch) -> Sequence["PiecewiseConstant"]:

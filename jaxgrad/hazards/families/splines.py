@@ -27,6 +27,7 @@ from jaxgrad.hazards.families.piecewise import increasing, overlap
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import known, parameter
 from jaxgrad.numerics import splines
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
 from jaxgrad.numerics.special import log, log_ndtr, log_normal_density, polynomial
 from jaxgrad.observations.sketch import Sketch
@@ -151,7 +152,7 @@ class BSpline(Hazard):
         late = after.cumulative_hazard(*overlap(start - knots[-1], end - knots[-1], 0.0, jnp.inf))
         return early + head + whole + tail + late
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return () if self.knots is None else self.knots
 
     def adapted(self, sketch: Sketch) -> Self:
@@ -163,7 +164,7 @@ class BSpline(Hazard):
         if self.knots is None:
             return ()
         intercept, slope = sketch.log_linear()
-        return [replace(self, coefficients=intercept + slope * splines.centers(self.knots, self.degree))]
+        return [replace(self, coefficients=intercept + slope * splines.centers(np.asarray(self.knots), self.degree))]
 
 
 def _row(table: Array, i: Scalar) -> Array:
@@ -241,7 +242,7 @@ class RoystonParmar(Hazard):
 
         return total(end) if is_origin(start) else since(total(start), total(end))
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return () if self.knots is None else self.knots
 
     def adapted(self, sketch: Sketch) -> Self:

@@ -18,6 +18,7 @@ from jaxgrad.hazards.families.mixing import Groups, mixed_cumulative_hazard, mix
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.models.constraints import Interval, positive, unit_interval
 from jaxgrad.models.parameters import parameter
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, as_float, namespace
 from jaxgrad.numerics.special import log, log_sum
 from jaxgrad.observations.sketch import Sketch
@@ -157,7 +158,7 @@ class Annual(Hazard):
         ages = jnp.arange(_LAST_AGE + 1, dtype=jnp.result_type(*jax.tree.leaves(self), end))
         return PiecewiseConstant(ages[1:], jnp.vectorize(self._rate)(ages)).cumulative_hazard(start, end)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return np.arange(1.0, _LAST_AGE + 1)
 
     def explain_failure(self, sketch: Sketch) -> str | None:
@@ -272,7 +273,7 @@ class _Peaked(Humped):
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         return self._usual().cumulative_hazard(start, end)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self._usual().jump_times()
 
     def starting_points(self, sketch: Sketch) -> Sequence["_Peaked"]:

@@ -15,6 +15,7 @@ from jaxgrad.hazards.families.piecewise import overlap
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, known
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations.sketch import Sketch
 
@@ -80,7 +81,7 @@ class Closed(Hazard):
             total += jnp.sum(jnp.append(weights, 1.0) * tail)
         return total + jnp.where(self.final & (end > self.limit) & (end > start), jnp.inf, 0.0)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         tail = () if self.tail is None else self.tail.jump_times()
         return joint_jump_times(self.base.jump_times(), tail, jnp.append(self.ages, self.limit))
 
@@ -93,7 +94,7 @@ class Closed(Hazard):
     def adapted(self, sketch: Sketch) -> "Closed":
         raise DataError("A closed table cannot be fitted. Fit the graduation, and then close it.")
 
-    def blended(self, ages: np.ndarray, q: np.ndarray) -> np.ndarray:
+    def blended(self, ages: Array, q: np.ndarray) -> np.ndarray:
         """Other rates than the graduation's at these whole ages, such as select ones, closed in the same way."""
         tail, found = self.tail, np.where(ages > self.limit, np.nan, q)
         if tail is not None and (changed := (ages >= self.changed_from) & (ages < self.limit)).any():

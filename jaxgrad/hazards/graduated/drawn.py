@@ -13,6 +13,7 @@ from jaxgrad.hazards.families.piecewise import increasing, overlap
 from jaxgrad.models.constraints import positive
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, known, parameter
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, as_float, namespace
 from jaxgrad.observations.sketch import Sketch
 
@@ -73,13 +74,13 @@ class DrawnCurve(Hazard):
             raise DataError(f"A curve needs two or more ages, each with a hazard, not {ages} and {hazards}.")
         if (bad := ~((self.hazards > 0) & np.isfinite(self.hazards))).any():
             raise DataError(f"A curve on a log scale needs a positive hazard at age {self.ages[bad][0]:g}.")
-        self.slopes = natural_slopes(self.ages, np.eye(len(self.ages)))
+        self.slopes = natural_slopes(np.asarray(self.ages), np.eye(len(self.ages)))
 
     def log_hazard(self, t: Scalar) -> Scalar:
         logs = jnp.log(self.hazards)
         return interpolate(cubic_pieces(self.ages, logs, self.slopes @ logs), t)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self.ages
 
     def starting_points(self, sketch: Sketch) -> Sequence["DrawnCurve"]:
@@ -123,7 +124,7 @@ class Adjusted(Hazard):
         parts = jax.vmap(self.base.cumulative_hazard)(first, last)
         return self.base.cumulative_hazard(start, end) + jnp.sum((self.factors - 1) * parts)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return joint_jump_times(self.base.jump_times(), self.ages, self.ages + 1)
 
     def starting_points(self, sketch: Sketch) -> Sequence["Adjusted"]:

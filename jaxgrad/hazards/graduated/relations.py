@@ -210,4 +210,4 @@ def _log_spline(table: StandardTable) -> np.ndarray:
         where = f": it is 0 at age {age_ranges(table.ages[table.q == 0])}" * bool((table.q == 0).any())
         raise DataError(f"A shift needs a table of two or more ages with positive rates{where}.")
     ages, logs = table.ages[table.q < 1], np.log(-np.log1p(-table.q[table.q < 1]))
-    return np.stack([ages, logs, natural_slopes(ages, logs)])
+    return np.stack([ages, logs, natural_slopes(np.asarray(ages), logs)])

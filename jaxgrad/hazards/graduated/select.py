@@ -13,7 +13,7 @@ from jaxgrad.hazards.graduated.standard import StandardTable, _arrays, _Tabular,
 from jaxgrad.hazards.surfaces.lexis import FreeRates, ImprovedSelect, UltimateRates
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import known
-from jaxgrad.numerics.precision import Array, as_float
+from jaxgrad.numerics.precision import Array, Scalar, as_float
 
 # The usual columns of durations, each with its value in the year of selection.
 DURATIONS = {"duration": 0, "policy_year": 1}
@@ -30,7 +30,7 @@ class Selection(NamedTuple):
 
     table: StandardTable | FreeRates | ImprovedSelect
     column: str
-    durations: np.ndarray
+    durations: Array
 
     @property
     def period(self) -> int:
@@ -38,9 +38,10 @@ class Selection(NamedTuple):
         return int(self.durations[-1] - self.durations[0])
 
     @property
-    def ages(self) -> np.ndarray:
+    def ages(self) -> Array:
         """The ages at selection. A life must reach the ultimate rates within the ages that were fitted."""
         if isinstance(self.table, StandardTable):
+            assert self.table.select_ages is not None
             return self.table.select_ages
         return self.table.ages[self.table.ages + self.period <= self.table.ages[-1]]
 
@@ -82,8 +83,11 @@ def selection_of(model: Any) -> Selection | None:
 
 def select_grid(table: StandardTable) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Attained ages, with q and its slope in a row for each select duration and a last for the ultimate rates."""
-    period, starts = (0, ()) if table.select is None else (table.select.shape[1], table.select_ages)
-    ages = np.arange(np.floor(np.min([table.ages[0], *starts])), np.floor(table.ages[-1]) + 1) + table.ages[0] % 1
+    period = 0 if table.select is None else table.select.shape[1]
+    starts = () if table.select is None or table.select_ages is None else table.select_ages
+    first = np.floor(np.min([table.ages[0], *starts]))
+    last = np.floor(float(table.ages[-1]))
+    ages = np.arange(first, last + 1) + table.ages[0] % 1
     q, tilts = np.full((period + 1, len(ages)), np.nan), np.zeros((period + 1, len(ages)))
 
     def fill(own: StandardTable, rows: np.ndarray, used: np.ndarray) -> None:
@@ -116,7 +120,7 @@ class _AtDuration(_Tabular):
         return yearly_hazards(self._standard().q[years])
 
 
-def at_duration(model: Hazard, duration: Column | float) -> Hazard:
+def at_duration(model: Hazard, duration: Column | Scalar) -> Hazard:
     """A select table's law in attained age, with the same parameters, at a duration as its `Selection` counts them."""
     duration = duration if isinstance(duration, Column) else as_float(duration)
     if isinstance(model, Closed):

@@ -11,6 +11,7 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.models.parameters import known
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, as_float, tracing
 from jaxgrad.observations.sketch import Sketch
 
@@ -82,7 +83,7 @@ class _Tabular(Hazard):
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         return self._between(start, end)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         ages = self._standard().ages
         return jnp.append(ages, ages[-1] + 1)
 
@@ -105,7 +106,7 @@ class StandardTable(_Tabular):
     name: str = eqx.field(static=True)
     ages: Array = known()
     q: Array = known()
-    select_ages: Array = known()
+    select_ages: Array | None = known()
     select: Array | None = known()
     tilts: Array = known()
 
@@ -120,7 +121,7 @@ class StandardTable(_Tabular):
             before, after = self.ages[gaps[0] : gaps[0] + 2]
             raise DataError(f"A table needs a rate for every single age in order, but {after:g} follows {before:g}.")
         bad = self.ages[~((self.q >= 0) & (self.q <= 1))]
-        if self.select is not None:
+        if self.select is not None and self.select_ages is not None:
             bad = np.append(bad, self.select_ages[((self.select < 0) | (self.select > 1)).any(axis=1)])
         if len(bad):
             raise DataError(
@@ -161,7 +162,9 @@ class StandardTable(_Tabular):
 
     def _lookup(self, ages: np.ndarray, durations: np.ndarray) -> np.ndarray:
         rates = dict(zip(self.ages.tolist(), self.q, strict=True))
-        select = {} if self.select is None else dict(zip(self.select_ages, self.select, strict=True))
+        select = {}
+        if self.select is not None and self.select_ages is not None:
+            select = dict(zip(self.select_ages, self.select, strict=True))
         absent = np.full(0 if self.select is None else self.select.shape[1], np.nan)
         pairs = zip(ages.tolist(), durations.tolist(), strict=True)
         return np.array(
@@ -177,22 +180,23 @@ class StandardTable(_Tabular):
 
     def selected_at(self, age: float) -> "StandardTable":
         """The table, by attained age, of a life selected at this age: select at first, and then ultimate."""
-        if self.select is not None and age not in self.select_ages:
+        if self.select is not None and self.select_ages is not None and age not in self.select_ages:
             raise self._outside(np.array([age]), f"whose ages at selection are {age_ranges(self.select_ages)}")
-        ages = np.arange(age, self.ages[-1] + 1)
+        ages = np.arange(age, float(self.ages[-1]) + 1)
         return self._part(ages, ages - age, f"selected at {age:g}")
 
     def at_duration(self, duration: int) -> "StandardTable":
         """The table, by attained age, of lives selected `duration` whole years before: 0 in their first year."""
         if duration < 0 or duration != int(duration):
             raise DataError(f"A duration is whole years since selection, counted from 0, not {duration}.")
-        ages = np.arange(self.ages[0] % 1, self.ages[-1] + 1)
+        ages = np.arange(float(self.ages[0]) % 1, float(self.ages[-1]) + 1)
         return self._part(ages, np.full(len(ages), duration), f"at duration {duration:g}")
 
     def require_ages(self, start: np.ndarray, end: np.ndarray) -> None:
         """Raise `DataError` unless the table gives a finite hazard from each `start` to its `end`."""
         certain = self.ages[self.q == 1]
-        low, high = self.ages[0], certain[0] if len(certain) else self.ages[-1] + 1
+        low = float(self.ages[0])
+        high = float(certain[0] if len(certain) else self.ages[-1] + 1)
         early, late = start < low - 1e-9, end > high + 1e-9
         ages = [np.arange(np.floor(start[early].min()), min(low, end[early].max()))] if early.any() else []
         if late.any():

@@ -12,6 +12,7 @@ from jaxgrad.hazards.base import Hazard, joint_jump_times, require_hazard
 from jaxgrad.hazards.graduated.formulas import chebyshev, scaling
 from jaxgrad.models.modules import replace, show
 from jaxgrad.models.parameters import anonymous, known, parameter
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, as_float
 from jaxgrad.observations.sketch import Sketch
 
@@ -85,7 +86,7 @@ class CalendarTrend(Hazard):
         center, scale = scaling(None, None)
         return self.base.log_hazard(t) - (year - self.base_year) * chebyshev(self.improvement, (t - center) / scale)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self.base.jump_times()
 
     def starting_points(self, sketch: Sketch) -> Sequence["CalendarTrend"]:
@@ -109,5 +110,5 @@ class CohortTrend(CalendarTrend):
     def _year(self, t: Scalar) -> Scalar:
         return self.column + jnp.clip(jnp.ceil(t) - 1, 0, _OLDEST)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return joint_jump_times(self.base.jump_times(), np.arange(1.0, _OLDEST + 1))

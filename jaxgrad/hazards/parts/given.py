@@ -13,7 +13,8 @@ from jaxgrad.hazards.decrements import require_single
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, known, parameter, positive
-from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
+from jaxgrad.numerics.arrays import Times
+from jaxgrad.numerics.precision import Scalar, as_float, is_traced
 from jaxgrad.numerics.special import log, log_sum
 from jaxgrad.observations.sketch import Sketch
 
@@ -80,7 +81,7 @@ class Scaled(Hazard):
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         return self.level * self.shape.cumulative_hazard(start, end)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self.shape.jump_times()
 
     def _spans(self, span: Span) -> Sequence[Span]:
@@ -138,7 +139,7 @@ class RelativeSurvival(Hazard):
             background = resolved(self.background) * (end - start)
         return self.excess.cumulative_hazard(start, end) + background
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         ages = self.background.jump_times() if isinstance(self.background, Hazard) else ()
         return joint_jump_times(self.excess.jump_times(), jnp.asarray(ages) - resolved(self.age) if len(ages) else ())
 

@@ -14,7 +14,8 @@ from jaxgrad.hazards.families.mixing import Groups, mixed_cumulative_hazard, mix
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, parameter, positive, slots, unit_interval
-from jaxgrad.numerics.precision import Array, Scalar, as_float
+from jaxgrad.numerics.arrays import Times
+from jaxgrad.numerics.precision import Scalar, as_float
 from jaxgrad.numerics.special import expm1_over_x, log1p_over_x
 from jaxgrad.observations.sketch import Sketch
 
@@ -68,7 +69,7 @@ class Cure(Hazard):
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         return mixed_cumulative_hazard(self._groups(), start, end)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self.family.jump_times()
 
     def starting_points(self, sketch: Sketch) -> Sequence["Cure"]:
@@ -111,7 +112,7 @@ class RandomFactor(Hazard):
     def log_hazard(self, t: Scalar) -> Scalar:
         return self.family.log_hazard(t) + self._log_mean(t)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self.family.jump_times()
 
     def by_cause(self) -> dict[str, Hazard]:
@@ -145,7 +146,7 @@ class _AveragedCause(Hazard):
     def log_hazard(self, t: Scalar) -> Scalar:
         return self.whole.family.by_cause()[self.label].log_hazard(t) + self.whole._log_mean(t)
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return self.whole.jump_times()
 
 

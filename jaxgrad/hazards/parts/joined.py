@@ -17,6 +17,7 @@ from jaxgrad.hazards.parts.given import per_life
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import replace, show
 from jaxgrad.models.parameters import known
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
 from jaxgrad.observations.sketch import Sketch
 
@@ -78,7 +79,7 @@ class Spliced(Additive):
     def cumulative_hazard(self, start: Scalar, end: Scalar) -> Scalar:
         return sum(law.cumulative_hazard(*overlap(start, end, low, high)) for law, low, high in self._ranges())
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return joint_jump_times(self.knots, super().jump_times())
 
     def _spans(self, span: Span) -> Sequence[Span]:
@@ -143,7 +144,7 @@ class Select(Hazard):
         after = self.ultimate.cumulative_hazard(*overlap(start, end, selected + self.period, jnp.inf))
         return before + self.select.cumulative_hazard(first - selected, last - selected) + after
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         durations = joint_jump_times(jnp.stack([0 * self.period, self.period]), self.select.jump_times())
         return joint_jump_times(resolved(self.selected) + durations, self.ultimate.jump_times())
 

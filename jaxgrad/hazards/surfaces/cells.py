@@ -49,9 +49,9 @@ def cells_of(sketch: Sketch, year: Any, name: str, pool: int | None, *, smoothed
             f"{name} is fitted to exposures by age and year. Make those of records with crude.exposure_table."
         )
     exposure = sketch.lives * (sketch.exit - sketch.entry)
-    seen = (data.exposure > 0) | smoothed
+    seen = (column(data, "exposure") > 0) | smoothed
     (ages, age), (years, place) = (
-        np.unique(each[seen], return_inverse=True) for each in (data.age, data.design[year.key][0])
+        np.unique(each[seen], return_inverse=True) for each in (column(data, "age"), data.design[year.key][0])
     )
     if min(len(ages), len(years)) < 2:
         raise DataError(f"{name} needs several ages and several values of {year.source!r}.")

@@ -13,6 +13,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import overlap
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import known, parameter
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
 
 
@@ -76,7 +77,7 @@ class Lexis(Hazard):
             (lived & ~has).any(), jnp.nan, 0.0
         )
 
-    def jump_times(self) -> Array:
+    def jump_times(self) -> Times:
         return () if self.knots is None else self.knots
 
     def _at(self, value: Any, name: str, by_cohort: bool) -> "Lexis":

@@ -118,7 +118,7 @@ def _constraints(cells: Cells, terms: Sequence[Term], level: bool) -> dict[str, 
 
 
 def _whole(each: dict[str, Series]) -> Values:
-    return {name: own.whole() for name, own in each.items()}
+    return {name: np.asarray(own.whole()) for name, own in each.items()}
 
 
 def _moved(each: dict[str, Series], step: np.ndarray) -> dict[str, Series]:

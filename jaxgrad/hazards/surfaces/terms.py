@@ -57,11 +57,11 @@ class Surface(Lexis):
     series: tuple[Series, ...] = anonymous(labels="names")
     names: tuple[str, ...] = eqx.field(static=True, default=())
     responses: tuple[Any, ...] = eqx.field(static=True, default=())
-    shapes: tuple[Array, ...] = known(default=())
+    shapes: tuple[Array | None, ...] = known(default=())
     has_level: bool = eqx.field(static=True, default=True)
     has_cohort: bool = eqx.field(static=True, default=False)
     pool: Array = known(default=None)
-    shifts: Array = known(default=None)
+    shifts: Array | None = known(default=None)
 
     def __init__(
         self,
@@ -92,7 +92,9 @@ class Surface(Lexis):
             np.array(pool),
         )
         self.series, self.names, self.shapes, self.by_cohort = (), (), (), False
-        self.ages = self.knots = self.years = self.shifts = None
+        self.shifts = None
+        # Only until the data give them, which is before anything reads them.
+        self.ages = self.knots = self.years = None  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         shown = [f"pool={self.pool}"] * bool(self.pool)

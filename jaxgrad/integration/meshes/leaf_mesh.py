@@ -77,7 +77,7 @@ class LeafMesh:
     def _find(self, probe: Probe, span: Span, points: np.ndarray) -> mesh.Found:
         jumps = probe.known.points
         tolerance = _TOLERANCES[self._level]
-        return mesh.find(probe, span, jumps, points, self._probes(span), tolerance, eager=self.leaf.expands)
+        return mesh.find(probe, span, np.asarray(jumps), points, self._probes(span), tolerance, eager=self.leaf.expands)
 
     def _joint(self, laws: Sequence[Probe], hints: Sequence[Probe], span: Span, start: np.ndarray) -> mesh.Found:
         while (found := self._find(laws[0], span, start)).crowded and self._level + 1 < len(_TOLERANCES):

@@ -50,7 +50,7 @@ def data_span(data: Observations) -> Span:
     return Span(low, min(early, low + (high - low) / 16), high, reach, SPENT)
 
 
-def spread(columns: Mapping[str, Sequence[Array]], centers: Mapping[str, np.ndarray], count: int) -> list[Any]:
+def spread(columns: Mapping[str, Sequence[np.ndarray]], centers: Mapping[str, np.ndarray], count: int) -> list[Any]:
     """The inputs of some rows that differ: evenly spaced ones, and those at the ends of the first covariates."""
     each = [values for design in columns.values() for values in design]
     rows = np.linspace(0, len(each[0]) - 1, count).astype(int).tolist() if each else [0]
@@ -159,7 +159,7 @@ class Meshing:
         return served
 
     @np.errstate(all="ignore")
-    def meshes(self, free: np.ndarray, order: int, curved: bool) -> list[tuple[Array, Antiderivative | None]]:
+    def meshes(self, free: np.ndarray, order: int, curved: bool) -> list[tuple[np.ndarray, Antiderivative | None]]:
         """What `packed_mesh` reads for each leaf. There are tables only for a single free vector."""
         if self._tables[0] != (key := (free.tobytes(), order)):
             self._tables = key, [

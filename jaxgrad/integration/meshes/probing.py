@@ -34,18 +34,18 @@ def _leaf(layout: Layout, index: int, free: Array, knowns: Any, own: Any, span: 
     return seen_by_leaves(resolve(layout.build(free, knowns), own), Span(*span))[index]
 
 
-def _hazard_kernel(layout: Layout, index: int, context: Any, blocks: Array, used: Array) -> Array:
+def _hazard_kernel(layout: Layout, index: int, context: Any, blocks: jax.Array, used: jax.Array) -> jax.Array:
     law, span = _leaf(layout, index, *context)
     with quadrature.using(quadrature.TRACED):
         hazards = map_blocks(jax.vmap(lambda t: law.hazard(t)), blocks, used)
         return jnp.concatenate([hazards, jnp.stack(span), all_jumps(law, blocks.dtype)])
 
 
-def _jet_kernel(layout: Layout, index: int, size: int, context: Any, points: Array) -> Array:
+def _jet_kernel(layout: Layout, index: int, size: int, context: Any, points: jax.Array) -> jax.Array:
     """The jets at some points, and then those of the jumps' moves."""
     leaf = _leaf(layout, index, *context)[0]
 
-    def values(change: Array) -> Array:
+    def values(change: jax.Array) -> jax.Array:
         law = changed(leaf, change)
         jumps = all_jumps(law, points.dtype)
         moves = jnp.where(jnp.isfinite(jumps), jumps - jax.lax.stop_gradient(jumps), 0.0)
@@ -85,14 +85,14 @@ class Probe:
         self.kernel = _compiled(_hazard_kernel, *self.key)
         self.context = (free, knowns, own, np.array(span))
 
-    def _run(self, times: np.ndarray) -> np.ndarray:
+    def _run(self, times: Array) -> np.ndarray:
         blocks = np.full(_VALUES, times[0] if len(times) else 1.0)
         blocks[: len(times)] = times
         result = np.asarray(self.kernel(self.context, blocks.reshape(-1, _BLOCK), np.int32(-(-len(times) // _BLOCK))))
         self.__dict__.setdefault("known", packed_mesh(result[_VALUES:]))
         return result[: len(times)]
 
-    def __call__(self, times: np.ndarray) -> np.ndarray:
+    def __call__(self, times: Array) -> np.ndarray:
         flat = times.ravel()
         parts = [self._run(flat[start : start + _VALUES]) for start in range(0, max(len(flat), 1), _VALUES)]
         return np.concatenate(parts).reshape(times.shape)
@@ -109,7 +109,7 @@ class Probe:
             in_background(kernel.compile, self.context, np.ones((len(Points._fields), _JETS)))
         return new
 
-    def expansion(self, points: np.ndarray, span: Span, size: int, order: int) -> Expansion:
+    def expansion(self, points: Array, span: Span, size: int, order: int) -> Expansion:
         """Its hazard on a mesh, with derivatives up to an order in its `size` parameters."""
         jumps = self.known.points
         low, *_, end, _ = span
@@ -136,7 +136,7 @@ class Probe:
         speeds = np.zeros(len(jumps))
         if length > 1 and len(jumps):
             speeds = np.abs(kernel(self.context, np.zeros((len(Points._fields), _JETS))))[_JETS:].sum(axis=1)
-        return Expansion(sample, size, edges, Moving(jumps, speeds), span)
+        return Expansion(sample, size, edges, Moving(np.asarray(jumps), speeds), span)
 
 
 class Probes:

@@ -6,7 +6,7 @@ alone, however many integrals are then read from it.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev, legendre, polynomial
 from jaxgrad.integration.rules import jets, panels
 from jaxgrad.integration.rules.panels import Span, like, product
 from jaxgrad.numerics.compilation import stored
-from jaxgrad.numerics.precision import Array, Scalar, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, Scalar, namespace
 
 # A fault of the kind that gives NaN counts for more than any number of those that give infinity.
 _UNDEFINED = 2**16
@@ -69,19 +69,19 @@ def _to_cells(order: int, cells: int, integrated: bool) -> np.ndarray:
     return matrix
 
 
-def polynomials(series: Array, cells: int, *, integrated: bool = True) -> Array:
+def polynomials(series: ArrayT, cells: int, *, integrated: bool = True) -> ArrayT:
     """From Legendre series along the last axis, to a last two for the cells and the powers."""
     matrix = like(_to_cells(series.shape[-1], cells, integrated), series)
     return product(series, matrix.reshape(len(matrix), -1)).reshape(*series.shape[:-1], *matrix.shape[1:])
 
 
-def faults_in(values: Array) -> Array:
+def faults_in(values: ArrayT) -> ArrayT:
     """For each panel's values: 0 if all are usable, 1 if some are infinite, and far more if any is undefined."""
     xp = namespace(values)
     return xp.where(panels.usable(values).all(axis=1), 0, xp.where((values >= 0).all(axis=1), 1, _UNDEFINED))
 
 
-def places(edges: Array, fault: Array, style: Style) -> Array:
+def places(edges: ArrayT, fault: ArrayT, style: Style) -> ArrayT:
     """For each panel: its origin and cells to a unit, in time or log time; which; its end; the faults to each end."""
     xp = namespace(edges)
     low = edges[:-1]
@@ -137,7 +137,7 @@ class Antiderivative(eqx.Module):
         times, slopes = panels.sampled(low, high, order, style.curved, ends=style.verified)
         hazards = jnp.vectorize(function)(times)
         sampled = jnp.where((low < high)[:, None] | jnp.isfinite(hazards), hazards, 0.0) * slopes
-        values = sampled[:, :order]
+        values: Array = sampled[:, :order]
         if style.curved:
             values = panels.closed_as_power(values, panels.is_last_step(low, high, edges[-1]), panels.gauss(order)[0])
         fault = faults_in(values)
@@ -177,6 +177,7 @@ class Antiderivative(eqx.Module):
         return self._weighed(value) + (x - still) * (self._weighed(slope) + (x - still) * bend / 2)
 
     def log_integrand(self, t: Scalar) -> Scalar:
+        assert self.logs is not None
         return self._weighed(self._read(self.logs, jnp.asarray(t, self.edges.dtype))[0])
 
     def _read(self, table: Array, t: Scalar) -> tuple[Array, Scalar, Scalar]:
@@ -248,4 +249,5 @@ def _horner(terms: Sequence[Array], x: Scalar) -> Array:
 
 
 def _at(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # A table is made in NumPy, and read only as a kernel's argument.
+    return cast(jax.Array, values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -30,19 +30,19 @@ class Points(NamedTuple):
     `function(time + by_left * u + by_right * w) * (factor + on_left * u + on_right * w)`. The number -1 never moves.
     """
 
-    time: Array
-    factor: Array
-    left: Array
-    right: Array
-    by_left: Array
-    by_right: Array
-    on_left: Array
-    on_right: Array
+    time: np.ndarray
+    factor: np.ndarray | float
+    left: np.ndarray | int
+    right: np.ndarray | int
+    by_left: np.ndarray | float
+    by_right: np.ndarray | float
+    on_left: np.ndarray | float
+    on_right: np.ndarray | float
 
     def evaluate(self, function: Callable[[Scalar], Scalar], moves: Array) -> Array:
         if not len(moves):
             return jax.vmap(function)(self.time) * self.factor
-        u, w = (jnp.append(moves, 0.0)[index.astype(np.int32)] for index in (self.left, self.right))
+        u, w = (jnp.append(moves, 0.0)[jnp.astype(index, np.int32)] for index in (self.left, self.right))
         values = jax.vmap(function)(self.time + self.by_left * u + self.by_right * w)
         return values * (self.factor + self.on_left * u + self.on_right * w)
 
@@ -130,7 +130,7 @@ def unit(size: int, count: int) -> "Expansion":
     """That of the constant 1, with room for `count` edges. Its tables have the shapes that any function's would."""
 
     def sample(points: Points) -> np.ndarray:
-        return points.factor[..., None] * np.eye(1, jets.length(size))
+        return np.expand_dims(points.factor, -1) * np.eye(1, jets.length(size))
 
     edges = np.append(0.0, np.ones(count + 1))
     return Expansion(sample, size, edges, Moving(np.zeros(0), np.zeros(0)), Span(0.0, 1.0, 1.0, 1.0))

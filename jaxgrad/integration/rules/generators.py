@@ -8,6 +8,7 @@ as in `jax.scipy.linalg.expm`, is accurate only beside the largest entry, which 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -156,12 +157,16 @@ def with_income(graph: Graph, amounts: Array, income: Array, discount: Scalar) -
     def stochastic(matrix: Array) -> Array:
         return matrix / matrix.sum(axis=1, keepdims=True)
 
-    def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def square(state: tuple[jax.Array, Array, Array]) -> tuple[jax.Array, Array, Array]:
         left, matrix, value = state
         later = jnp.exp(-discount * jnp.exp2(-left)) * product(matrix, value)
         return left - 1, stochastic(product(matrix, matrix)), value + later
 
-    first = times, stochastic(whole[:size, :size]), whole[:size, size] / whole[size, size]
+    first: tuple[jax.Array, Array, Array] = (
+        times,
+        stochastic(whole[:size, :size]),
+        whole[:size, size] / whole[size, size],
+    )
     return lax.while_loop(lambda state: state[0] > 0, square, first)[1:]
 
 

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ def length(size: int, order: int = 2) -> int:
     return math.comb(size + order, order)
 
 
-def at_zero(function: Callable[[Array], Array], size: int) -> Array:
+def at_zero(function: Callable[[jax.Array], jax.Array], size: int) -> jax.Array:
     """The jets at 0 of a function from `size` numbers to a vector."""
     zero = jnp.zeros(size)
     directions = np.eye(size)
@@ -31,14 +32,16 @@ def at_zero(function: Callable[[Array], Array], size: int) -> Array:
     if not size:
         return function(zero)[:, None]
 
-    def along(first: Array, second: Array) -> Array:
+    def along(first: jax.Array, second: jax.Array) -> tuple[Any, ...]:
         return jax.jvp(lambda change: jax.jvp(function, (change,), (first,)), (zero,), (second,))
 
     (values, slopes), (_, curvatures) = jax.vmap(along, out_axes=((None, 0), 0))(directions[i], directions[j])
     return jnp.concatenate([values[None], slopes[np.flatnonzero(i == j)], curvatures]).T
 
 
-def composed(jet: np.ndarray, size: int, value: Array, slope: Array, curvature: Array) -> np.ndarray:
+def composed(
+    jet: np.ndarray, size: int, value: np.ndarray | float, slope: np.ndarray | float, curvature: np.ndarray | float
+) -> np.ndarray:
     """The jets of a function of these ones, given that function's own values and derivatives."""
     i, j = pairs(size)
     result = np.asarray(slope)[..., None] * jet

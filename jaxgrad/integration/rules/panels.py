@@ -6,14 +6,16 @@ in the same way, and a kernel puts its nodes where the host saw them.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from numpy.polynomial import legendre
 
-from jaxgrad.numerics.precision import Array, Scalar, namespace
+from jaxgrad.numerics.arrays import Times
+from jaxgrad.numerics.precision import Array, ArrayT, Scalar, absolute, namespace
 
 # The nodes of a panel whose Legendre series is judged.
 ORDER = 16
@@ -76,13 +78,14 @@ def to_series(n: int) -> np.ndarray:
     return legendre.legvander(2 * nodes - 1, n - 1) * weights[:, None] * (2 * np.arange(n) + 1)
 
 
-def like(constant: np.ndarray, array: Array) -> Array:
+def like(constant: np.ndarray, array: ArrayT) -> ArrayT:
     return constant.astype(array.dtype)
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: ArrayT, right: ArrayT) -> ArrayT:
     """A matrix product that an accelerator may not round to fewer digits."""
-    return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    xp = namespace(left, right)
+    return left @ right if xp is np else xp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def floor(dtype: Any) -> float:
@@ -90,16 +93,16 @@ def floor(dtype: Any) -> float:
     return 1e-70 if np.dtype(dtype) == np.float64 else 1e-10
 
 
-def is_wide(low: Array, high: Array) -> Array:
+def is_wide(low: ArrayT, high: ArrayT) -> ArrayT:
     return (low > 0) & (high > WIDE * low)
 
 
-def is_last_step(low: Array, high: Array, scale: Scalar) -> Array:
+def is_last_step(low: ArrayT, high: ArrayT, scale: Scalar) -> ArrayT:
     """Whether a panel is the one from 0 that a geometric run ends with."""
     return (low == 0) & (high > 0) & (high <= scale * floor(high.dtype) ** 0.5)
 
 
-def place(low: Array, high: Array, fractions: Array, curved: bool = True) -> tuple[Array, Array]:
+def place(low: ArrayT, high: ArrayT, fractions: ArrayT, curved: bool = True) -> tuple[ArrayT, ArrayT]:
     """The times at these fractions of each panel, along a new last axis, and their derivatives in the fraction."""
     xp = namespace(low, high, fractions)
     low = low[..., None]
@@ -117,7 +120,7 @@ def place(low: Array, high: Array, fractions: Array, curved: bool = True) -> tup
     return times, slopes
 
 
-def closed_as_power(values: Array, closing: Array, nodes: np.ndarray) -> Array:
+def closed_as_power(values: ArrayT, closing: ArrayT, nodes: np.ndarray) -> ArrayT:
     """Values at the nodes, where those of a `closing` panel that rise towards 0 give way to the mean of their power."""
     xp = namespace(values, closing)
     closing = closing & (values[..., 0] > values[..., -1]) & (values[..., -1] > 0)
@@ -129,7 +132,7 @@ def closed_as_power(values: Array, closing: Array, nodes: np.ndarray) -> Array:
     return xp.where(closing[..., None], mean[..., None], values)
 
 
-def sampled(low: Array, high: Array, order: int, curved: bool, ends: bool) -> tuple[Array, Array]:
+def sampled(low: ArrayT, high: ArrayT, order: int, curved: bool, ends: bool) -> tuple[ArrayT, ArrayT]:
     """The nodes of each panel, and with `ends` two more just inside its ends, where a jump could hide from them."""
     xp = namespace(low, high)
     eps = float(np.finfo(low.dtype).eps)
@@ -142,11 +145,11 @@ def sampled(low: Array, high: Array, order: int, curved: bool, ends: bool) -> tu
         inwards = like(np.append(np.zeros(order), [1.0, -1.0]), low).reshape((1,) * (low.ndim - 1) + (-1,))
         times = times + inwards * xp.minimum(16 * eps * margin, (high - low) / 2)
     # An empty panel takes the value just before it, which a jump that ties with an edge needs for its derivative.
-    times = xp.where(low == high, times - 16 * eps * abs(times), times)
+    times = xp.where(low == high, times - 16 * eps * absolute(times), times)
     return xp.where(times == 0, floor(low.dtype) ** 0.5, times), slopes
 
 
-class Survey(NamedTuple):
+class Survey(NamedTuple, Generic[ArrayT]):
     """What the samples of some panels show. Each figure is in the unit of the integral.
 
     Attributes:
@@ -156,18 +159,18 @@ class Survey(NamedTuple):
         rounding: The error that rounding alone explains.
     """
 
-    mass: Array
-    error: Array
-    least: Array
-    rounding: Array
+    mass: ArrayT
+    error: ArrayT
+    least: ArrayT
+    rounding: ArrayT
 
 
-def usable(values: Array) -> Array:
+def usable(values: ArrayT) -> ArrayT:
     """Whether a hazard times a length is a number, not negative, and far enough from overflow to differentiate."""
     return (values >= 0) & (values < (1e150 if values.dtype == np.float64 else 1e30))
 
 
-def survey(values: Array, low: Array, high: Array, scale: Scalar) -> Survey:
+def survey(values: ArrayT, low: ArrayT, high: ArrayT, scale: Scalar) -> Survey[ArrayT]:
     """Judge panels from the function times the slope at the times of `sampled`, with their ends."""
     xp = namespace(values, low)
     eps = float(np.finfo(low.dtype).eps)
@@ -181,7 +184,7 @@ def survey(values: Array, low: Array, high: Array, scale: Scalar) -> Survey:
     inner = xp.where(good, inner, 0.0)
     series = product(inner, like(to_series(order), low))
     at_ends = product(series, like(np.array([[-1.0, 1.0]]) ** np.arange(order)[:, None], low))
-    error = abs(series[..., -2:]).sum(-1) + abs(at_ends - values[..., order:]).max(-1) / 4
+    error = absolute(series[..., -2:]).sum(-1) + absolute(at_ends - values[..., order:]).max(-1) / 4
     # A panel that is partly unusable is cut, so that it spoils only the integrals that it should.
     partly = (good.any(-1) | good_ends.any(-1)) & ~(good.all(-1) & good_ends.all(-1))
     error = xp.where(partly, xp.inf, xp.where(good.all(-1), error, 0.0))
@@ -194,7 +197,7 @@ def survey(values: Array, low: Array, high: Array, scale: Scalar) -> Survey:
     return Survey(mass, xp.where(settled & (partly | closing), 0.0, error), least, xp.where(settled, 0.0, rounding))
 
 
-def excess(seen: Survey, low: Array, high: Array, span: Span) -> tuple[Array, Array]:
+def excess(seen: Survey[ArrayT], low: ArrayT, high: ArrayT, span: Span) -> tuple[ArrayT, ArrayT]:
     """Each panel's error relative to what it could spoil, and the share of the span's depth used up before it."""
     xp = namespace(seen.mass, span.high)
     mass = xp.where(xp.isfinite(seen.mass), seen.mass, 0.0)
@@ -208,16 +211,16 @@ def excess(seen: Survey, low: Array, high: Array, span: Span) -> tuple[Array, Ar
     return xp.where((error > 0) & (spent < 1), error / xp.maximum(scale, np.finfo(low.dtype).tiny), 0.0), spent
 
 
-def can_split(low: Array, high: Array, scale: Scalar) -> Array:
+def can_split(low: ArrayT, high: ArrayT, scale: Scalar) -> ArrayT:
     size = namespace(low, high).maximum(abs(low), abs(high))
     return (high - low > 128 * float(np.finfo(low.dtype).eps) * size) & ~is_last_step(low, high, scale)
 
 
-def middle(low: Array, high: Array) -> Array:
+def middle(low: ArrayT, high: ArrayT) -> ArrayT:
     return place(low, high, like(np.array([0.5]), low))[0][..., 0]
 
 
-def narrowed(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array, Array]:
+def narrowed(function: Callable[[ArrayT], ArrayT], low: ArrayT, high: ArrayT) -> tuple[ArrayT, ArrayT, ArrayT]:
     """The eighth of each range in which the function is roughest, and its fourth difference there."""
     xp = namespace(low, high)
     gap = (high - low) / _GAPS
@@ -228,7 +231,7 @@ def narrowed(function: Callable[[Array], Array], low: Array, high: Array) -> tup
     return first, first + 4 * gap, rough.max(axis=1)
 
 
-def inside(low: Array, high: Array) -> tuple[Array, Array]:
+def inside(low: ArrayT, high: ArrayT) -> tuple[ArrayT, ArrayT]:
     """A panel less a hair at each end, which leaves out a jump at its edge."""
     hair = 32 * float(np.finfo(low.dtype).eps) * namespace(low, high).maximum(abs(low), abs(high))
     return low + hair, high - hair
@@ -239,7 +242,7 @@ def narrowings(dtype: Any) -> int:
     return 17 if np.dtype(dtype) == np.float64 else 7
 
 
-def cut(start: Scalar, end: Scalar, breaks: Array, most: int | None = None) -> Array:
+def cut(start: Scalar, end: Scalar, breaks: Times, most: int | None = None) -> jax.Array:
     """The edges from `start` to `end`, with the breaks between them, or the first `most` of those. Spares are `end`."""
     dtype = jnp.result_type(start, end)
     breaks = jnp.asarray(breaks, dtype)

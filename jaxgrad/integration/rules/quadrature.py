@@ -16,7 +16,8 @@ from jax import lax
 from numpy.polynomial import legendre
 
 from jaxgrad.integration.rules import panels
-from jaxgrad.numerics.precision import Array, Scalar, tiny
+from jaxgrad.numerics.arrays import Times
+from jaxgrad.numerics.precision import Array, Scalar, absolute, tiny
 
 Integrand = Callable[[Scalar], Scalar]
 
@@ -135,7 +136,7 @@ def _grade(start: Array, width: Array, nodes: Array) -> tuple[Array, Array]:
     first = jnp.exp(jnp.log(jnp.where(positive, start / (start + width), 1.0)) / 6)
     root = first + (1 - first) * nodes
 
-    def quotient(x: Array) -> Array:
+    def quotient(x: Array | float) -> Array:
         """`(x^6 - first^6) / (x - first)`."""
         return (x * x * x + first * first * first) * (x * x + x * first + first * first)
 
@@ -150,14 +151,14 @@ def _times(start: Array, width: Array, fraction: Array, rule: Rule) -> tuple[Arr
     return start[:, None] + width[:, None] * fraction, width[:, None]
 
 
-def _search(log_f: Integrand, starts: Array, widths: Array, rule: Rule) -> tuple[Array, ...]:
+def _search(log_f: Integrand, starts: Array, widths: Array, rule: Rule) -> tuple[jax.Array, ...]:
     """Split the panel with the largest error again and again. Returns each panel's segment, ends and log size."""
     first = len(starts)
     floor = tiny(starts.dtype)
     nodes = _constant(_PROBE[0], starts)
     null = _constant(_NULL, starts)
 
-    def assess(segments: Array, lows: Array, highs: Array) -> tuple[Array, Array]:
+    def assess(segments: Array, lows: Array, highs: Array) -> tuple[jax.Array, jax.Array]:
         fraction, jacobian = _place(lows, highs, nodes)
         times, slopes = _times(starts[segments], widths[segments], fraction, rule)
         logs = jnp.vectorize(log_f)(times)
@@ -180,7 +181,7 @@ def _search(log_f: Integrand, starts: Array, widths: Array, rule: Rule) -> tuple
         size = jnp.where(error > 0, size, -jnp.inf)
         error = jnp.where((error > 0) & ~closing, found, -jnp.inf)
 
-    def step(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(i: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         segment, low, high, _, error = state
         worst = jnp.argmax(error)
         s = segment[worst]
@@ -234,14 +235,14 @@ def _nodes(mesh: _Mesh, rule: Rule) -> tuple[Array, Array]:
     return times, jnp.where(mesh.used[:, None], slopes * jacobian * weights[None, :], 0.0)
 
 
-def _panels(log_f: Integrand, start: Scalar, end: Scalar, breaks: Array, rule: Rule, prune: bool) -> _Mesh:
+def _panels(log_f: Integrand, start: Scalar, end: Scalar, breaks: Times, rule: Rule, prune: bool) -> _Mesh:
     if len(breaks) or rule.splits:
         edges = panels.cut(start, end, breaks, rule.breaks)
         return _mesh(log_f, edges[:-1], jnp.diff(edges), rule, prune)
     return _Mesh(start[None], (end - start)[None], np.zeros(1), np.ones(1), np.ones(1, bool))
 
 
-def log_weighted_nodes(start: Scalar, end: Scalar, breaks: Array = ()) -> tuple[Array, Array]:
+def log_weighted_nodes(start: Scalar, end: Scalar, breaks: Times = ()) -> tuple[Array, Array]:
     """The times and the logs of the weights of the rule in use, which must be `fixed`."""
     rule = _RULE.get() or TRACED
     times, weights = (part.ravel() for part in _nodes(_panels(jnp.zeros_like, start, end, breaks, rule, False), rule))
@@ -253,7 +254,7 @@ def _integrate(
     log_f: Integrand,
     start: Scalar,
     end: Scalar,
-    breaks: Array,
+    breaks: Times,
     prune: bool,
 ) -> tuple[Scalar, Scalar | None]:
     """`total(times, weigh)` on the rule in use, and on its check if it is verified. `weigh` adds up values there."""
@@ -274,7 +275,7 @@ def _integrate(
             if rule.dense:
                 series = panels.product(weights * values, _constant(_DENSE_SERIES, values))
                 whole = series[:, 0].sum()
-                tail = lax.stop_gradient(abs(series[:, 1:]).sum())
+                tail = lax.stop_gradient(absolute(series[:, 1:]).sum())
                 return whole + jnp.where(tail > _tolerance(whole) / 10 * whole, jnp.nan, 0.0)
             return jnp.sum(weights * values)
 
@@ -287,7 +288,7 @@ def _tolerance(value: Scalar) -> float:
     return 1e-6 if value.dtype == np.float64 else 3e-4
 
 
-def integral(f: Integrand, start: Scalar, end: Scalar, breaks: Array = ()) -> Scalar:
+def integral(f: Integrand, start: Scalar, end: Scalar, breaks: Times = ()) -> Scalar:
     """The integral of a non-negative function over a finite range. It is NaN if the function is negative."""
 
     def total(times: Array, weigh: Callable[[Array], Array]) -> Scalar:
@@ -298,7 +299,7 @@ def integral(f: Integrand, start: Scalar, end: Scalar, breaks: Array = ()) -> Sc
     return value if check is None else value + jnp.where(abs(value - check) > _tolerance(value) * value, jnp.nan, 0.0)
 
 
-def log_integral(log_f: Integrand, start: Scalar, end: Scalar, breaks: Array = ()) -> Scalar:
+def log_integral(log_f: Integrand, start: Scalar, end: Scalar, breaks: Times = ()) -> Scalar:
     """The log of the integral of `exp(log_f)`, which may be far below the least float."""
 
     def total(times: Array, weigh: Callable[[Array], Array]) -> Scalar:

@@ -17,9 +17,13 @@ from jax import lax
 from jaxgrad.integration.rules import antiderivative, panels
 from jaxgrad.integration.rules.antiderivative import Antiderivative, Style
 from jaxgrad.integration.rules.panels import ORDER, Span, like
+from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Array, Scalar, namespace
 
 Function = Callable[[Array], Array]
+# What the two loops of `_refined` carry.
+_Mending = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
+_Hunt = tuple[jax.Array | int, Array, Array]
 
 _RUN = 24
 _MOST_ROUNDS = 100
@@ -114,7 +118,7 @@ def _refined(function: Function, fixed: Array, span: Span, search: Search) -> Ar
     width = max(search.spare // (8 if search.hunts else 4), 1)
     limit = antiderivative.tolerance(dtype)
 
-    def mend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def mend(state: _Mending) -> _Mending:
         spares, used, rounds, _ = state
         edges = panels.cut(span.low, span.reach, jnp.concatenate([fixed, spares]))
         low = edges[:-1]
@@ -131,18 +135,19 @@ def _refined(function: Function, fixed: Array, span: Span, search: Search) -> Ar
         cuts = panels.middle(low, high)[:, None]
         if search.hunts:
 
-            def hunt(turn: tuple[Array, ...]) -> tuple[Array, ...]:
+            def hunt(turn: _Hunt) -> _Hunt:
                 return turn[0] + 1, *panels.narrowed(function, *turn[1:])[:2]
 
             steps = jnp.where(count > 0, panels.narrowings(dtype), 0)
-            _, first, last = lax.while_loop(lambda turn: turn[0] < steps, hunt, (0, *panels.inside(low, high)))
+            start: _Hunt = (0, *panels.inside(low, high))
+            _, first, last = lax.while_loop(lambda turn: turn[0] < steps, hunt, start)
             cuts = jnp.concatenate([cuts, (first + last)[:, None] / 2], axis=1)
         count = count * cuts.shape[1]
         place = jnp.arange(search.spare) - used
         spares = jnp.where((place >= 0) & (place < count), cuts.ravel()[place.clip(0, cuts.size - 1)], spares)
         return spares, used + count, rounds + 1, count > 0
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: _Mending) -> Array:
         return state[3] & (state[1] < search.spare) & (state[2] < _MOST_ROUNDS)
 
     none = jnp.zeros((), int)
@@ -150,8 +155,8 @@ def _refined(function: Function, fixed: Array, span: Span, search: Search) -> Ar
 
 
 def find(
-    function: Callable[[Scalar], Scalar], span: Span, jumps: Array, points: Array, search: Search
-) -> tuple[Array, Scalar]:
+    function: Callable[[Scalar], Scalar], span: Span, jumps: Array, points: Times, search: Search
+) -> tuple[jax.Array, Scalar]:
     """The edges that a function needs besides its jumps, which include `points`; and the last edge."""
     closed, constants = jax.closure_convert(function, span.low)
     constants, span, jumps = lax.stop_gradient((constants, span, jumps))

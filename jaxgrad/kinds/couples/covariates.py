@@ -56,6 +56,7 @@ def with_own_covariates(model: Any, covariates: Any) -> tuple[Any, Any]:
         bound = bind_columns(law, _rows_of(role, law, rows), None)[1]
         laws[role] = map_effects(functools.partial(_keyed_for, role=role), law)
         for old, new in zip(effects(law), effects(laws[role]), strict=True):
-            design[new.key] = tuple(bound.covariates.T) if old.key == MATRIX else bound.design[old.key]
+            matrix = bound.covariates if old.key == MATRIX else None
+            design[new.key] = bound.design[old.key] if matrix is None else tuple(matrix.T)
     plain = rows.first.replace(table=rows.table) if isinstance(rows, Couples) else rows
     return replace(model, **laws), plain.replace(design={**plain.design, **design})

@@ -23,7 +23,7 @@ from jaxgrad.kinds.lives.columns import multiplicity, sandwich_weights
 from jaxgrad.kinds.lives.kind import Lives
 from jaxgrad.likelihood.kind import Kind, Margin, Sampler
 from jaxgrad.numerics.distinct import fingerprints
-from jaxgrad.numerics.precision import Array
+from jaxgrad.numerics.precision import Array, ArrayT
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.couples import Couples, joined, sample
 
@@ -75,13 +75,13 @@ class Pairs(Kind):
     def with_covariates(self, model: Any, covariates: Any) -> tuple[Any, Any]:
         return with_own_covariates(model, covariates)
 
-    def multipliers(self, data: Couples) -> Array:
+    def multipliers(self, data: Couples[ArrayT]) -> ArrayT:
         return multiplicity(data.first)
 
-    def sandwich_weights(self, data: Couples) -> Array | None:
+    def sandwich_weights(self, data: Couples[ArrayT]) -> ArrayT | None:
         return sandwich_weights(data.first)
 
-    def events(self, data: Couples) -> Array:
+    def events(self, data: Couples[Array]) -> Array:
         return _ALONE.events(data.first) + _ALONE.events(data.second)
 
     def totals(self, flat: Flat, data: Couples) -> Totals:
@@ -102,7 +102,7 @@ class Pairs(Kind):
         return float(self.multipliers(data) @ (fingerprints([values + 0.0 for values in read]) / 2.0**64 - 0.5))
 
     def extent(self, data: Couples) -> tuple[float, float]:
-        starts, ends = zip(*map(_ALONE.extent, data.lives), strict=True)
+        starts, ends = zip(*(_ALONE.extent(life) for life in data.lives), strict=True)
         return min(starts), max(ends)
 
     def is_expensive(self, flat: Flat, data: Couples) -> bool:
@@ -119,7 +119,7 @@ class Pairs(Kind):
     ) -> PackedCouples:
         return PackedCouples(flat, data, centers, placement)
 
-    def traced(self, model: JointLives, data: Couples, panels: Any, *, verified: bool = True) -> Array:
+    def traced(self, model: JointLives, data: Couples[Array], panels: Any, *, verified: bool = True) -> Array:
         return traced_values(model, data, panels, verified=verified)
 
 

@@ -12,7 +12,7 @@ from jaxgrad.kinds.couples.terms import Life
 from jaxgrad.kinds.lives.columns import membership
 from jaxgrad.likelihood.kind import Margin
 from jaxgrad.models.modules import replace
-from jaxgrad.numerics.precision import namespace
+from jaxgrad.numerics.precision import Array, namespace
 from jaxgrad.observations.couples import PLACE, ROLES, Couples
 from jaxgrad.observations.rows import Observations
 
@@ -32,7 +32,7 @@ def margins(flat: Flat) -> list[Margin]:
     return lives
 
 
-def columns(law: Hazard, data: Observations) -> Life:
+def columns(law: Hazard, data: Observations[Array]) -> Life:
     """The lives' numbers, with the rows on the first axis."""
     xp = namespace(data.entry, data.lower, data.upper, data.cause)
     last = xp.where(data.upper < np.inf, data.upper, data.lower)

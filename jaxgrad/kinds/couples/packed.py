@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,6 +26,7 @@ from jaxgrad.kinds.couples.terms import LADDER, Form, Life
 from jaxgrad.kinds.lives import accuracy
 from jaxgrad.kinds.lives.columns import multiplicity, sandwich_weights
 from jaxgrad.kinds.lives.packed import PackedLives
+from jaxgrad.numerics.arrays import Count
 from jaxgrad.numerics.compilation import map_blocks
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations.couples import ROLES, Couples
@@ -76,7 +78,7 @@ class CoupleRecipe(Recipe):
     def by_pairs(self) -> bool:
         return False
 
-    def unit(self, columns: dict[str, Array]) -> Unit:
+    def unit(self, columns: dict[str, jax.Array]) -> Unit:
         def inputs(role: str) -> dict[str, Array]:
             return {name.partition(".")[2]: row for name, row in columns.items() if name.startswith(f"{role}.")}
 
@@ -95,17 +97,19 @@ class CoupleRecipe(Recipe):
         return self.evaluated(resolved, unit, knowns, False)[0]
 
 
-def checking_kernel(recipe: CoupleRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+def checking_kernel(
+    recipe: CoupleRecipe, free: jax.Array, knowns: Sequence[jax.Array], blocks: jax.Array, used: Count
+) -> jax.Array:
     """Each couple's log-likelihood, and the error that its nodes leave."""
     model = recipe.model(free, knowns)
 
-    def one(unit: Unit) -> Array:
+    def one(unit: Unit) -> jax.Array:
         return jnp.stack(recipe.evaluated(model, unit, knowns, True))
 
     return map_blocks(lambda block: recipe.over_units(one, recipe.unpack(block)[1]), blocks, used)
 
 
-def _any_error(recipe: Any, result: Array) -> Array:
+def _any_error(recipe: Any, result: jax.Array) -> jax.Array:
     return ~(result[:, 1] <= _TOLERANCE).all()
 
 

@@ -65,7 +65,7 @@ LADDER = (
 )
 
 
-def origin(copula: Copula, entry: Array) -> Array:
+def origin(copula: Copula, entry: Array) -> Array | float:
     """The time from which a life's level counts. Independent lives need nothing from before their entry."""
     return entry if isinstance(copula, Independent) else 0.0
 

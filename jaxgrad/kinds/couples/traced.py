@@ -22,7 +22,7 @@ from jaxgrad.observations.couples import Couples
 _WORK = 2**20
 
 
-def traced_values(model: JointLives, data: Couples, panels: Any, *, verified: bool) -> Array:
+def traced_values(model: JointLives, data: Couples[Array], panels: Any, *, verified: bool) -> Array:
     """Each couple's contribution."""
     if isinstance(panels, FoundMesh):
         raise ValueError("A mesh from find_mesh is for one life. For couples, leave panels out or give a number.")

@@ -9,7 +9,7 @@ from jaxgrad.files.grouping import Groups, table_groups
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.kinds.frailty.rows import GROUP
 from jaxgrad.kinds.lives.derived import survived
-from jaxgrad.numerics.precision import Array, is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, is_traced, namespace
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.combining import combine
 from jaxgrad.observations.groups import varies
@@ -36,7 +36,9 @@ def with_groups(model: SharedFrailty, data: Observations, invalid: Invalid) -> O
     return data.replace(design={**data.design, GROUP: (groups_of(model, data).codes,)})
 
 
-def stages(model: SharedFrailty, data: Observations) -> tuple[list[tuple[float, Observations]], Array]:
+def stages(
+    model: SharedFrailty, data: Observations[ArrayT]
+) -> tuple[list[tuple[float, Observations[ArrayT]]], Array | bool]:
     """The rows whose mixtures make up the likelihood, each with its sign; and for traced rows, which are faulty."""
     codes = data.design[GROUP][0]
     faults = []
@@ -63,7 +65,7 @@ def stages(model: SharedFrailty, data: Observations) -> tuple[list[tuple[float, 
     elif model.selected and data.kind is not None:
         advice = "They do not say who came through to be seen, so use selected=False"
         faults.append((data.kind != LIVES, "There are exposures", advice))
-    faulty: Array = False
+    faulty: Array | bool = False
     for bad, problem, advice in faults:
         if not is_traced(bad) and bad.any():
             raise DataError(f"{problem} in {describe_rows(data, bad, entry=data.entry)}. {advice}.")
@@ -74,7 +76,7 @@ def stages(model: SharedFrailty, data: Observations) -> tuple[list[tuple[float, 
     return _with_unseen(rows, start, unseen), faulty
 
 
-def _with_unseen(data: Observations, start: Array, unseen: Array) -> list[tuple[float, Observations]]:
+def _with_unseen(data: Observations[ArrayT], start: ArrayT, unseen: ArrayT) -> list[tuple[float, Observations[ArrayT]]]:
     """The time before each row is lived under the covariates of the row before, or in a first row under its own."""
     xp = namespace(start, unseen, data.life)
     rows = np.arange(len(data))

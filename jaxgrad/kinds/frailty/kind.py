@@ -25,7 +25,7 @@ from jaxgrad.kinds.frailty.traced import traced_groups
 from jaxgrad.kinds.histories.kind import Histories, require_whole_histories
 from jaxgrad.kinds.lives.kind import Lives
 from jaxgrad.likelihood.kind import Independent, Sampler
-from jaxgrad.numerics.precision import Array
+from jaxgrad.numerics.precision import Array, ArrayT
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.rows import Observations, column
 
@@ -78,13 +78,13 @@ class Groups(Lives):
     def interwoven(self, flat: Flat, data: Observations) -> bool:
         return True
 
-    def multipliers(self, data: Observations) -> Array:
+    def multipliers(self, data: Observations[ArrayT]) -> ArrayT:
         return column(data, "weight")
 
-    def sandwich_weights(self, data: Observations) -> Array | None:
+    def sandwich_weights(self, data: Observations[ArrayT]) -> ArrayT | None:
         return None if data.weight is None else data.weight**2
 
-    def independent(self, data: Observations, rows: Array) -> Array:
+    def independent(self, data: Observations[ArrayT], rows: ArrayT) -> ArrayT:
         return rows
 
     def is_expensive(self, flat: Flat, data: Observations) -> bool:
@@ -121,5 +121,5 @@ class Groups(Lives):
     ) -> Packed:
         return PackedGroups(flat, data, centers, placement)
 
-    def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
+    def traced(self, model: Any, data: Observations[Array], panels: Any, *, verified: bool = True) -> Array:
         return traced_groups(model, data, panels, verified)

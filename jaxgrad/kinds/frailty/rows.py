@@ -6,7 +6,7 @@ from jaxgrad.covariates.effects import Column
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.kinds.lives.derived import survived
-from jaxgrad.numerics.precision import Array, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, namespace
 from jaxgrad.observations.rows import CENTRAL, LIVES, Observations, column
 
 # The column of a design that numbers the groups.
@@ -21,23 +21,23 @@ def given_factor(model: Hazard) -> Hazard:
     return law
 
 
-def with_factor(data: Observations, logs: Array) -> Observations:
+def with_factor(data: Observations[ArrayT], logs: Array) -> Observations[ArrayT]:
     return data.replace(design={**data.design, LOG_FACTOR.key: (logs,)})
 
 
-def is_coarse(data: Observations) -> Array:
+def is_coarse(data: Observations[ArrayT]) -> ArrayT:
     """Which rows have events that are known only to lie in an interval."""
     return (data.upper > data.lower) & (data.upper < np.inf) & (column(data, "kind") != CENTRAL)
 
 
-def timed_events(data: Observations) -> Array:
+def timed_events(data: Observations[ArrayT]) -> ArrayT:
     """Each row's power of the factor."""
     timed = data.upper == data.lower
     events = (timed if data.kind is None else timed | (data.kind == CENTRAL)) * data.count
     return events if data.variance_ratio is None else events / data.variance_ratio
 
 
-def exposed_rows(data: Observations) -> Observations:
+def exposed_rows(data: Observations[ArrayT]) -> Observations[ArrayT]:
     """The rows without their events, whose terms are then minus the factor times a cumulative hazard."""
     if data.kind is None:
         return survived(data, data.entry, data.lower).replace(count=data.count)
@@ -46,12 +46,12 @@ def exposed_rows(data: Observations) -> Observations:
     return data.replace(upper=xp.where(lives, np.inf, data.upper), count=xp.where(lives, data.count, 0.0), exact=False)
 
 
-def interval_rows(data: Observations) -> Observations:
+def interval_rows(data: Observations[ArrayT]) -> Observations[ArrayT]:
     """Rows whose terms are minus the cumulative hazard over the interval of each coarse event."""
     end = namespace(data.lower, data.upper, data.kind).where(is_coarse(data), data.upper, data.lower)
     return survived(data, data.lower, end)
 
 
-def coarse_events(data: Observations) -> Array:
+def coarse_events(data: Observations[ArrayT]) -> ArrayT:
     """How many events each row has that are known only to lie in an interval."""
     return is_coarse(data) * data.count / column(data, "variance_ratio")

@@ -32,7 +32,7 @@ def _excess(mode: Array, away: Array, variance: Scalar) -> Array:
     return -mode / variance * (namespace(mode, away).expm1(away) - away)
 
 
-def _by_generator(model: SharedFrailty, accrued: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def _by_generator(model: SharedFrailty, accrued: Array, generator: np.random.Generator) -> np.ndarray:
     from scipy.special import lambertw
 
     variance = float(model.variance)
@@ -60,13 +60,13 @@ def _lambert(x: Scalar) -> Scalar:
     return w
 
 
-def _selected_lognormal(key: Array, variance: Scalar, accrued: Scalar) -> Scalar:
+def _selected_lognormal(key: jax.Array, variance: Scalar, accrued: Scalar) -> Scalar:
     """The log factor of a group that came through this cumulative hazard, with the derivatives of its quantile."""
     fixed_variance, fixed_accrued = lax.stop_gradient((variance, accrued))
     deviation = jnp.sqrt(fixed_variance)
     mode = -_lambert(fixed_variance * fixed_accrued)
 
-    def propose(state: tuple[Array, Scalar, Array]) -> tuple[Array, Scalar, Array]:
+    def propose(state: tuple[jax.Array, Scalar, jax.Array]) -> tuple[jax.Array, Scalar, jax.Array]:
         key, for_proposal, for_test = jax.random.split(state[0], 3)
         away = deviation * jax.random.normal(for_proposal, dtype=mode.dtype)
         return key, away, jax.random.exponential(for_test, dtype=mode.dtype) < _excess(mode, away, fixed_variance)
@@ -88,7 +88,7 @@ def _selected_lognormal(key: Array, variance: Scalar, accrued: Scalar) -> Scalar
 
 
 @kept_jit
-def _by_key(distribution: str, selected: bool, variance: Scalar, accrued: Array, key: Array) -> Array:
+def _by_key(distribution: str, selected: bool, variance: Scalar, accrued: jax.Array, key: jax.Array) -> jax.Array:
     variance = jnp.maximum(variance, _LEAST_VARIANCE).astype(accrued.dtype)
     if distribution == "gamma":
         logs = jax.random.loggamma(key, 1 / variance, accrued.shape, accrued.dtype) - jnp.log(1 / variance + accrued)
@@ -98,7 +98,7 @@ def _by_key(distribution: str, selected: bool, variance: Scalar, accrued: Array,
     return jax.vmap(_selected_lognormal, (0, None, 0))(jax.random.split(key, len(accrued)), variance, accrued)
 
 
-def log_factors(model: SharedFrailty, accrued: Array, randomness: np.random.Generator | Array) -> Array:
+def log_factors(model: SharedFrailty, accrued: Array, randomness: np.random.Generator | jax.Array) -> Array:
     """The log of a factor for each of some groups, which have come through these cumulative hazards."""
     if isinstance(randomness, np.random.Generator):
         return _by_generator(model, accrued, randomness)
@@ -115,7 +115,7 @@ def accrued_by_group(model: SharedFrailty, entry: Array, covariates: Any, codes:
     return jax.ops.segment_sum(by_life, codes, groups) if tracing() else np.bincount(codes, by_life, groups)
 
 
-def _group_codes(model: SharedFrailty, rows: Observations | None) -> Array:
+def _group_codes(model: SharedFrailty, rows: Observations[Array] | None) -> Array | None:
     """Each life's group, numbered from 0; None if the covariates name no groups."""
     if rows is not None and rows.table is not None and all(name in rows.table for name in model.by):
         return table_groups(rows.table, list(model.by)).codes

@@ -26,19 +26,19 @@ from jaxgrad.numerics.arrays import (
     ByGroup,
     ByRow,
 )
-from jaxgrad.numerics.precision import is_traced
+from jaxgrad.numerics.precision import Array, is_traced
 from jaxgrad.observations.rows import Observations, column
 
 # A smaller variance changes no digit of the likelihood, and its reciprocal may overflow.
 _LEAST = 1e-14
 
 
-def _mixture(model: SharedFrailty, data: Observations, panels: Panels, verified: bool) -> ByGroup:
+def _mixture(model: SharedFrailty, data: Observations[Array], panels: Panels, verified: bool) -> ByGroup:
     """Each group's log-likelihood, by its code, in a vector as long as the rows."""
     codes = jnp.asarray(data.design[GROUP][0])
     groups = Grouping(len(data), codes)
 
-    def summed(law: Hazard, rows: Observations) -> ByGroup:
+    def summed(law: Hazard, rows: Observations[Array]) -> ByGroup:
         return groups.sums(traced_rows(law, rows, panels, verified))
 
     def given(log_factors: ByGroup) -> ByGroup:
@@ -64,7 +64,7 @@ def _mixture(model: SharedFrailty, data: Observations, panels: Panels, verified:
     return jax.nn.logsumexp(joint, axis=0)
 
 
-def traced_groups(model: SharedFrailty, data: Observations, panels: Panels, verified: bool) -> ByRow:
+def traced_groups(model: SharedFrailty, data: Observations[Array], panels: Panels, verified: bool) -> ByRow:
     """Each group's contribution, in its first row."""
     (labels,) = data.design[GROUP]
     # Any subset of the rows keeps the codes of the whole, which may be too large.

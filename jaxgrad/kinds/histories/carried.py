@@ -1,6 +1,6 @@
 """Histories under a model that carries a state from row to row. `hazards/carrying.py` says what those are."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 
 import jax.numpy as jnp
@@ -19,14 +19,14 @@ from jaxgrad.kinds.lives.derived import derived, survived
 from jaxgrad.kinds.lives.packed import PackedLives
 from jaxgrad.kinds.lives.traced import traced_values
 from jaxgrad.numerics.arrays import ByRow, Free, Totalled
-from jaxgrad.numerics.precision import Array, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, namespace
 from jaxgrad.observations.histories import Course, course
 from jaxgrad.observations.rows import Observations, describe_rows
 
 SINCE = Column("#since")
 
 
-def repeats(model: Hazard, data: Observations, found: Course) -> Array:
+def repeats(model: Hazard, data: Observations[ArrayT], found: Course[ArrayT]) -> ArrayT:
     """Which rows follow an event, under a model that takes its lives in force to have had none."""
     mixed = any(node._from_zero for node in nodes(model))
     return found.of_previous(data.upper < np.inf, False) if mixed else np.zeros(len(data), bool)
@@ -56,21 +56,23 @@ def is_carried(model: Hazard, data: Observations) -> bool:
     return True
 
 
-def gaining_rows(data: Observations, found: Course) -> Observations:
+def gaining_rows(data: Observations[ArrayT], found: Course[ArrayT]) -> Observations[ArrayT]:
     """For each row, the time over which its covariates hold until its life's next row; none for a last row."""
     since = namespace(data.entry, found.order).where(found.placed(found.opens), 0.0, data.entry)
     rows = survived(data, since, found.of_next(data.entry, since))
     return rows.replace(design={**data.design, SINCE.key: (since,)})
 
 
-def with_states(model: Hazard, data: Observations, states: list[Array]) -> tuple[Continued, Observations]:
+def with_states(
+    model: Hazard, data: Observations[ArrayT], states: Sequence[ArrayT]
+) -> tuple[Continued, Observations[ArrayT]]:
     """The model, reading each carrier's state from a column; and the rows with those columns."""
     readers = tuple(Column(f"#state {number}") for number in range(len(states)))
     columns = {reader.key: (values,) for reader, values in zip(readers, states, strict=True)}
     return Continued(model, SINCE, readers), data.replace(design={**data.design, **columns}, histories=False)
 
 
-def traced_rows(model: Hazard, data: Observations, panels: Panels, verified: bool) -> ByRow:
+def traced_rows(model: Hazard, data: Observations[Array], panels: Panels, verified: bool) -> ByRow:
     """Each row's contribution given its history, as a pure function."""
     if not data.histories:
         return traced_values(model, data, panels, verified=verified)

@@ -29,7 +29,9 @@ from jaxgrad.quantities.history import life_rows
 
 def require_whole_histories(model: Hazard, data: Observations, codes: np.ndarray, role: str) -> None:
     """Refuse to part the rows of a life whose earlier rows act on its later ones."""
-    if data.histories and (apart := varies(codes, data.life)).any() and is_carried(model, data):
+    if not data.histories or data.life is None:
+        return
+    if (apart := varies(codes, data.life)).any() and is_carried(model, data):
         raise DataError(
             f"'{role}' changes within a life in {describe_rows(data, apart)}, and this model needs each life's "
             "whole history. Use a column that is the same in all of a life's rows."
@@ -85,5 +87,5 @@ class Histories(Lives):
     ) -> Packed:
         return packed_rows(flat, data, centers, placement, None if whole is None else bool(whole.details["late"]))
 
-    def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
+    def traced(self, model: Any, data: Observations[Array], panels: Any, *, verified: bool = True) -> Array:
         return traced_rows(model, data, panels, verified)

@@ -6,6 +6,7 @@ builds a table for a law that differs by row.
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,7 +20,7 @@ from jaxgrad.kinds.lives.recipe import LivesRecipe
 from jaxgrad.kinds.lives.terms import Row, log_central_rate, poisson_term, row_log_likelihood
 from jaxgrad.numerics.arrays import Count, KnownArrays, Stack, TracedFree
 from jaxgrad.numerics.compilation import map_blocks, stored
-from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.precision import Scalar
 
 _HEEDED = (4, 16, 64, 256, 1024)
 OUTER = (
@@ -76,7 +77,7 @@ def _unseen(law: Hazard, row: Row) -> Scalar:
     return error
 
 
-def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> Array:
+def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> jax.Array:
     """For one life in each row: its log-likelihood; and where it integrates, the checks that `errors` reads."""
     model = recipe.model(free, knowns)
     rule = recipe.rule
@@ -84,7 +85,7 @@ def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blo
     # A band's term is flat in its rate just where the rate fits, which would hide any error. So the rate is checked.
     term = log_central_rate if banded else row_log_likelihood
 
-    def one(row: Row, own: dict[str, Array]) -> Array:
+    def one(row: Row, own: dict[str, jax.Array]) -> jax.Array:
         raw = resolve(model, own)
         law = recipe.law(raw, row, knowns)
         value = term(law, row, recipe.kind)
@@ -114,7 +115,7 @@ def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blo
     return map_blocks(lambda block: recipe.over_units(one, *recipe.unpack(block)[1:]), blocks, used)
 
 
-def any_error(recipe: LivesRecipe, result: Array) -> Array:
+def any_error(recipe: LivesRecipe, result: jax.Array) -> jax.Array:
     """Whether `errors` could find any in a result of `value_kernel`. It runs where the result lies."""
     value = result[:, :1]
     checks = result[:, 1:3]

@@ -5,14 +5,14 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.kinds.lives.terms import RowKind
-from jaxgrad.numerics.precision import Array, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, namespace
 from jaxgrad.observations.rows import CENTRAL, INITIAL, LIVES, Observations, column, in_bands
 
 # An interval this short for its age would lose digits in a difference of cumulative hazards.
 _SHORT = 1e-6
 
 
-def membership(model: Hazard, data: Observations) -> np.ndarray:
+def membership(model: Hazard, data: Observations[Array]) -> np.ndarray:
     """For each of the data's labels, and last for an unknown cause, which of the model's causes it may be.
 
     A model with one decrement takes every cause as its own.
@@ -31,7 +31,7 @@ def membership(model: Hazard, data: Observations) -> np.ndarray:
     return np.array([[cause in members for cause in causes] for members in (*wanted, causes)])
 
 
-def multiplicity(data: Observations) -> Array:
+def multiplicity(data: Observations[ArrayT]) -> ArrayT:
     """What each row's log-likelihood is multiplied by."""
     times = data.count
     if data.kind is not None:
@@ -43,7 +43,7 @@ def multiplicity(data: Observations) -> Array:
     return times if data.variance_ratio is None else times / data.variance_ratio
 
 
-def sandwich_weights(data: Observations) -> Array | None:
+def sandwich_weights(data: Observations[ArrayT]) -> ArrayT | None:
     """What the outer product of each row's score is multiplied by in a sandwich, unless that is its `multiplicity`."""
     if data.weight is None and data.variance_ratio is None:
         return None
@@ -61,7 +61,7 @@ def enters_late(data: Observations) -> bool:
     return bool(entry[0]) if entry.strides == (0,) else bool(entry.any())
 
 
-def exposure_shares(model: Hazard, data: Observations) -> Array:
+def exposure_shares(model: Hazard, data: Observations[ArrayT]) -> ArrayT | float:
     """The part of each row's exposure that is its own.
 
     Each cause's row repeats its age's exposure. A model with one decrement must meet it once, so the causes then
@@ -76,16 +76,16 @@ def exposure_shares(model: Hazard, data: Observations) -> Array:
     return xp.where(own.any(axis=1), (own * sizes).sum(axis=1) / xp.where(sizes.any(), sizes.sum(), 1.0), 1.0)
 
 
-def field(model: Hazard, data: Observations, name: str) -> Array:
+def field(model: Hazard, data: Observations[ArrayT], name: str) -> ArrayT:
     """The column for a field of `Row`."""
     if name == "exposure":
-        return data.exposure * exposure_shares(model, data)
+        return column(data, "exposure") * exposure_shares(model, data)
     if name == "event":
         return data.upper == data.lower
     return data.count if name == "deaths" else getattr(data, name)
 
 
-def kinds(data: Observations, members: np.ndarray, *, every_possible: bool) -> dict[RowKind, Array]:
+def kinds(data: Observations[ArrayT], members: np.ndarray, *, every_possible: bool) -> dict[RowKind, ArrayT]:
     """A mask of the rows of each kind.
 
     Args:

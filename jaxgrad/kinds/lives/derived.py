@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.engine.flat import Flat, flatten
-from jaxgrad.numerics.precision import Array, namespace
+from jaxgrad.numerics.precision import ArrayT, namespace
 from jaxgrad.observations.rows import Observations
 
 
@@ -22,7 +22,7 @@ def derived(flat: Flat, model: Any, centers: Mapping[str, np.ndarray]) -> tuple[
     )
 
 
-def survived(data: Observations, start: Array, end: Array) -> Observations:
+def survived(data: Observations[ArrayT], start: ArrayT, end: ArrayT) -> Observations[ArrayT]:
     """Rows with these covariates and histories, each one life with no event. Its term is minus a cumulative hazard."""
     xp = namespace(start, end)
     size = len(data)

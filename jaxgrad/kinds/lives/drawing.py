@@ -50,7 +50,7 @@ def _draw(law: Hazard, entry: Scalar, horizon: Scalar, limit: Scalar, first: Sca
 
 
 def draw(
-    model: Hazard, entry: Array, horizon: Array, uniforms: Array, rows: Any, limit: Array = np.inf
+    model: Hazard, entry: Array, horizon: Array, uniforms: Array, rows: Any, limit: Array | float = np.inf
 ) -> tuple[Array, Array]:
     """A time and the position of its cause, for each entry. One that comes after `limit` may be infinite."""
     if baselines(model):

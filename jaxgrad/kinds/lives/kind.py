@@ -25,7 +25,7 @@ from jaxgrad.kinds.lives.residuals import NAMES, Events, event_residuals, events
 from jaxgrad.kinds.lives.traced import traced_values
 from jaxgrad.likelihood.kind import Independent, Kind, Margin, Sampler
 from jaxgrad.numerics.distinct import fingerprints
-from jaxgrad.numerics.precision import Array
+from jaxgrad.numerics.precision import Array, ArrayT
 from jaxgrad.observations.combining import combine
 from jaxgrad.observations.histories import course, one_row_each
 from jaxgrad.observations.rows import INITIAL, LIVES, Observations, column, require_observations, unlinked
@@ -101,16 +101,16 @@ class Lives(Kind):
     def simulate(self, model: Any, n: int | None, seed: Any, options: dict[str, Any]) -> Any:
         return simulation.simulate(model, n, seed, options)
 
-    def multipliers(self, data: Observations) -> Array:
+    def multipliers(self, data: Observations[ArrayT]) -> ArrayT:
         return multiplicity(data)
 
-    def sandwich_weights(self, data: Observations) -> Array | None:
+    def sandwich_weights(self, data: Observations[ArrayT]) -> ArrayT | None:
         return sandwich_weights(data)
 
     def linked(self, data: Observations) -> bool:
         return data.life is not None
 
-    def independent(self, data: Observations, rows: Array) -> Array:
+    def independent(self, data: Observations[Array], rows: Array) -> Array:
         if data.life is None:
             return rows
         found = course(data)
@@ -120,7 +120,7 @@ class Lives(Kind):
         # Shared out so that the outer products of a life's rows add up to that of its score.
         return scores * jnp.sqrt(times / jnp.where(whole > 0, whole, 1.0))[:, None]
 
-    def events(self, data: Observations) -> Array:
+    def events(self, data: Observations[Array]) -> Array:
         return super().events(data) * (data.upper < np.inf)
 
     def totals(self, flat: Flat, data: Observations) -> Totals:
@@ -196,5 +196,5 @@ class Lives(Kind):
             return PackedLives(flat, data, centers, placement)
         return PooledLives(flat, data, centers, placement, bool(whole.details["late"]))
 
-    def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
+    def traced(self, model: Any, data: Observations[Array], panels: Any, *, verified: bool = True) -> Array:
         return traced_values(model, data, panels, verified=verified)

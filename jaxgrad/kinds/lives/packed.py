@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -39,7 +40,6 @@ from jaxgrad.numerics.arrays import (
     TracedFree,
 )
 from jaxgrad.numerics.compilation import in_background, map_blocks
-from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.rows import Observations
 
 # Rows that fail their check stay as they are if they leave less than this in the whole log-likelihood.
@@ -57,14 +57,14 @@ def _recipe(chunk: Chunk) -> LivesRecipe:
     return cast(LivesRecipe, chunk.recipe)
 
 
-def span_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> Array:
+def span_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blocks: Stack, used: Count) -> jax.Array:
     """For each block and each leaf: the span on the leaf's clock, the longest row's length, and 1."""
     model = recipe.model(free, knowns)
 
-    def one(row: Row, own: dict[str, Array]) -> list[Span]:
+    def one(row: Row, own: dict[str, jax.Array]) -> list[Span]:
         return [span for _, span in tabulation.seen_by_leaves(resolve(model, own), row_span(row, recipe.kind))]
 
-    def block_spans(block: Array) -> Array:
+    def block_spans(block: jax.Array) -> jax.Array:
         spans = recipe.over_units(one, *recipe.unpack(block)[1:])
         return jnp.array([[[*span.over_all(), jnp.nanmax(span.reach - span.low), 1.0] for span in spans]])
 
@@ -352,7 +352,7 @@ class PackedLives(Laddered):
     def climbed(self, free: Free) -> None:
         self.prepare(free, thorough=True)
 
-    def squared(self, free: np.ndarray) -> Array:
+    def squared(self, free: np.ndarray) -> np.ndarray:
         if self.data.life is None:
             return super().squared(free)
         return self.squared_by(free, self.data.life, read.score_multipliers(self.data))

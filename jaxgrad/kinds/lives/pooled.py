@@ -15,7 +15,6 @@ from jaxgrad.integration.meshes import bare
 from jaxgrad.integration.rules import mesh
 from jaxgrad.kinds.lives.packed import PackedLives
 from jaxgrad.kinds.lives.pooling import Pool
-from jaxgrad.numerics.precision import Array
 
 # A mesh is cut when some panel's error in one life's term passes this; and then so are those that come near it.
 _TOLERANCE, _NEAR = 1e-10, 1e-2
@@ -52,7 +51,7 @@ class PooledLives(PackedLives):
         return None if (uncertain | short).any() else Pool(data, self.multipliers, self.members)
 
     @np.errstate(all="ignore")
-    def _from_pool(self, free: np.ndarray) -> Array | None:
+    def _from_pool(self, free: np.ndarray) -> np.ndarray | None:
         if (pool := self._pool) is None or self._failures >= _MOST_FAILURES or not self.flat.layout.in_range(free):
             return None
         meshing = self.meshings[0]
@@ -81,7 +80,7 @@ class PooledLives(PackedLives):
         self._cuts, self._failures = np.zeros(0), self._failures + 1
         return None
 
-    def total(self, kernel: Kernel, free: np.ndarray, wanted: Callable[[Chunk], Any] | None = None) -> Array:
+    def total(self, kernel: Kernel, free: np.ndarray, wanted: Callable[[Chunk], Any] | None = None) -> np.ndarray:
         if kernel not in (derivative_kernel, gradient_kernel):
             self._check_rows(free)
         elif (found := self._from_pool(free)) is not None:

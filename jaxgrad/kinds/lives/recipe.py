@@ -4,6 +4,8 @@ import contextlib
 import dataclasses
 from typing import Any
 
+import jax
+
 from jaxgrad.engine.recipe import Recipe
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.tabulation import Plan, tabulated
@@ -71,7 +73,7 @@ class LivesRecipe(Recipe):
     def setting(self) -> contextlib.AbstractContextManager[Any]:
         return quadrature.using(self.rule)
 
-    def unit(self, columns: dict[str, Array]) -> Row:
+    def unit(self, columns: dict[str, jax.Array]) -> Row:
         """An absent entry stays the plain number 0."""
         row = Row(**{name: values if name == "members" else values[0] for name, values in columns.items()})
         return row._replace(event=0 * row.lower, deaths=0 * row.lower) if self.eventless else row

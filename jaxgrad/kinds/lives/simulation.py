@@ -36,8 +36,8 @@ class Cohort(NamedTuple):
 
     entry: Array
     limit: Array
-    horizon: Array
-    edges: Array
+    horizon: Array | None
+    edges: Array | None
     rows: Observations | None
     covariates: Any
     uniforms: Array
@@ -82,7 +82,11 @@ def drawn_lives(model: Hazard, cohort: Cohort, covariates: Any = None) -> Observ
         _require_observable(entry, time, limit)
     xp = namespace(time, limit)
     event = time <= limit
-    shared = {"entry": entry, "horizon": horizon, "covariates": None if rows is None else rows.covariates}
+    shared: dict[str, Any] = {
+        "entry": entry,
+        "horizon": horizon,
+        "covariates": None if rows is None else rows.covariates,
+    }
     if labels := list(model.by_cause()):
         shared |= {"cause": xp.where(event, cause, -1), "causes": labels}
     table = None if rows is None else rows.table
@@ -125,7 +129,7 @@ def seeded_uniforms(seed: Any, n: int) -> Array:
     return np.random.default_rng(seed).random((4, n))
 
 
-def further_randomness(seed: Any, uniforms: Array) -> np.random.Generator | Array:
+def further_randomness(seed: Any, uniforms: Array) -> np.random.Generator | jax.Array:
     """For draws beside a cohort's own: a JAX key if the seed is one or the call is traced, and else a generator.
 
     Any other seed has been used up, so this is seeded from some of the `uniforms` that it gave.
@@ -136,7 +140,7 @@ def further_randomness(seed: Any, uniforms: Array) -> np.random.Generator | Arra
     return jax.random.key(int(generator.integers(2**31))) if tracing() else generator
 
 
-def _require_observable(entry: np.ndarray, time: np.ndarray, limit: np.ndarray) -> None:
+def _require_observable(entry: Array, time: Array, limit: Array) -> None:
     if np.isnan(time).any():
         raise DataError(f"The model's hazard is negative or NaN after the entry at {entry[np.isnan(time)][0]:g}.")
     if (limit < entry).any():

@@ -62,7 +62,7 @@ def family_starts(flat: Flat, sketches: Callable[[], Sequence[Sketch]]) -> list[
 
 
 @kept_jit
-def _hazards(model: Hazard, covariates: dict[str, Array], times: Array) -> Array:
+def _hazards(model: Hazard, covariates: dict[str, Array], times: Array) -> list[Array]:
     def one(own: dict[str, Array], t: Array) -> list[Array]:
         law = resolve(model, own)
         return [cause.hazard(t) for cause in law.by_cause().values() or [law]]

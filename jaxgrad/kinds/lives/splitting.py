@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxgrad.errors import DataError
-from jaxgrad.numerics.precision import Array, is_traced, namespace
+from jaxgrad.numerics.precision import ArrayT, is_traced, namespace
 from jaxgrad.observations import Observations
 from jaxgrad.observations.histories import course
 from jaxgrad.quantities.history import History
 
 
-def _candidates(lives: Observations, history: History) -> tuple[Observations, Array]:
+def _candidates(lives: Observations[ArrayT], history: History) -> tuple[Observations[ArrayT], ArrayT]:
     """All the rows that the lives' histories could have, and which of them they do have.
 
     Each piece of a path may give a row that was seen. One that began before entry may also give a *mark*: a row of
@@ -53,7 +53,7 @@ def _candidates(lives: Observations, history: History) -> tuple[Observations, Ar
     return rows, xp.concatenate([is_marked[marks], is_seen | faulty])
 
 
-def as_histories(lives: Observations, history: History) -> Observations:
+def as_histories(lives: Observations[ArrayT], history: History) -> Observations[ArrayT]:
     """The histories of observations that have one row for each life of a `History`."""
     rows, happened = _candidates(lives, history)
     if not is_traced(happened):

@@ -52,7 +52,7 @@ class Row(NamedTuple):
     upper: Scalar = None
     event: Scalar = None
     horizon: Scalar = None
-    members: Array = None
+    members: Array | None = None
     deaths: Scalar = None
     exposure: Scalar = None
     survivors: Scalar = None
@@ -75,10 +75,13 @@ def row_span(row: Row, kind: RowKind) -> Span:
     return Span(low, reach if kind.form == "exact" else last, high, reach, jnp.full_like(low, SPENT))
 
 
-def _log_hazard(model: Hazard, t: Scalar, members: Array, kind: RowKind) -> Scalar:
+def _log_hazard(model: Hazard, t: Scalar, members: Array | None, kind: RowKind) -> Scalar:
     """The log of the summed hazards of the row's causes."""
     logs = [cause.log_hazard(t) for cause in model.by_cause().values() or [model]]
-    if len(logs) > 1 and not kind.certain:
+    if len(logs) == 1:
+        return logs[0]
+    assert members is not None
+    if not kind.certain:
         return log_sum([jnp.where(members[k] > 0, log, -jnp.inf) for k, log in enumerate(logs)])
     chosen = logs[0]
     for k, log in enumerate(logs[1:], 1):
@@ -108,12 +111,15 @@ def _addends(model: Hazard) -> list[Hazard]:
     return list(model.by_cause().values()) if type(inner) is Decrements else [model]
 
 
-def _log_density(model: Hazard, start: Scalar, t: Scalar, event: Scalar, members: Array, kind: RowKind) -> list[Scalar]:
+def _log_density(
+    model: Hazard, start: Scalar, t: Scalar, event: Scalar, members: Array | None, kind: RowKind
+) -> list[Scalar]:
     """Terms, by cause where they can be, of the log of survival from `start` to `t` and of any event there."""
     causes = _addends(model)
     survivals = [_log_survival(cause, start, t) for cause in causes]
     if len(causes) == 1 or not kind.certain:
         return [survivals[0] + _times(event, _log_hazard(model, t, members, kind)), *survivals[1:]]
+    assert members is not None
     return [
         survival + jnp.where(member > 0, _times(event, cause.log_hazard(t)), 0.0)
         for cause, survival, member in zip(causes, survivals, members, strict=True)

@@ -27,7 +27,9 @@ from jaxgrad.observations.rows import Observations
 _WORK = 2**20
 
 
-def traced_settings(model: Hazard, data: Observations, panels: Panels, verified: bool) -> tuple[Rule, Plan, Search]:
+def traced_settings(
+    model: Hazard, data: Observations[Array], panels: Panels, verified: bool
+) -> tuple[Rule, Plan, Search]:
     """The rule for a density, the plan for tables, and the search for the meshes that rows share."""
     leaves = tabulation.leaves(model)
     rule = quadrature.TRACED
@@ -67,7 +69,7 @@ def _values(
     return jax.lax.map(jax.checkpoint(lambda row: one(*row)), columns, batch_size=max(_WORK // nodes // 4, 1))
 
 
-def traced_values(model: Hazard, data: Observations, panels: Panels, *, verified: bool = True) -> Array:
+def traced_values(model: Hazard, data: Observations[Array], panels: Panels, *, verified: bool = True) -> Array:
     """Each row's contribution. Rows cannot be sorted here, so each pays for every kind that the data could hold."""
     members = read.membership(model, data)
     masks = {kind: jnp.asarray(mask) for kind, mask in read.kinds(data, members, every_possible=True).items()}
@@ -90,7 +92,7 @@ def traced_values(model: Hazard, data: Observations, panels: Panels, *, verified
             seeds = panels.points if isinstance(panels, FoundMesh) else ()
             wanted = any(kind.integrates for kind in masks)
             meshes = tabulation.traced_meshes(model, covariates, spans, plan, search, seeds, meshed=wanted)
-        value: Array = 0.0
+        value: Array | float = 0.0
         for kind, mask in masks.items():
             term = functools.partial(_values, kind=kind, rule=rule, plan=plan)
             if len(masks) == 1:

@@ -23,7 +23,7 @@ from jaxgrad.likelihood.kind import Ability, Kind, Refusal
 from jaxgrad.models.own import Model
 from jaxgrad.numerics.arrays import KnownArrays
 from jaxgrad.numerics.distinct import fingerprints
-from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.precision import Array, ArrayT, Scalar
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.records import Records
 
@@ -47,7 +47,7 @@ class _OwnRecipe(Recipe):
     def cost(self) -> int:
         return self.work
 
-    def unit(self, columns: dict[str, Array]) -> dict[str, Array]:
+    def unit(self, columns: dict[str, jax.Array]) -> dict[str, jax.Array]:
         return columns if self.grouped else {name: values[0] for name, values in columns.items()}
 
     def log_likelihood(self, resolved: Any, unit: dict[str, Array], knowns: KnownArrays) -> Scalar:
@@ -115,14 +115,14 @@ class Own(Kind):
     def unit_name(self, data: Records, lives: float) -> str:
         return "groups" if data.grouped else "rows"
 
-    def multipliers(self, data: Records) -> Array:
+    def multipliers(self, data: Records[ArrayT]) -> ArrayT:
         return data.count if data.weight is None else data.count * data.weight
 
-    def sandwich_weights(self, data: Records) -> Array | None:
+    def sandwich_weights(self, data: Records[ArrayT]) -> ArrayT | None:
         return None if data.weight is None else data.count * data.weight**2
 
     def rows(self, data: Records) -> int:
-        return int(data.sizes.sum()) if data.grouped else len(data)
+        return len(data) if data.sizes is None else int(data.sizes.sum())
 
     def totals(self, flat: Flat, data: Records) -> Totals:
         count = float(self.events(data).sum())
@@ -132,7 +132,8 @@ class Own(Kind):
 
     def fingerprint(self, flat: Flat, data: Records) -> float:
         mixed = fingerprints([data.columns[name] + 0.0 for name in sorted(data.columns)]) / 2.0**64 - 0.5
-        by_unit = np.add.reduceat(mixed[data.members()], np.cumsum(data.sizes) - data.sizes) if data.grouped else mixed
+        sizes = data.sizes
+        by_unit = mixed if sizes is None else np.add.reduceat(mixed[data.members()], np.cumsum(sizes) - sizes)
         return float(self.multipliers(data) @ by_unit)
 
     def is_expensive(self, flat: Flat, data: Records) -> bool:
@@ -164,11 +165,11 @@ class Own(Kind):
     ) -> Packed:
         return _PackedRecords(flat, data, centers, placement, self.multipliers(data), self.sandwich_weights(data))
 
-    def traced(self, model: Any, data: Records, panels: Any, *, verified: bool = True) -> Array:
+    def traced(self, model: Any, data: Records[Array], panels: Any, *, verified: bool = True) -> Array:
         columns = {name: jnp.asarray(data.columns[name]) for name in columns_read(model, data)}
         places, present = data.padded(slice(None), data.longest) if data.grouped else (np.arange(len(data)), None)
 
-        def one(unit: tuple[Array, Array, dict[str, Array]]) -> Scalar:
+        def one(unit: tuple[Array, Array | None, dict[str, Array]]) -> Scalar:
             row = {name: values[unit[0]] for name, values in columns.items()}
             return unit_log_likelihood(resolve(model, unit[2]), row, unit[1])
 
@@ -182,7 +183,7 @@ class Own(Kind):
 
 def _compact(data: Records) -> Records:
     """Groups with no rows in their columns but their own."""
-    if not data.grouped:
+    if data.sizes is None:
         return data
     members = data.members()
     columns = {name: values[members] for name, values in data.columns.items()}

@@ -62,7 +62,7 @@ def _require_arguments(model: Any, grouped: bool) -> None:
         )
 
 
-def columns_read(model: Any, data: Records) -> list[str]:
+def columns_read(model: Any, data: Records[Array]) -> list[str]:
     """The columns that a model reads itself, in their order. This traces it, and compiles nothing."""
     _require_arguments(model, data.grouped)
     shape = (4,) * data.grouped
@@ -92,7 +92,7 @@ def _on_arrays(method: Callable[..., Scalar], names: tuple[str, ...]) -> Callabl
 def unit_log_likelihood(model: Any, row: Mapping[str, Array], present: Array | None) -> Scalar:
     """The model's method, with derivatives in both modes and a sentence for each slip."""
     name = f"{type(model).__name__}.log_likelihood"
-    arrays = [*row.values(), *[present] * (present is not None)]
+    arrays = list(row.values()) if present is None else [*row.values(), present]
     method = _on_arrays(type(model).log_likelihood, tuple(row))
     value = prepared(method, name, _in_jax(model), *arrays)[0](*arrays)
     if value.size != 1:
@@ -116,7 +116,9 @@ def without_missing(model: Any, data: Records, invalid: str) -> Records:
             where = f"{len(rows):,} rows" if table is None else table.describe_rows(rows)
             reasons += [f"'{name}' is missing in {where}"] * bool(len(rows))
             bad |= (
-                np.add.reduceat(missing[members], np.cumsum(data.sizes) - data.sizes) > 0 if data.grouped else missing
+                missing
+                if data.sizes is None
+                else np.add.reduceat(missing[members], np.cumsum(data.sizes) - data.sizes) > 0
             )
     if reasons and invalid != "drop":
         raise DataError(f'{reasons[0]}. Fill it in, or pass invalid="drop" to the fit.')

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +15,7 @@ from jaxgrad.kinds.lives.columns import membership, multiplicity
 from jaxgrad.kinds.partial.risk_sets import RiskSets, risk_sets
 from jaxgrad.kinds.partial.subdistribution import with_lingering
 from jaxgrad.kinds.partial.terms import Tallies, tallies
-from jaxgrad.numerics.precision import Array, Scalar, is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, Scalar, is_traced, namespace
 from jaxgrad.observations.rows import LIVES, Observations, describe_rows
 
 _SMOOTH = "For a baseline of almost any shape that takes such rows, use Regression(BSpline(), ph=...)"
@@ -49,16 +50,16 @@ class Cause(NamedTuple):
     def effects(self) -> list[Any]:
         return [effect for node in nodes(self.model) if isinstance(node, Regression) for effect in node.effects]
 
-    def strata(self, data: Observations) -> Array | None:
+    def strata(self, data: Observations[ArrayT]) -> ArrayT | None:
         return None if self.baseline.stratum is None else data.design[self.baseline.stratum.key][0]
 
-    def risk_sets(self, data: Observations) -> tuple[RiskSets, Array]:
+    def risk_sets(self, data: Observations[Array]) -> tuple[RiskSets, Array | bool]:
         """Its own; and the events for which those are not defined."""
         multipliers = multiplicity(data)
         sets = risk_sets(data, self.events & (multipliers > 0), self.strata(data))
         return with_lingering(sets, data, multipliers) if isinstance(self.baseline, FineGray) else (sets, False)
 
-    def tallies(self, sets: RiskSets, data: Observations) -> Tallies:
+    def tallies(self, sets: RiskSets, data: Observations[Array]) -> Tallies:
         return tallies(sets, multiplicity(data), data.count if self.baseline.ties == "efron" else None)
 
 
@@ -82,7 +83,7 @@ def require_structure(model: Any) -> None:
             raise TypeError("FineGray is a model of one cause among all. Fit each cause's by itself.")
 
 
-def faults(model: Hazard, data: Observations) -> Array:
+def faults(model: Hazard, data: Observations[Array]) -> Array | bool:
     """Raise for concrete rows that a partial likelihood cannot use. Of traced ones, say which they are."""
     found = []
     event = data.upper < np.inf
@@ -106,7 +107,7 @@ def faults(model: Hazard, data: Observations) -> Array:
         unsure = list(membership(model, data).sum(axis=1) > 1)
     if any(unsure := [*unsure, True][: len(data.causes) + 1]):
         found.append((event & xp.asarray(unsure)[data.cause], "an event of uncertain cause", _SMOOTH))
-    faulty: Array = False
+    faulty: Array | bool = False
     for bad, what, advice in found:
         if not is_traced(bad) and bad.any():
             where = describe_rows(data, bad, entry=data.entry, lower=data.lower)
@@ -115,7 +116,7 @@ def faults(model: Hazard, data: Observations) -> Array:
     return faulty
 
 
-def causes_of(model: Hazard, data: Observations) -> tuple[list[Cause], Observations | None]:
+def causes_of(model: Hazard, data: Observations[ArrayT]) -> tuple[list[Cause], Observations[ArrayT] | None]:
     """Those with free baselines; and if there are others, the rows with the events of those alone."""
     event = data.upper < np.inf
     xp = namespace(data.upper, data.cause)
@@ -142,7 +143,7 @@ def require_usable(model: Hazard, data: Observations) -> None:
     if not isinstance(baselines(model)[0], FineGray) or data.entry.min() == data.entry.max():
         return
     _, undefined = causes_of(model, data)[0][0].risk_sets(data)
-    if undefined.any():
+    if isinstance(undefined, np.ndarray | jax.Array) and undefined.any():
         raise DataError(
             f"FineGray cannot weigh the earlier competing events at the event in "
             f"{describe_rows(data, undefined, lower=data.lower)}: before it, all who were at risk had left by some "

@@ -142,8 +142,8 @@ class RiskedLives(Histories):
         parts = iter(packed.parts)
         return map_baselines(lambda node: replace(node, steps=steps(next(parts), free)), model)
 
-    def traced(self, model: Any, data: Observations, panels: Any, *, verified: bool = True) -> Array:
+    def traced(self, model: Any, data: Observations[Array], panels: Any, *, verified: bool = True) -> Array:
         return traced_partial(model, data, panels, verified)
 
-    def traced_influences(self, model: Any, data: Observations, panels: Any) -> Array:
+    def traced_influences(self, model: Any, data: Observations[Array], panels: Any) -> Array:
         return traced_partial(model, data, panels, False, row_influences)

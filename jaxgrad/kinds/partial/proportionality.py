@@ -60,7 +60,7 @@ def _middle(fit: Fit, scores: np.ndarray) -> np.ndarray:
         codes = np.arange(len(data)) if data.life is None else data.life
         sizes = score_multipliers(data)
     sums = ranges.scattered(codes, sizes, int(codes.max()) + 1, scores)
-    return sums.T @ sums
+    return np.asarray(sums.T @ sums)
 
 
 def proportionality_test(fit: Fit, transform: Transform = "km") -> Any:

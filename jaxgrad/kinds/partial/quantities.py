@@ -54,7 +54,7 @@ def _incidence(model: Hazard, start: Scalar, end: Scalar, cause: Any) -> Scalar:
         raise DataError(
             "Beside a free baseline, only one cause with a law has an incidence. Use BSpline for the others."
         )
-    steps = sum(jnp.diff(_accrued(law, times, start, end), prepend=0.0) for law in causes if baselines(law))
+    steps: Scalar = sum(jnp.diff(_accrued(law, times, start, end), prepend=0.0) for law in causes if baselines(law))
     edges = jnp.clip(times, start, end)
     between_steps = sum(
         (jax.vmap(lambda t, law=law: law.cumulative_hazard(start, t))(edges) for law in smooth), 0 * steps

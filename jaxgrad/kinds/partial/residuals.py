@@ -43,7 +43,7 @@ def _of_risk_sets(model: Hazard, data: Observations, cause: Any) -> Events:
     def figures(name: str | None) -> tuple[np.ndarray, np.ndarray]:
         if name not in parts:
             return actual_and_expected(model, data, name)
-        return parts[name].cause.events, np.asarray(parts[name].at(flat.free).expected())
+        return np.asarray(parts[name].cause.events), np.asarray(parts[name].at(flat.free).expected())
 
     actual, expected = np.sum([figures(name) for name in causes or [None]], axis=0)
     return actual, expected, (own.cause,) if isinstance(own, FineGray) else causes or counted(data)

@@ -21,6 +21,7 @@ from jaxgrad.numerics.arrays import (
     subtract_at,
     times_rows,
 )
+from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.rows import Observations
 from jaxgrad.observations.ties import follows_closely, ranked
 
@@ -117,17 +118,18 @@ class RiskSets:
 
     def loses_digits(self, sizes: ByRow, totals: BySlot) -> Any:
         """Whether far more has passed through the running sums of these sizes than some event's slot holds."""
+        assert self.low is not None
         later = ranges.running(ranges.scattered(self.low, sizes, self.size), self.spare, backward=True)
         return (self.is_event & (later > 1e3 * len(sizes) * totals)[self.high]).any()
 
 
-def risk_sets(data: Observations, is_event: RowMask, strata: RowCodes | None) -> RiskSets:
+def risk_sets(data: Observations[Array], is_event: RowMask, strata: RowCodes | None) -> RiskSets:
     """Those of rows that are each at risk after its entry, and up to and at its exit."""
     traced = array_module(data.entry, data.lower, is_event, strata) is jnp
     return (_every_time if traced else _event_times)(data, is_event, strata)
 
 
-def _event_times(data: Observations, is_event: Any, strata: Any) -> RiskSets:
+def _event_times(data: Observations[Any], is_event: Any, strata: Any) -> RiskSets:
     """Concrete rows need slots only where there are events."""
     late = data.entry.strides != (0,) and data.entry.max() > data.entry.min()
     ranks, distinct = ranked(np.concatenate([data.lower, data.entry]) if late else data.lower)
@@ -157,7 +159,7 @@ def _event_times(data: Observations, is_event: Any, strata: Any) -> RiskSets:
     return RiskSets(keys % width == 0, times, np.asarray(high), low, is_event, strata, stratum_count)
 
 
-def _every_time(data: Observations, is_event: Any, strata: Any) -> RiskSets:
+def _every_time(data: Observations[Array], is_event: Any, strata: Any) -> RiskSets:
     """Traced rows get a slot for every entry and exit, and there is room for each row to have a stratum."""
     rows = len(data)
     times = jax.lax.stop_gradient(jnp.concatenate([data.entry, data.lower]))

@@ -17,10 +17,11 @@ from jaxgrad.numerics.arrays import (
     RowMask,
     array_module,
 )
+from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.rows import Observations
 
 
-def with_lingering(sets: RiskSets, data: Observations, multipliers: ByRow) -> tuple[RiskSets, RowMask]:
+def with_lingering(sets: RiskSets, data: Observations[Array], multipliers: ByRow) -> tuple[RiskSets, RowMask]:
     """The risk sets of one cause's subdistribution; and the events for which those are not defined.
 
     They are not if all who were at risk have left by some cause since a competing event, and others then entered.

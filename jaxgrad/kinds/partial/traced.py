@@ -19,10 +19,11 @@ from jaxgrad.numerics.arrays import (
     ByRow,
     array_module,
 )
+from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.rows import Observations
 
 
-def _terms(cause: Cause, data: Observations, dtype: Any) -> tuple[Terms, Any]:
+def _terms(cause: Cause, data: Observations[Array], dtype: Any) -> tuple[Terms, Any]:
     """With a design whose one column is the predictors; and the events that have no term."""
     predictors = jnp.zeros(len(data), dtype)
     for effect in cause.effects:
@@ -42,7 +43,11 @@ def row_influences(terms: Terms) -> ByRow:
 
 
 def traced_partial(
-    model: Hazard, data: Observations, panels: Panels, verified: bool, of_terms: Callable[[Terms], ByRow] = Terms.values
+    model: Hazard,
+    data: Observations[Array],
+    panels: Panels,
+    verified: bool,
+    of_terms: Callable[[Terms], ByRow] = Terms.values,
 ) -> ByRow:
     """Each row's multiplier times a function of each cause's terms, plus the contribution of any causes with a law."""
     faulty = faults(model, data)

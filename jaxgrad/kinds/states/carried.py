@@ -16,7 +16,7 @@ from jaxgrad.covariates.effects import resolve
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.carrying import Continued, carriers, remembered, require_reachable
 from jaxgrad.hazards.multistate import StateModel, with_laws
-from jaxgrad.numerics.precision import Array, Scalar, is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, Scalar, is_traced, namespace
 from jaxgrad.observations.groups import varies
 from jaxgrad.observations.panels import Panel, columns_of, describe_pairs, differs_from_last, opens_life, run_lengths
 
@@ -33,12 +33,12 @@ class Past(NamedTuple):
     states: dict[int, tuple[Array, ...]]
 
 
-def _remembered_columns(model: StateModel, data: Panel) -> list[Array]:
+def _remembered_columns(model: StateModel, data: Panel[ArrayT]) -> list[ArrayT]:
     """The covariates whose earlier values act on a hazard."""
     return columns_of(data, [effect for law in model.terms for effect in remembered(law)]) if data.by_life else []
 
 
-def opens_spell(model: StateModel, data: Panel) -> Array:
+def opens_spell(model: StateModel, data: Panel[ArrayT]) -> ArrayT:
     """Which rows are the first of their spells."""
     xp = namespace(data.start, data.end)
     # Rows that were drawn at random can put a life's pairs side by side in any order.
@@ -60,7 +60,7 @@ def carried_rows(model: StateModel, data: Panel) -> np.ndarray:
     return carried
 
 
-def may_carry(model: StateModel, data: Panel) -> bool:
+def may_carry(model: StateModel, data: Panel[Array]) -> bool:
     """Whether any row is carried; or if that cannot be told under a transformation, whether any could be."""
     columns = _remembered_columns(model, data)
     if not is_traced(data.start, data.end, data.since, data.life, *columns):
@@ -117,7 +117,7 @@ def past_of(
     by_move = {}
     for move, law in enumerate(model.terms):
         if remembered(law):
-            states = [jnp.zeros_like(since)] * len(carriers(law))
+            states: list[Array] = [jnp.zeros_like(since)] * len(carriers(law))
             for carrier, _ in carriers(law):
                 states[carrier] = earlier_sums(gains(move, carrier, states))
             by_move[move] = tuple(states)

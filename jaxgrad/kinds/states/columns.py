@@ -5,27 +5,27 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.kinds.states.terms import UNKNOWN, Pair
-from jaxgrad.numerics.precision import is_traced, namespace
+from jaxgrad.numerics.precision import Array, ArrayT, is_traced, namespace
 from jaxgrad.observations.panels import Panel, enters
 from jaxgrad.observations.visits import refuse
 
 
-def membership(model: StateModel, data: Panel) -> np.ndarray:
+def membership(model: StateModel, data: Panel[Array]) -> np.ndarray:
     """For each of the data's labels, which of the model's states it may be."""
     sets = dict(data.state_sets)
     return np.array([[state in sets.get(name, (name,)) for state in model.states] for name in data.states])
 
 
-def exact_states(model: StateModel, data: Panel) -> tuple[int, ...]:
+def exact_states(model: StateModel, data: Panel[Array]) -> tuple[int, ...]:
     return tuple(i for i, state in enumerate(model.states) if data.exact is True or state in (data.exact or ()))
 
 
-def is_path(model: StateModel, data: Panel) -> bool:
+def is_path(model: StateModel, data: Panel[Array]) -> bool:
     """Whether every move is seen when it is made."""
     return not data.state_sets and set(graph_of(model).targets) <= set(exact_states(model, data))
 
 
-def pairs_of(model: StateModel, data: Panel, dtype: np.dtype) -> Pair:
+def pairs_of(model: StateModel, data: Panel[Array], dtype: np.dtype) -> Pair:
     """Each row in the model's states and on its clock. The rows may be traced."""
     xp = namespace(data.start, data.end, data.source, data.target, data.run)
     members = xp.asarray(membership(model, data))
@@ -35,7 +35,7 @@ def pairs_of(model: StateModel, data: Panel, dtype: np.dtype) -> Pair:
     return Pair(*(xp.asarray(column, dtype) for column in columns))
 
 
-def _require_states(model: StateModel, data: Panel) -> None:
+def _require_states(model: StateModel, data: Panel[Array]) -> None:
     known = f"The model's states are: {', '.join(model.states)}."
     named = {"exact": () if data.exact is True else data.exact or ()}
     named |= {f"state_sets[{name!r}]": members for name, members in data.state_sets}
@@ -60,7 +60,7 @@ def _require_states(model: StateModel, data: Panel) -> None:
         )
 
 
-def _forbidden(model: StateModel, data: Panel) -> np.ndarray:
+def _forbidden(model: StateModel, data: Panel[Array]) -> np.ndarray:
     """The first pair of each run that has no chance under the model."""
     graph = graph_of(model)
     members = membership(model, data)
@@ -84,7 +84,7 @@ def _forbidden(model: StateModel, data: Panel) -> np.ndarray:
     return bad
 
 
-def allowed(model: StateModel, data: Panel, invalid: str) -> Panel:
+def allowed(model: StateModel, data: Panel[ArrayT], invalid: str) -> Panel[ArrayT]:
     """The panel, if the model can have made it. Traced rows that it forbids are left to give minus infinity."""
     _require_states(model, data)
     if is_traced(data.source, data.count):

@@ -22,7 +22,7 @@ from jaxgrad.kinds.states.thinning import merged, sampled
 from jaxgrad.kinds.states.traced import traced_values
 from jaxgrad.likelihood.kind import Independent, Kind, Sampler
 from jaxgrad.numerics.distinct import fingerprints
-from jaxgrad.numerics.precision import Array
+from jaxgrad.numerics.precision import Array, ArrayT
 from jaxgrad.observations.arguments import Invalid
 from jaxgrad.observations.panels import Panel, changes, enters, joined, opens_life
 
@@ -72,13 +72,13 @@ class Visits(Kind):
     def linked(self, data: Panel) -> bool:
         return True
 
-    def multipliers(self, data: Panel) -> Array:
+    def multipliers(self, data: Panel[ArrayT]) -> ArrayT:
         return multipliers_of(data)
 
-    def sandwich_weights(self, data: Panel) -> Array | None:
+    def sandwich_weights(self, data: Panel[ArrayT]) -> ArrayT | None:
         return None if data.weight is None else data.count * data.weight**2
 
-    def independent(self, data: Panel, rows: Array) -> Array:
+    def independent(self, data: Panel[Array], rows: Array) -> Array:
         first = jnp.asarray(opens_life(data))
         life = jnp.cumsum(first) - 1
         return jnp.where(first[:, None], jax.ops.segment_sum(rows, life, len(data))[life], 0.0)
@@ -86,7 +86,7 @@ class Visits(Kind):
     def rows(self, data: Panel) -> int | None:
         return None
 
-    def events(self, data: Panel) -> Array:
+    def events(self, data: Panel[Array]) -> Array:
         return super().events(data) * changes(data)
 
     def totals(self, flat: Flat, data: Panel) -> Totals:
@@ -128,5 +128,5 @@ class Visits(Kind):
     ) -> PackedPanel:
         return PackedPanel(flat, data, centers, placement, float(data.end.max() - data.start.min()))
 
-    def traced(self, model: Any, data: Panel, panels: Any, *, verified: bool = True) -> Array:
+    def traced(self, model: Any, data: Panel[Array], panels: Any, *, verified: bool = True) -> Array:
         return traced_values(model, data, panels, verified=verified)

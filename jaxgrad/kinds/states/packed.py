@@ -15,6 +15,7 @@ from jaxgrad.engine.units import CLUSTER
 from jaxgrad.kinds.states import columns, rules
 from jaxgrad.kinds.states.carried import carried_rows, require_whole_spells, tied_runs
 from jaxgrad.kinds.states.runs import INPUT, Evidence, RunRecipe, Seen, evidence_kernel, pair_kernel
+from jaxgrad.numerics.precision import Array, ArrayT
 from jaxgrad.observations.panels import Panel, opens_life
 
 # The exponentials that a pass may take: in all, or if that is more, for each run. Beyond it the fit is "inaccurate".
@@ -22,7 +23,7 @@ _MOST_WORK = 2e6
 _MOST_WORK_BY_RUN = 600
 
 
-def multipliers_of(data: Panel) -> Any:
+def multipliers_of(data: Panel[ArrayT]) -> ArrayT:
     return data.count if data.weight is None else data.count * data.weight
 
 
@@ -38,8 +39,8 @@ class _ByPair:
 
     run: np.ndarray
     pairs: int
-    columns: Sequence[np.ndarray]
-    fillers: Sequence[np.ndarray]
+    columns: Sequence[np.ndarray] | Array
+    fillers: Sequence[np.ndarray] | Array
 
     @property
     def width(self) -> int:

@@ -49,12 +49,12 @@ def _occupancy(model: StateModel, t: Scalar, given: Scalar, source: Scalar) -> A
     return solved(model, Income(), source, given, t)[:-1]
 
 
-def occupancy(model: StateModel, rows: Panel, source: np.ndarray, given: np.ndarray, t: np.ndarray) -> np.ndarray:
+def occupancy(model: StateModel, rows: Panel, source: np.ndarray, given: np.ndarray, t: np.ndarray) -> Array:
     """By row and state, the probabilities at `t` for a life with that row's covariates, from the state `source`."""
     return by_row(_occupancy, OF_STATES, model, {"t": t, "given": given, "source": source.astype(float)}, rows)
 
 
-def _require_sound(t: Array, given: Array, interest: Array = 0.0, **_: Any) -> None:
+def _require_sound(t: np.ndarray, given: np.ndarray, interest: np.ndarray | float = 0.0, **_: Any) -> None:
     require_order(t, given)
     if np.isinf(given).any():
         raise DataError("'given' must be finite.")

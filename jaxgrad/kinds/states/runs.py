@@ -1,7 +1,7 @@
 """A run of visits as the engine's unit: its value by a rule, and the evidence on whether that rule is good enough."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.kinds.states import terms
 from jaxgrad.kinds.states.carried import Past, continued, past_of
 from jaxgrad.kinds.states.terms import Pair, Rule
+from jaxgrad.numerics.arrays import Count
 from jaxgrad.numerics.compilation import map_blocks
 from jaxgrad.numerics.precision import Array, Scalar
 
@@ -38,7 +39,7 @@ class Run(NamedTuple):
 
     share: Scalar
     pairs: Pair
-    inputs: dict[str, Array]
+    inputs: Mapping[str, Array]
     past: Past | None = None
 
 
@@ -61,7 +62,7 @@ class Evidence(NamedTuple):
 def _by_pair(function: Callable[[StateModel, Pair], Any], model: StateModel, run: Run) -> Any:
     """`vmap` of `function(law, pair)`. Inside a scan, second derivatives would pass over a law's custom rules."""
 
-    def one(pair: Pair, inputs: dict[str, Array], past: Past | None) -> Any:
+    def one(pair: Pair, inputs: Mapping[str, Array], past: Past | None) -> Any:
         return function(continued(resolve(model, inputs), past), pair)
 
     columns = (run.pairs, run.inputs, run.past)
@@ -170,7 +171,7 @@ class RunRecipe(Recipe):
     def resolves_effects(self) -> bool:
         return self.width > 1
 
-    def unit(self, columns: dict[str, Array]) -> Run:
+    def unit(self, columns: dict[str, jax.Array]) -> Run:
         by_pair = {name: values.reshape(self.width, -1) for name, values in columns.items() if name != "share"}
         pairs = Pair(*by_pair.pop("visits").T, target=by_pair.pop("target"))  # type: ignore[misc]
         inputs = {name.removeprefix(INPUT): values for name, values in by_pair.items()}
@@ -192,22 +193,31 @@ class RunRecipe(Recipe):
 
 
 def _by_run(
-    function: Callable[..., Array], recipe: RunRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array
-) -> Array:
+    function: Callable[..., Scalar],
+    recipe: RunRecipe,
+    free: jax.Array,
+    knowns: Sequence[jax.Array],
+    blocks: jax.Array,
+    used: Count,
+) -> jax.Array:
     model = recipe.model(free, knowns)
 
-    def one(run: Run, inputs: dict[str, Array]) -> Array:
+    def one(run: Run, inputs: dict[str, jax.Array]) -> jax.Array:
         law = model if recipe.resolves_effects else resolve(model, inputs)
         return function(law, recipe.with_past(law, run), recipe.rule, recipe.seen)
 
     return map_blocks(lambda block: recipe.over_units(one, *recipe.unpack(block)[1:]), blocks, used)
 
 
-def evidence_kernel(recipe: RunRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+def evidence_kernel(
+    recipe: RunRecipe, free: jax.Array, knowns: Sequence[jax.Array], blocks: jax.Array, used: Count
+) -> jax.Array:
     """A row of `Evidence` for each run."""
     return _by_run(lambda *arguments: jnp.stack(evidence(*arguments)), recipe, free, knowns, blocks, used)
 
 
-def pair_kernel(recipe: RunRecipe, free: Array, knowns: Sequence[Array], blocks: Array, used: Array) -> Array:
+def pair_kernel(
+    recipe: RunRecipe, free: jax.Array, knowns: Sequence[jax.Array], blocks: jax.Array, used: Count
+) -> jax.Array:
     """A row for each run, with the log-likelihood of each of its pairs."""
     return _by_run(lambda *arguments: sum(pair_terms(*arguments)), recipe, free, knowns, blocks, used)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxgrad.errors import DataError
@@ -31,7 +32,7 @@ def _sources(model: StateModel, source: Any, lives: int) -> np.ndarray:
     return np.broadcast_to([numbers[name] for name in given.ravel().tolist()], lives).copy()
 
 
-def _planned_visits(cohort: Cohort, visits: Any) -> Array:
+def _planned_visits(cohort: Cohort, visits: Any) -> Array | None:
     """A row of times for each life; None if the whole path is seen."""
     lives = len(cohort.entry)
     if visits is None:
@@ -47,7 +48,7 @@ def _planned_visits(cohort: Cohort, visits: Any) -> Array:
     return cohort.entry[:, None] + since
 
 
-def _visits_made(cohort: Cohort, planned: Array) -> Array:
+def _visits_made(cohort: Cohort, planned: Array | None) -> Array:
     """The planned visits and one at the end of observation, with infinity for each that does not take place."""
     xp = namespace(cohort.entry, cohort.limit, planned)
     limit = cohort.limit[:, None]
@@ -55,7 +56,7 @@ def _visits_made(cohort: Cohort, planned: Array) -> Array:
     return xp.where((times > cohort.entry[:, None]) & (times <= limit), times, np.inf)
 
 
-def _uniforms(randomness: np.random.Generator | Array, size: int) -> Uniforms:
+def _uniforms(randomness: np.random.Generator | jax.Array, size: int) -> Uniforms:
     """From a key they are those of a traced call, so that `jit` changes no path."""
     if isinstance(randomness, np.random.Generator):
         return lambda lives, _: randomness.random((2, len(lives)))
@@ -92,7 +93,7 @@ def simulate(
     exact: Any = None,
     max_moves: int | None = None,
     **options: Any,
-) -> Panel:
+) -> Panel[Any]:
     """Lives that are seen at all times, or at visits."""
     _require_options(options, max_moves)
     cohort = cohort_of(n, functools.partial(seeded_uniforms, seed), **options)
@@ -109,13 +110,15 @@ def simulate(
 
     if tracing():
         if not is_traced(cohort.entry, cohort.limit):
-            paths.require_ending(model, first, cohort.entry, cohort.limit)
+            paths.require_ending(model, first, np.asarray(cohort.entry), np.asarray(cohort.limit))
+        assert isinstance(randomness, jax.Array)
         return traced_panel(model, cohort, first, made, exact, randomness, max_moves)
-    start = Sightings(np.arange(size), cohort.entry, first)
+    entry, limit = np.asarray(cohort.entry), np.asarray(cohort.limit)
+    start = Sightings(np.arange(size), entry, first)
     uniforms = _uniforms(randomness, size)
-    path = paths.entries(model, start, cohort.limit, cohort.rows, uniforms, max_moves or paths.MOST_MOVES)
+    path = paths.entries(model, start, limit, cohort.rows, uniforms, max_moves or paths.MOST_MOVES)
     lives, places = np.nonzero(np.isfinite(made))
-    seen = paths.seen(model, path, lives, made[lives, places], exact)
+    seen = paths.seen(model, path, lives, np.asarray(made[lives, places]), exact)
     rows = cohort.rows or lifetimes(exit=np.zeros(size))
     columns = {name: getattr(rows, name) for name in ("covariates", "design", "table")}
     fields = {"count": np.ones(size), "weight": None, "states": model.states, "exact": exact, "state_sets": ()}

@@ -45,7 +45,7 @@ def merged(flat: Flat, data: Panel) -> Panel:
     keys = [data.start, data.end, data.source, data.target, np.where(stands_alone, -1, np.arange(len(data)))]
     keys += [column for group in (*flat.columns(data).values(), data.design.get(CLUSTER, ())) for column in group]
     keys += [data.since] * (flat.model.clock == "reset")
-    keys += [data.weight] * (data.weight is not None)
+    keys += [] if data.weight is None else [data.weight]
     codes = distinct_rows(keys, min(len(data) // 4, 3000 + len(data) // 1000))
     if codes is None:
         return data

@@ -1,5 +1,6 @@
 """A panel's log-likelihood under a transformation: one rule for all runs, and NaN where it fails its check."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -27,7 +28,7 @@ _SQUARINGS = 24
 _ABREAST = 256
 
 
-def _past(model: StateModel, data: Panel, pairs: Pair, covariates: dict[str, Array]) -> Past:
+def _past(model: StateModel, data: Panel[Array], pairs: Pair, covariates: Mapping[str, Array]) -> Past:
     """What each row takes from the rows before it."""
     opens = jnp.asarray(opens_spell(model, data))
     since = jnp.where(opens, 0.0, pairs.start)
@@ -37,7 +38,7 @@ def _past(model: StateModel, data: Panel, pairs: Pair, covariates: dict[str, Arr
     return past_of(model, covariates, since, until, lambda gains: running(jnp.roll(gains, 1), opens))
 
 
-def _runs(model: StateModel, data: Panel, dtype: Any) -> Run:
+def _runs(model: StateModel, data: Panel[Array], dtype: Any) -> Run:
     """A run for each row, of which those inside another are all padding."""
     pairs = jax.tree.map(jnp.asarray, columns.pairs_of(model, data, dtype))
     covariates = {key: jnp.asarray(matrix, dtype) for key, matrix in inputs(model, data).items()}
@@ -62,7 +63,7 @@ def _rule_for(shape: Shape, panels: int | None) -> Rule:
     return Rule(0, jumps, _SQUARINGS) if shape.stepwise and panels is None else Rule(panels or _CELLS, jumps, 0)
 
 
-def traced_values(model: StateModel, data: Panel, panels: Any, *, verified: bool) -> Array:
+def traced_values(model: StateModel, data: Panel[Array], panels: Any, *, verified: bool) -> Array:
     """Each row's contribution. A run's stands in its first row."""
     if not (panels is None or (isinstance(panels, int) and panels > 0)):
         raise TypeError("For a MultiState, panels is the number of steps between two visits.")

@@ -40,7 +40,7 @@ class _Lives(NamedTuple):
     entry_states: Array
 
 
-def uniforms_for_move(key: Array, number: Array, lives: int) -> Array:
+def uniforms_for_move(key: Array, number: jax.Array | int, lives: int) -> Array:
     """Two rows of uniform numbers for each life's first move, or its second, and so on."""
     return jax.random.uniform(jax.random.fold_in(key, number), (2, lives))
 
@@ -99,7 +99,7 @@ def _followed(
     most = min(most, longest or most)
     room = most if rows_by_move else int(timed.any())
 
-    def advance(number: Array, lives: _Lives) -> _Lives:
+    def advance(number: jax.Array | int, lives: _Lives) -> _Lives:
         uniforms = uniforms_for_move(key, number, len(source)).astype(visits.dtype)
         after = _moved(model, cohort, visits, timed, lives, uniforms)
         return after._replace(faulty=after.faulty | ((number == most) & (after.state != lives.state)))
@@ -138,7 +138,7 @@ def _sightings(model: StateModel, entry: Array, source: Array, visits: Array, li
 
 def traced_panel(
     model: StateModel, cohort: Cohort, source: np.ndarray, visits: Array, exact: Any, key: Array, max_moves: int | None
-) -> Panel:
+) -> Panel[Array]:
     """Lives that are seen at a row of `visits` each, of which those that do not take place are infinite."""
     floats = [leaf for leaf in jax.tree.leaves(model) if isinstance(leaf, jax.Array)]
     visits = jnp.asarray(visits)
@@ -167,5 +167,7 @@ def traced_panel(
         count=jnp.where(lives.faulty[:, None], jnp.nan, happened.astype(start.dtype)).ravel(),
         states=model.states,
         exact=exact,
-        **({} if rows is None else {"covariates": rows.covariates, "design": rows.design, "table": rows.table}),
+        covariates=None if rows is None else rows.covariates,
+        design={} if rows is None else rows.design,
+        table=None if rows is None else rows.table,
     )

@@ -6,7 +6,7 @@ exposure, or an end of an event's interval.
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxgrad.hazards.regression import Regression
 from jaxgrad.hazards.tabulation import breakpoint_times
 from jaxgrad.integration.rules import quadrature
 from jaxgrad.numerics.compilation import CompiledOnce, kept
-from jaxgrad.numerics.precision import Array
+from jaxgrad.numerics.precision import Array, ArrayT
 from jaxgrad.observations.rows import CENTRAL, Observations, column, in_bands, last_seen
 
 _BLOCK = 512
@@ -39,12 +39,12 @@ AT_LIMIT = 25.0
 Inputs = dict[str, np.ndarray]
 
 
-class Sizes(NamedTuple):
+class Sizes(NamedTuple, Generic[ArrayT]):
     """Each breakpoint's time, and by how much the log hazard and its slope change there: 0 for no change."""
 
-    times: Array
-    jumps: Array
-    bends: Array
+    times: ArrayT
+    jumps: ArrayT
+    bends: ArrayT
 
 
 class Kinds(NamedTuple):
@@ -54,15 +54,15 @@ class Kinds(NamedTuple):
     cliffs: np.ndarray
 
 
-def sizes(law: Hazard, dtype: Any) -> Sizes:
+def sizes(law: Hazard, dtype: Any) -> Sizes[Array]:
     """Measure the breakpoints of one row's law, in whichever cause each is largest."""
     times = breakpoint_times(law, dtype)
     eps = float(jnp.finfo(dtype).eps)
 
-    def hazards(t: Array) -> Array:
+    def hazards(t: jax.Array) -> jax.Array:
         return jnp.stack([cause.hazard(t) for cause in law.by_cause().values() or [law]]).astype(dtype)
 
-    def one(t: Array) -> tuple[Array, Array]:
+    def one(t: jax.Array) -> tuple[jax.Array, jax.Array]:
         step = abs(t) * eps ** (2 / 3)
         sides = jnp.stack([t - step, t + step])
         values, slopes = jax.jvp(jax.vmap(hazards), (sides,), (jnp.ones_like(sides),))
@@ -82,37 +82,44 @@ def _law(layout: Layout, free: Array, knowns: Any, own: Any) -> Hazard:
     return resolve(layout.build(free, knowns), own)
 
 
-def _times(layout: Layout, free: Array, knowns: Any, own: Any) -> Array:
+def _times(layout: Layout, free: Array, knowns: Any, own: Any) -> jax.Array:
     return breakpoint_times(_law(layout, free, knowns, own), free.dtype)
 
 
-def _sizes_kernel(layout: Layout, free: Array, knowns: Any, columns: Any) -> Sizes:
+def _sizes_kernel(layout: Layout, free: Array, knowns: Any, columns: Any) -> Sizes[Array]:
     return jax.vmap(lambda own: sizes(_law(layout, free, knowns, own), free.dtype), axis_size=_FEW)(columns)
 
 
 def _motion_kernel(layout: Layout, free: Array, knowns: Any, columns: Any) -> tuple[Array, Array]:
     """Each row's breakpoints, and their gradients."""
 
-    def one(own: Any) -> tuple[Array, Array]:
+    def one(own: Any) -> tuple[jax.Array, jax.Array]:
         return _times(layout, free, knowns, own), jax.jacfwd(_times, 1)(layout, free, knowns, own)
 
     return jax.vmap(one, axis_size=_BLOCK)(columns)
 
 
 def _meeting_kernel(
-    layout: Layout, free: Array, knowns: Any, columns: Any, marks: Array, direction: Array, index: Array, grid: Array
-) -> tuple[Array, Array]:
+    layout: Layout,
+    free: jax.Array,
+    knowns: Any,
+    columns: Any,
+    marks: jax.Array,
+    direction: jax.Array,
+    index: jax.Array,
+    grid: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
     """How far along a direction one breakpoint meets each mark, or NaN; and the distance that takes it just past."""
 
-    def one(own: Any, mark: Array) -> tuple[Array, Array]:
-        def gap(x: Array) -> Array:
+    def one(own: Any, mark: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def gap(x: jax.Array) -> jax.Array:
             return _times(layout, free + x * direction, knowns, own)[index] - mark
 
         signs = jnp.sign(jax.vmap(gap)(grid))
         distances = jnp.where(signs[1:] * signs[:-1] <= 0, abs(grid[1:] + grid[:-1]), jnp.inf)
         cell = jnp.argmin(distances)
 
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(_: jax.Array, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             middle = (ends[0] + ends[1]) / 2
             same = jnp.sign(gap(middle)) == signs[cell]
             return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
@@ -155,19 +162,19 @@ def may_move(flat: Flat, data: Observations, dtype: Any = np.float64) -> bool:
     if not flat.layout.size or not _is_suspect(flat.generic):
         return False
     widths = {
-        name: len(data.design[key]) if key in data.design else data.covariates.shape[1]
+        name: len(data.design[key]) if key in data.design or data.covariates is None else data.covariates.shape[1]
         for name, key in flat.keys.items()
     }
     return _reads_parameters(flat.generic, _shapes(flat, widths), dtype)
 
 
-def among_events(model: Callable[[Array], Hazard], point: Array, data: Observations) -> Array:
+def among_events(model: Callable[[Array], Hazard], point: Array, data: Observations[Array]) -> Array:
     """Whether a coordinate moves a jump or bend among marks at a point, where Newton's check proves nothing. Traced."""
     data = lax.stop_gradient(data)
     pointed = (data.upper == data.lower) | (False if data.kind is None else (data.kind == CENTRAL) & ~in_bands(data))
     last = jnp.where(jnp.isinf(data.upper), data.lower, data.upper).max()
 
-    def one(own: Any) -> Array:
+    def one(own: Any) -> jax.Array:
         found = sizes(resolve(model(point), own), point.dtype)
         gradients = jax.jacfwd(lambda point: breakpoint_times(resolve(model(point), own), point.dtype))(point)
         among = (found.times > data.entry.min()) & (found.times <= last)
@@ -278,8 +285,8 @@ class Breakpoints:
         free = free if fitted else self._nudged(space, free)
         found = self.sizes(free)
         first, last = self.span
-        jumps = (found.jumps > 0).any(axis=0)
-        bends = (found.bends > 0).any(axis=0)
+        jumps = np.any(found.jumps > 0, axis=0)
+        bends = np.any(found.bends > 0, axis=0)
         moves = np.zeros((len(jumps), space.size), bool)
         for _, times, gradients in self._motion(free):
             among = (times > first) & (times <= last + 2 * _BESIDE * abs(last)) | (not fitted)

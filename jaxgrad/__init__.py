@@ -122,6 +122,7 @@ from jaxgrad.quantities import (
     survival,
 )
 from jaxgrad.quantities.history import History
+from jaxgrad.quantities.worth import YieldCurve
 from jaxgrad.saving.document import load, save
 from jaxgrad.scores import auc, brier_score, concordance
 
@@ -233,6 +234,7 @@ __all__ = [
     "VanDerMaen",
     "Weibull",
     "Wittstein",
+    "YieldCurve",
     "actual_expected",
     "adjust",
     "annuity",

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 BENCHMARKS = (
-    "fitting", "starting", "own_laws", "extending", "factors", "states", "linked", "cox", "scaling",
+    "fitting", "starting", "own_laws", "extending", "factors", "states", "linked", "cox", "valuing", "scaling",
     "graduating", "surfaces", "exposures", "reading",
 )  # fmt: skip
 # Each of these slows one side of some comparison.

@@ -4,7 +4,7 @@ import argparse
 import os
 from typing import Any
 
-from jaxgrad.cli.experiences import age_range, read_standard
+from jaxgrad.cli.experiences import age_range, is_saved_fit, read_standard
 from jaxgrad.cli.expressions import parse_model
 from jaxgrad.errors import DataError
 
@@ -52,14 +52,6 @@ def add_closing_arguments(parser: argparse.ArgumentParser) -> None:
 
 def closes(arguments: argparse.Namespace) -> bool:
     return any(getattr(arguments, name) is not None for name in _FLAGS)
-
-
-def is_saved_fit(path: str) -> bool:
-    """Whether a file begins as JSON does, which no standard table does."""
-    if not os.path.isfile(path):
-        return False
-    with open(path, "rb") as file:
-        return file.read(256).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
 
 
 def read_tail(arguments: argparse.Namespace, standard: Any = None) -> Any:

@@ -5,6 +5,7 @@ import math
 import os
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -65,8 +66,12 @@ def add_experience_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_standard_arguments(parser: argparse.ArgumentParser, more: str = "") -> None:
     add = parser.add_argument_group("a standard table").add_argument
-    pairs: dict[str, Any] = {"metavar": "NAME=VALUE", "type": _pair, "action": "append", "default": []}
     add("--standard", metavar="FILE", help=f"XTbML, the Society of Actuaries' CSV, or a table of age and q{more}")
+    add_standard_options(add)
+
+
+def add_standard_options(add: Callable[..., Any]) -> None:
+    pairs: dict[str, Any] = {"metavar": "NAME=VALUE", "type": _pair, "action": "append", "default": []}
     add("--standard-sheet", metavar="NAME", help="its sheet, if it is a workbook")
     add("--standard-where", **pairs, help="use only its rows with this value (repeatable)")
     add("--standard-option", **pairs, help=f"one of {', '.join(_TEXT_OPTIONS + _WHOLE_OPTIONS)} (repeatable)")
@@ -196,3 +201,22 @@ def _of_sex(arguments: argparse.Namespace, options: dict[str, Any]) -> Any:
         if "(--sex)" in str(error):
             return None
         raise
+
+
+def is_saved_fit(path: str) -> bool:
+    """Whether a file begins as JSON does, which no standard table does."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return file.read(256).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
+
+
+def read_standard_or_fit(arguments: argparse.Namespace) -> Any:
+    """The standard table, or the saved fit that stands in its place."""
+    from jaxgrad.saving.document import load
+
+    if not is_saved_fit(arguments.standard):
+        return read_standard(arguments)
+    if arguments.standard_sheet or arguments.standard_where or arguments.standard_option:
+        raise DataError(f"{arguments.standard} is a saved fit, so the options of a standard table do not apply.")
+    return load(arguments.standard)

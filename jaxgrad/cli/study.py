@@ -8,7 +8,7 @@ import warnings
 from typing import Any
 
 from jaxgrad.cli import records
-from jaxgrad.cli.experiences import add_standard_arguments, read_experience, read_standard
+from jaxgrad.cli.experiences import add_standard_arguments, read_experience, read_standard_or_fit
 from jaxgrad.cli.expressions import number
 from jaxgrad.cli.observing import flag
 from jaxgrad.cli.output import require_output
@@ -82,18 +82,7 @@ def _bands(texts: list[str] | None) -> dict[str, Any]:
 def _standard(arguments: argparse.Namespace) -> Any:
     if arguments.standard is None:
         raise DataError("Give the standard table, or a saved fit, with --standard FILE.")
-    if os.path.isfile(arguments.standard):
-        with open(arguments.standard, "rb") as file:
-            saved = file.read(64).lstrip().startswith(b"{")
-        if saved:
-            from jaxgrad.saving.document import load
-
-            if arguments.standard_sheet or arguments.standard_where or arguments.standard_option:
-                raise DataError(
-                    f"{arguments.standard} is a saved fit, so the options of a standard table do not apply."
-                )
-            return load(arguments.standard)
-    return read_standard(arguments)
+    return read_standard_or_fit(arguments)
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxgrad.cli.closing import add_closing_arguments, closed, closes, is_saved_fit, rate, read_tail
-from jaxgrad.cli.experiences import age_range
+from jaxgrad.cli.closing import add_closing_arguments, closed, closes, rate, read_tail
+from jaxgrad.cli.experiences import age_range, is_saved_fit
 from jaxgrad.cli.output import all_or_none, print_json, require_output
 from jaxgrad.cli.predict import set_values
 from jaxgrad.cli.reading import _OPTIONS as READING

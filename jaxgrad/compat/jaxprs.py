@@ -58,3 +58,11 @@ def operations(trace: Any) -> Iterator[str]:
 def count_operations(traced: jax.stages.Traced) -> int:
     """The size of a traced program."""
     return sum(1 for _ in operations(traced.jaxpr))
+
+
+def apply_equation(equation: Any, arrays: Sequence[Any]) -> list[Any]:
+    """The results of one operation of a trace."""
+    options = equation.primitive.get_bind_params(equation.params)
+    functions, options = options if isinstance(options, tuple) else ((), options)
+    result = equation.primitive.bind(*functions, *arrays, **options)
+    return result if equation.primitive.multiple_results else [result]

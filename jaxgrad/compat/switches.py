@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from jaxgrad.compat.jaxprs import apply_equation
+
 _LINEAR = frozenset({
     "add", "add_any", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "concatenate", "stack",
     "slice", "transpose", "reduce_sum", "copy", "copy_p", "convert_element_type", "stop_gradient",
@@ -115,13 +117,6 @@ def _inner(equation: Any) -> Any:
     return body if body is not None and len(body.eqns) == 1 else None
 
 
-def _apply(equation: Any, arrays: list[jax.Array]) -> list[jax.Array]:
-    options = equation.primitive.get_bind_params(equation.params)
-    functions, options = options if isinstance(options, tuple) else ((), options)
-    result = equation.primitive.bind(*functions, *arrays, **options)
-    return result if equation.primitive.multiple_results else [result]
-
-
 def _follow(closed: Any, arguments: Sequence[_Value | None], lines: list[jax.Array]) -> list[_Value | None]:
     """Run what is constant or straight in a traced function, and collect the lines that it switches on."""
     jaxpr = getattr(closed, "jaxpr", closed)
@@ -146,7 +141,9 @@ def _follow(closed: Any, arguments: Sequence[_Value | None], lines: list[jax.Arr
             floating = all(jnp.issubdtype(each.aval.dtype, jnp.floating) for each in equation.outvars)
             degree = _degree(name, [value.degree for value in known], floating)
             if degree is not None and not any(value.undo for value in known):
-                results = [_Value(array, degree) for array in _apply(equation, [value.array for value in known])]
+                results = [
+                    _Value(array, degree) for array in apply_equation(equation, [value.array for value in known])
+                ]
             elif floating:
                 results = [_monotone(name, known)]
         values |= {variable: value for variable, value in zip(equation.outvars, results, strict=False) if value}

@@ -10,6 +10,7 @@ from jaxgrad.covariates.effects import Formula, Linear, map_effects, read_variab
 from jaxgrad.covariates.encoding import Encoding
 from jaxgrad.covariates.fields import MATRIX, Column, Effect, effects
 from jaxgrad.covariates.labels import Labels, labelled
+from jaxgrad.covariates.traced import traced_columns, traced_design
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.models.modules import replace
@@ -59,7 +60,8 @@ def complete(model: Any, data: Data, invalid: str | None) -> Data:
             "from a table; and before jit, vmap or grad call `model, data = jaxgrad.bind(model, data)`."
         )
     names = dict.fromkeys(name for effect in pending.values() for name in read_variables(effect))
-    bad, reasons = formulas.missing(data.table, names)
+    traced = {name for effect in pending.values() for name in traced_columns(effect, data.design)}
+    bad, reasons = formulas.missing(data.table, [name for name in names if name not in traced])
     if bad is not None and invalid != "drop":
         or_drop = ', or pass invalid="drop" to the fit' * (invalid is not None)
         raise DataError(f"{reasons[0][0].upper()}{reasons[0][1:]}. Fill it in{or_drop}.")
@@ -77,7 +79,9 @@ def bind_columns(model: Model, data: Data, invalid: str | None) -> tuple[Model, 
     table, design, learned, labels = data.table, dict(data.design), {}, dict[str, Effect]()
     assert table is not None
     for key, effect in pending.items():
-        if isinstance(effect, Labels):
+        if traced := traced_columns(effect, data.design):
+            design[key] = traced_design(effect, table, traced)
+        elif isinstance(effect, Labels):
             labels[key], codes = labelled(effect, table, invalid is None)
             design[labels[key].key] = (codes,)
         elif not isinstance(effect, Formula):

@@ -209,9 +209,10 @@ class Fit:
         )
 
 
-def unfitted(model: Hazard) -> Fit:
+def unfitted(model: Any) -> Fit:
     """A model with given values, such as a standard table, as a fit that has no errors."""
-    require_hazard(model, "If not a Fit, this")
+    if not isinstance(model, Fittable):
+        require_hazard(model, "If not a Fit, this")
     flat = flatten(model)
     free = np.array(flat.free)
     unknown = np.full((len(flat.free),) * 2, np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad.covariates.effects import Column, effects, read_variables, resolve
 from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError
-from jaxgrad.fitting.fitted import Fit, counted_causes, observed_ages, unfitted
+from jaxgrad.fitting.fitted import Fit, counted_causes, observed_ages
 from jaxgrad.graduation.choice import Graduation
 from jaxgrad.graduation.tables import Curve
 from jaxgrad.hazards.base import Hazard
@@ -21,7 +21,7 @@ from jaxgrad.hazards.graduated.standard import age_ranges
 from jaxgrad.hazards.graduated.trend import CalendarTrend
 from jaxgrad.hazards.surfaces.lexis import Lexis, UltimateRates, by_calendar
 from jaxgrad.hazards.tabulation import is_part
-from jaxgrad.inference.refitting import require_fit
+from jaxgrad.inference.refitting import with_estimates
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.numerics.precision import float64
 from jaxgrad.quantities.rows import require_setting, stated
@@ -47,8 +47,7 @@ class Derived(Fit):
 
 def as_fit(source: Any) -> Fit:
     """The fit of a graduation, a fit as it is, or a model as a fit without errors."""
-    fit = source.fit if isinstance(source, Graduation) else source if isinstance(source, Fit) else unfitted(source)
-    require_fit(fit, checked=False)
+    fit = with_estimates(source.fit if isinstance(source, Graduation) else source)
     if kind_of(fit.model).nonparametric:
         raise DataError("A free baseline, such as Cox's, has steps and no rates by age. For a table, fit a law.")
     return fit

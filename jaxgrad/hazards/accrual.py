@@ -16,7 +16,7 @@ from jaxgrad.numerics.precision import Array, Scalar
 
 NODES = 4
 # Its ends lie a little inside, so that a jump at a cell's edge is not taken for one within it.
-_LOBATTO = (
+LOBATTO = (
     0.5 + np.array([-1 + 1e-6, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1 - 1e-6]) / 2,
     np.array([9, 49, 64, 49, 9]) / 180,
 )
@@ -93,7 +93,7 @@ def accrued(law: Hazard, starts: Array, ends: Array, power: Scalar) -> Array:
 def doubt(laws: Sequence[Hazard], starts: Array, ends: Array, power: Scalar) -> Scalar:
     """How far `accrued` may be off in all. Lobatto's nodes lie where Gauss's have gaps, so any jump shows."""
     laws, starts, ends = jax.tree.map(_frozen, (list(filter(integrates, laws)), starts, ends))
-    gaps = [accrued(law, starts, ends, power) - _by_rule(law, starts, ends, power, _LOBATTO) for law in laws]
+    gaps = [accrued(law, starts, ends, power) - _by_rule(law, starts, ends, power, LOBATTO) for law in laws]
     return sum((jnp.abs(jnp.where(jnp.isfinite(gap), gap, 0.0)).sum() for gap in gaps), jnp.zeros((), starts.dtype))
 
 

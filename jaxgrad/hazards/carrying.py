@@ -112,8 +112,8 @@ def require_reachable(model: Hazard) -> None:
     """Refuse a carrier inside a law whose own code hides which times it is asked about."""
     if any(node._from_zero and node._own_clock for node in nodes(model)):
         raise DataError(
-            "The laws of a couple cannot follow a history: its two lives are at different ages, and the copula joins "
-            "them from birth. Give each life one row of covariates."
+            "The law of a couple cannot follow a history as one life does: its two lives are at different ages, and "
+            "the copula joins them from birth. Put the effects on each life's own model."
         )
     for node in filter(is_leaf, nodes(model)):
         if effects(node) and any(_accumulates(inner) or inner._from_zero for inner in nodes(node)[1:]):

@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad.covariates.effects import Column, Effect, effects, map_effects, resolved
-from jaxgrad.hazards.base import Hazard, integrates
+from jaxgrad.errors import DataError
+from jaxgrad.hazards.base import Hazard, integrates, nodes
 from jaxgrad.hazards.carrying import Continued, carriers, require_reachable
+from jaxgrad.hazards.couples.statuses import Status
 from jaxgrad.hazards.decrements import Decrements
-from jaxgrad.hazards.tabulation import breakpoint_times
+from jaxgrad.hazards.multistate import Clock, StateModel
+from jaxgrad.hazards.tabulation import breakpoint_times, is_leaf, is_part
 from jaxgrad.models.modules import replace
 from jaxgrad.models.parameters import anonymous, known
 from jaxgrad.numerics.arrays import Times
@@ -38,7 +41,7 @@ class _OnPath(Effect):
         return path_key(self.effect.key)
 
     def __call__(self, row: Array) -> _ByPiece:
-        return _ByPiece(jax.vmap(lambda own: self.effect(own))(row.reshape(self.pieces, -1)))
+        return _ByPiece(jax.vmap(lambda own: self.effect(own))(jnp.asarray(row).reshape(self.pieces, -1)))
 
 
 def path_key(key: str) -> str:
@@ -58,11 +61,14 @@ class _Along(Hazard):
     family: Hazard = anonymous()
     starts: Any = known()
     cause: str | None = eqx.field(static=True, default=None)
+    # The age at the path's time 0, for one of a couple.
+    origin: Any = known(default=None)
     _tabled_from: ClassVar[float] = 1e300
 
     def _edges(self) -> tuple[Array, Array, Array]:
         """The starts; and each piece's range, which is empty for the last and for padding."""
-        starts = resolved(self.starts).values.at[0].set(0.0)
+        starts = resolved(self.starts).values
+        starts = (starts if self.origin is None else starts + resolved(self.origin)).at[0].set(0.0)
         since = jnp.where(jnp.isfinite(starts), starts, jnp.max(starts, where=jnp.isfinite(starts), initial=0.0))
         return starts, since, jnp.append(since[1:], since[-1])
 
@@ -84,7 +90,8 @@ class _Along(Hazard):
 
     def _piece(self, t: Scalar, side: Any = "left") -> Array:
         starts = self._edges()[0]
-        found = jnp.searchsorted(starts[1:], jax.lax.stop_gradient(t), side, method="compare_all")
+        method = "compare_all" if len(starts) <= 16 else "scan"
+        found = jnp.searchsorted(starts[1:], jax.lax.stop_gradient(t), side, method=method)
         return jnp.minimum(found, jnp.isfinite(starts).sum() - 1)
 
     def log_hazard(self, t: Scalar) -> Scalar:
@@ -120,12 +127,95 @@ class _ClosedAlong(_Along):
         return head + jnp.where(alone, 0.0, sums[jnp.maximum(last - 1, 0)] - sums[first] + tail)
 
 
-def along(model: Hazard, pieces: int) -> Hazard:
-    """The model with the same parameters in the same order, for inputs that are paths of this many pieces."""
+def _law_along(family: Hazard, starts: Any) -> Hazard:
+    return (_Along if integrates(family) else _ClosedAlong)(family, starts)
+
+
+class _StatesAlong(StateModel):
+    """States whose every move follows the path. The moves may share effects, so it is done to each as it is read."""
+
+    family: StateModel = anonymous()
+    starts: Any = known()
+
+    @property
+    def terms(self) -> tuple[Hazard, ...]:
+        def varies(law: Hazard) -> bool:
+            return bool(effects(law)) or any(map(_is_by_piece, jax.tree.leaves(law, is_leaf=_is_by_piece)))
+
+        return tuple(_law_along(law, self.starts) if varies(law) else law for law in self.family.terms)
+
+    @property
+    def moves(self) -> tuple[tuple[str, str], ...]:
+        return self.family.moves
+
+    @property
+    def clock(self) -> Clock:
+        return self.family.clock
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.family.labels
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.family.states
+
+
+def started_at(law: Hazard, age: Any) -> Hazard:
+    """The law of a life that has this age at time 0 of any path that it follows."""
+
+    def is_along(node: Any) -> bool:
+        return isinstance(node, _Along)
+
+    if not any(map(is_along, nodes(law))):
+        return law
+    return jax.tree.map(lambda node: replace(node, origin=age) if is_along(node) else node, law, is_leaf=is_along)
+
+
+def _on_path(model: Any, pieces: int) -> tuple[Any, Any]:
+    """The model with each effect taken piece by piece, and the effect that gives the pieces' starts."""
+    return map_effects(lambda effect: _OnPath(effect, pieces), (model, STARTS))
+
+
+def _with_parts_along(model: Any, pieces: int) -> Any:
+    def followed(part: Any) -> Any:
+        return along(part, pieces) if isinstance(part, Hazard) else part
+
+    return jax.tree.map(followed, model, is_leaf=is_part(model))
+
+
+def _has_own_effects(model: Any) -> bool:
+    return any(isinstance(part, Effect) for part in jax.tree.leaves(model, is_leaf=is_part(model)))
+
+
+def along(model: Any, pieces: int) -> Any:
+    """The model with the same parameters in the same order, for inputs that are paths of this many pieces.
+
+    The path goes to the innermost laws that it can, so that what is built on them reads their tables.
+    """
     if not effects(model):
         return model
-    if type(model) is Decrements:
-        return replace(model, terms=tuple(along(term, pieces) for term in model.terms))
+    if isinstance(model, Status):
+        first = started_at(along(model.first, pieces), model.ages[0])
+        return replace(model, first=first, second=started_at(along(model.second, pieces), model.ages[1]))
+    if isinstance(model, StateModel):
+        if model.clock == "reset":
+            raise DataError(
+                "Under a clock that is reset, a History would make each stay depend on when it began as well as on "
+                "its length, which the renewal equations cannot hold. Use simulate along the History."
+            )
+        for law in model.terms:
+            require_reachable(law)
+        return _StatesAlong(*_on_path(model, pieces))
+    if not isinstance(model, Hazard):
+        if _has_own_effects(model):
+            raise DataError(
+                f"{type(model).__name__} reads covariates itself, and has no clock on which they could change. Only "
+                "the laws inside it can follow a History."
+            )
+        return _with_parts_along(model, pieces)
+    mixes = model._from_zero and not is_leaf(model) and not _has_own_effects(model)
+    if mixes or type(model) is Decrements:
+        return _with_parts_along(model, pieces)
     require_reachable(model)
-    family, starts = map_effects(lambda effect: _OnPath(effect, pieces), (model, STARTS))
-    return (_Along if integrates(model) else _ClosedAlong)(family, starts)
+    return _law_along(*_on_path(model, pieces))

@@ -47,7 +47,7 @@ def _shares(
     bounds = np.clip(first, start, end), np.clip(last, start, end)
     if not isinstance(fit.model, Hazard):
         # There is no one curve of survival to say how many lives get so far.
-        if "interest" not in numbers:
+        if "interest" not in numbers | dict(grid.options):
             return np.maximum(bounds[0] - start, end - bounds[1]) / (last - first)
         seen = dataclasses.replace(grid, numbers={**grid.numbers, "t": bounds[1][:, None]})
         late = np.nan_to_num(1 - _evaluated(evaluator.like(seen), gradient) / values)
@@ -58,10 +58,10 @@ def _shares(
     # A sum over the time lived has its own remainder, which the code that is already compiled can work out.
     accrued = evaluator.like(grid).accrued(start, np.stack(bounds, axis=1), gradient and evaluator.on_host)
     at_first, at_last = np.exp(-accrued.T)
-    rest, discount = spec.remainder(bounds[1], **numbers)
+    rest, factor = spec.remainder(bounds[1], at_last, **numbers)
     later = dataclasses.replace(grid, numbers={name: value[:, None] for name, value in (numbers | rest).items()})
-    late = np.where(end > last, at_last * discount * _evaluated(evaluator.like(later), gradient) / values, 0.0)
-    return 1 - at_first + np.where(np.isinf(values), 1.0, np.nan_to_num(late))
+    late = np.where(end > last, factor * _evaluated(evaluator.like(later), gradient) / values, 0.0)
+    return 1 - at_first + np.where(np.isinf(values), 1.0, np.abs(np.nan_to_num(late)))
 
 
 def holds_flat(model: Hazard) -> bool:
@@ -96,9 +96,7 @@ def warn_if_extrapolated(fit: Fit, spec: Quantity, evaluator: Evaluator, gradien
     first, last = ages
     values = values.ravel()
     grid = evaluator.grid
-    numbers = {
-        name: np.broadcast_to(v, (grid.rows, grid.size // grid.rows)).ravel() for name, v in grid.numbers.items()
-    }
+    numbers = {name: np.broadcast_to(v, (grid.rows, grid.width)).ravel() for name, v in grid.numbers.items()}
     start, end, point, known = np.broadcast_arrays(*spec.ages(values, **numbers), ~np.isnan(values))
     margin = MATERIAL * (last - first)
     material = (known & np.isfinite(point) & ((point < first - margin) | (point > last + margin))).any()

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgrad.engine.flat import flatten
 from jaxgrad.engine.sources.base import Source
 from jaxgrad.errors import DataError, FitError
-from jaxgrad.fitting.fitted import MAXIMA, Fit
+from jaxgrad.fitting.fitted import MAXIMA, Fit, unfitted
 from jaxgrad.fitting.holding import holding
 from jaxgrad.fitting.opening import in_memory
 from jaxgrad.fitting.outcome import Request
@@ -24,11 +24,18 @@ from jaxgrad.numerics.precision import float64
 def require_fit(fit: Any, *, checked: bool = True, any_model: bool = False) -> None:
     """Refuse anything but a fit with a maximum, or if `checked` is false at least with estimates."""
     if not isinstance(fit, Fit):
-        raise TypeError(f"This needs a Fit, not {type(fit).__name__}. For a model alone, call the quantity itself.")
+        raise TypeError(f"This needs a Fit, not {type(fit).__name__}. A model alone has no errors and no data.")
     if not any_model:
         require_hazard(fit.model, "For this, the fit's model")
     if fit.status not in MAXIMA and (checked or fit.status != "unchecked"):
         raise FitError(f"This needs a fit with a maximum, and its status is {fit.status!r}: {fit.message}")
+
+
+def with_estimates(source: Any, *, any_model: bool = False) -> Fit:
+    """A fit that has estimates; or a model with given values, as a fit that has no errors."""
+    fit = source if isinstance(source, Fit) else unfitted(source)
+    require_fit(fit, checked=False, any_model=any_model)
+    return fit
 
 
 def change_points(fit: Fit) -> list[str]:
@@ -40,8 +47,8 @@ def change_points(fit: Fit) -> list[str]:
 def data_of(fit: Fit) -> Any:
     if fit.data is None:
         raise DataError(
-            "This needs the fit's data, which a loaded, streamed or distributed fit does not hold. Fit its model "
-            "again to rows in memory."
+            "This needs the fit's data, which a bare model or a loaded, streamed or distributed fit does not hold. Fit "
+            "the model to rows in memory."
         )
     return fit.data
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxgrad import quantities
 from jaxgrad.errors import DataError
-from jaxgrad.fitting.fitted import Fit, unfitted
+from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import increasing
 from jaxgrad.inference.prediction import predict
-from jaxgrad.inference.refitting import require_fit
+from jaxgrad.inference.refitting import with_estimates
 from jaxgrad.quantities.evaluator import HOST_ELEMENTS, HOST_SLOPES
 from jaxgrad.quantities.history import life_rows
 
@@ -19,8 +19,7 @@ class _Columns:
     """Predictions at each age of a table, for one set of covariates."""
 
     def __init__(self, fit: Fit | Hazard, ages: Any, covariates: Any, level: float) -> None:
-        fit = unfitted(fit) if isinstance(fit, Hazard) else fit
-        require_fit(fit, checked=False)
+        fit = with_estimates(fit)
         self.ages = increasing(np.atleast_1d(np.asarray(ages, dtype=float)), "ages")
         if not len(self.ages) or (covariates is not None and len(life_rows(covariates)) != 1):
             raise DataError("A table needs one or more ages, and is for one row of covariates.")
@@ -30,7 +29,7 @@ class _Columns:
         self.options = {"covariates": covariates, "level": level}
 
     def __call__(self, name: str, quantity: Any, factor: float = 1.0, **options: Any) -> dict[str, np.ndarray]:
-        on_host = quantity.spec.need.on_host is not None
+        on_host = quantity.spec.need.on_host
         # More at a time would need a kernel with searches in it, which for a closed surface takes minutes.
         size = int(np.clip(HOST_SLOPES // max(len(self.fit.free), 1), 1, HOST_ELEMENTS)) if on_host else len(self.ages)
         parts = [
@@ -77,7 +76,9 @@ def life_table(
     return pd.DataFrame(columns, index=pd.Index(column.ages, name="age"))
 
 
-def decrement_table(fit: Fit, ages: Any, *, covariates: Any = None, radix: float = 100_000, level: float = 0.95) -> Any:
+def decrement_table(
+    fit: Fit | Hazard, ages: Any, *, covariates: Any = None, radix: float = 100_000, level: float = 0.95
+) -> Any:
     """A pandas frame by age and cause of `survivors`, `exits`, and the `dependent` and `independent` rates.
 
     The arguments are as for `life_table`.
@@ -85,11 +86,11 @@ def decrement_table(fit: Fit, ages: Any, *, covariates: Any = None, radix: float
     import pandas as pd
 
     column = _Columns(fit, ages, covariates, level)
-    if not fit.model.by_cause():
+    if not column.fit.model.by_cause():
         raise DataError("The model has a single decrement. Use life_table.")
     survivors = column("survivors", quantities.survival, radix, given=column.ages[0])
     frames = {}
-    for cause in fit.model.by_cause():
+    for cause in column.fit.model.by_cause():
         rates = column("dependent", quantities.dependent_rate, cause=cause, width=column.widths)
         rates |= column("independent", quantities.independent_rate, cause=cause, width=column.widths)
         exits = survivors["survivors"] * rates["dependent"]

@@ -1,7 +1,7 @@
 """`Kind`: all that fitting, inference and quantities know of a kind of model."""
 
 import abc
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -27,8 +27,6 @@ Data = TypeVar("Data")
 Ability = Literal["parts", "simulate", "parametric bootstrap", "draws"]
 # Gives one data set of a bootstrap.
 Sampler = Callable[[np.random.Generator], Units]
-# Some elements of a grid, with their values and gradients.
-Blocks = Iterator[tuple[np.ndarray, Any]]
 
 
 class Refusal(NamedTuple):
@@ -36,6 +34,18 @@ class Refusal(NamedTuple):
 
     error: type[Exception]
     message: str
+
+
+class Noise(NamedTuple):
+    """What a model's estimates beside its parameters add to a quantity's gradients.
+
+    Attributes:
+        columns: How many there are: one for each parameter, and then some of unit variance.
+        gradients: From some elements of a grid, those columns.
+    """
+
+    columns: int
+    gradients: Callable[[np.ndarray], np.ndarray]
 
 
 class Margin(NamedTuple):
@@ -201,12 +211,9 @@ class Kind(UnitKind):
         """The cumulative hazard on whose log a probability's interval is built, and the function of it."""
         return usual
 
-    def with_noise(self, blocks: Blocks, grid: "Grid", free: np.ndarray, alone: bool) -> Blocks:
-        """If it is `nonparametric`: the gradients, followed by columns of unit variance for its other estimates.
-
-        With `alone` they serve only for each value's own error.
-        """
-        return blocks
+    def noise(self, grid: "Grid", free: np.ndarray, alone: bool) -> Noise | None:
+        """That of a `nonparametric` kind. With `alone` it serves only for each value's own error."""
+        return None
 
     def reads_ages(self, model: Any, row: Mapping[str, Any]) -> bool:
         """Whether the law for a row of covariates may be asked about ages that the data never reached."""

@@ -19,8 +19,12 @@ _LIBRARIES = frozenset({"jax", "jaxlib", "jaxgrad", "equinox", "numpy", "scipy",
 _DEPTH = 8
 
 
+def is_library(module: str) -> bool:
+    return module != "__main__" and module.partition(".")[0] in _LIBRARIES
+
+
 def _is_authors(thing: Any) -> bool:
-    return str(getattr(thing, "__module__", "")).partition(".")[0] not in _LIBRARIES - {"__main__"}
+    return not is_library(str(getattr(thing, "__module__", "")))
 
 
 def _inside(value: Any) -> Any:

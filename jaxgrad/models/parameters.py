@@ -1,8 +1,10 @@
 """Declaring parameters, naming them, and moving between their natural and free scales."""
 
+import contextlib
+import contextvars
 import dataclasses
 import difflib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -15,6 +17,8 @@ from jaxgrad.models.constraints import unit_interval as unit_interval
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced, namespace
 
 Model = TypeVar("Model")
+
+_ORIGINALS: contextvars.ContextVar[tuple[tuple[Any, Any], ...]] = contextvars.ContextVar("originals", default=())
 
 
 def parameter(default: Any = dataclasses.MISSING, constraint: Constraint | None = None) -> Any:
@@ -108,8 +112,23 @@ def slots(model: Any) -> list[Slot]:
     return [slot for slot in found if slot is not None]
 
 
+def _original(model: Any) -> Any:
+    return next((original for law, original in _ORIGINALS.get() if law is model), model)
+
+
+@contextlib.contextmanager
+def standing_for(pairs: Iterable[tuple[Any, Any]]) -> Iterator[None]:
+    """Let `parameters` of each law for one row give those of its model, whose coefficients it no longer holds."""
+    token = _ORIGINALS.set(tuple((law, _original(model)) for law, model in pairs))
+    try:
+        yield
+    finally:
+        _ORIGINALS.reset(token)
+
+
 def parameters(model: Any) -> dict[str, Scalar]:
     """The model's parameters by name, on their natural scale: floats, or traced values under a transformation."""
+    model = _original(model)
     leaves = jax.tree.leaves(model)
     found: dict[str, Scalar] = {}
     for slot in slots(model):

@@ -34,3 +34,9 @@ def chosen_devices(devices: Any, rows: int) -> tuple[Any, ...] | None:
     if any(device.process_index != jax.process_index() for device in found):
         raise ValueError("devices must belong to this process. To use other processes' too, pass distributed=True.")
     return found
+
+
+def accelerator_for(values: int) -> Any:
+    """The device for this many values of a quantity; None if that is the host."""
+    devices = chosen_devices(None, values) if values >= MANY_ROWS else None
+    return devices[0] if devices else None

@@ -1,7 +1,8 @@
 """Fitted curves with their bands, over the crude estimates.
 
 For a model with covariates, each row of `covariates` gets a curve, over the crude estimate from the rows of data that
-match it. Without `covariates`, the curve is the mean over the data's own lives.
+match it. Without `covariates`, the curve is the mean over the data's own lives. If some enter late, it is built
+as the crude one is, from those who are at risk at each time.
 """
 
 import functools
@@ -21,13 +22,15 @@ from jaxgrad.covariates.effects import effects
 from jaxgrad.errors import DataError, DataWarning, FitError
 from jaxgrad.files import write_atomically
 from jaxgrad.fitting.fitted import Fit
+from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.hazards.partial import FineGray, baselines
+from jaxgrad.inference.at_risk import curve_at_risk, spread_through
 from jaxgrad.inference.prediction import Prediction, predict
-from jaxgrad.inference.refitting import data_of, require_fit
+from jaxgrad.inference.refitting import data_of, with_estimates
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.observations import Observations, restrict
-from jaxgrad.observations.rows import LIVES, column, last_seen, unlinked
+from jaxgrad.observations.rows import column, last_seen, unlinked
 from jaxgrad.plot.canvas import axes, finish, literal
 from jaxgrad.plot.states import prevalence
 from jaxgrad.quantities.rows import covariate_rows
@@ -91,25 +94,25 @@ def _causes(fit: Fit) -> list[Any]:
     return [*kind_of(fit.model).causes(fit.model)] or [None]
 
 
-def _some(data: Observations, among: np.ndarray) -> Observations:
-    """Lives spread evenly through those of a mask, in proportion to their counts or exposures."""
-    sizes = np.cumsum(
-        np.where(column(data, "kind") == LIVES, data.count, column(data, "exposure")) * column(data, "weight") * among
-    )
-    return data[np.searchsorted(sizes, (np.arange(_POPULATION) + 0.5) / _POPULATION * sizes[-1])]
-
-
 def _curve(fit: Fit, quantity: Any, times: np.ndarray, row: Observations | None, **options: Any) -> Prediction:
     if row is not None or not effects(fit.model):
         return Prediction(*map(np.ravel, predict(fit, quantity, times, covariates=row, **options)))
     data = data_of(fit)
     if quantity is not quantities.hazard:
-        return predict(fit, quantity, times, covariates=_some(data, np.ones(len(data))), average=True, **options)
+        is_from_zero = any(isinstance(baseline, FineGray) for baseline in baselines(fit.model))
+        if max(data.entry.max(), options["given"]) > data.entry.min() and not is_from_zero:
+            left = curve_at_risk(fit, data, times, **options)
+            if quantity is quantities.survival:
+                return Prediction(1 - left.value, left.standard_error, 1 - left.upper, 1 - left.lower)
+            return left
+        lives = data[spread_through(data, np.ones(len(data), bool), _POPULATION)]
+        return predict(fit, quantity, times, covariates=lives, average=True, **options)
     # The crude hazard is that of those at risk, so the mean is taken over them.
     points: list[Any] = []
     for t in times:
         at_risk = (data.entry <= t) & (last_seen(data) >= t)
-        mean = predict(fit, quantity, t, covariates=_some(data, at_risk), average=True, **options)
+        lives = data[spread_through(data, at_risk, _POPULATION)]
+        mean = predict(fit, quantity, t, covariates=lives, average=True, **options)
         points.append(mean if at_risk.any() else [np.nan] * 4)
     return Prediction(*np.transpose(points))
 
@@ -148,13 +151,13 @@ def _centers(data: Any, rates: Any) -> np.ndarray:
 
 
 def hazard(
-    fit: Fit, *, covariates: Any = None, cause: Any = None, times: Any = None, bins: Any = None, crude: bool = True,
-    level: float = 0.95, ax: Axes | None = None,
+    fit: Fit | Hazard, *, covariates: Any = None, cause: Any = None, times: Any = None, bins: Any = None,
+    crude: bool = True, level: float = 0.95, ax: Axes | None = None,
 ) -> Axes:  # fmt: skip
     """The hazard of each cause on a log scale, over crude rates with error bars.
 
     Args:
-        fit: A fit.
+        fit: A fit; or a bare model, with `times`.
         covariates: A row for each curve.
         cause: Only this cause.
         times: Where to draw the curve. By default over the data, less a start at which few lives are at risk.
@@ -163,7 +166,7 @@ def hazard(
         level: The coverage of bands and bars.
         ax: The axes to draw on.
     """
-    require_fit(fit, checked=False)
+    fit = with_estimates(fit)
     start = _start(fit.data) if fit.data is not None and times is None and bins is None else None
     ax, times = axes(ax), _times(fit, times, start)
     times = times[times != 0]
@@ -197,14 +200,14 @@ def _crude_survival(data: Observations, start: float) -> tuple[np.ndarray, np.nd
 
 
 def survival(
-    fit: Fit, *, covariates: Any = None, given: float | None = None, times: Any = None, crude: bool = True,
+    fit: Fit | Hazard, *, covariates: Any = None, given: float | None = None, times: Any = None, crude: bool = True,
     level: float = 0.95, ax: Axes | None = None,
 ) -> Axes:  # fmt: skip
     """Survival from `given`, by default the first time drawn, over Kaplan and Meier's or Turnbull's estimate.
 
     The other arguments are those of `hazard`.
     """
-    require_fit(fit, checked=False)
+    fit = with_estimates(fit)
     ax, times = axes(ax), _times(fit, times, given)
     start = float(times[0] if given is None else given)
     for label, row, data in _series(fit, covariates):
@@ -229,11 +232,11 @@ def survival(
 
 
 def cumulative_incidence(
-    fit: Fit, *, covariates: Any = None, given: float | None = None, times: Any = None, crude: bool = True,
+    fit: Fit | Hazard, *, covariates: Any = None, given: float | None = None, times: Any = None, crude: bool = True,
     level: float = 0.95, ax: Axes | None = None,
 ) -> Axes:  # fmt: skip
     """The probability of having left by each cause, over the crude estimate. The arguments are those of `survival`."""
-    require_fit(fit, checked=False)
+    fit = with_estimates(fit)
     ax, times = axes(ax), _times(fit, times, given)
     start, causes = float(times[0] if given is None else given), [cause for cause in _causes(fit) if cause is not None]
     for label, row, data in _series(fit, covariates):

@@ -9,14 +9,13 @@ from jaxgrad import quantities
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.hazards.surfaces.lexis import Lexis
 from jaxgrad.inference.prediction import predict
-from jaxgrad.inference.refitting import data_of, require_fit
+from jaxgrad.inference.refitting import data_of, require_fit, with_estimates
 from jaxgrad.inference.residuals import residuals
 from jaxgrad.observations.rows import Observations, column, source_table
 from jaxgrad.plot.canvas import axes, finish
 
 
 def _surface(fit: Fit) -> Lexis:
-    require_fit(fit, checked=False)
     if not isinstance(fit.model, Lexis):
         raise TypeError(f"This plot is for a fit by age and year, such as LeeCarter(), not {type(fit.model).__name__}.")
     return fit.model
@@ -24,6 +23,7 @@ def _surface(fit: Fit) -> Lexis:
 
 def residual_map(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Deviance residuals by year and age. Diagonal bands are cohorts that the model misses. Empty cells are grey."""
+    require_fit(fit, checked=False)
     model, data, ax = _surface(fit), data_of(fit), axes(ax)
     seen, table = data.exposure > 0, np.zeros((2, len(model.ages), len(model.years)))
     places = (
@@ -42,17 +42,23 @@ def residual_map(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def fan(
-    fit: Fit, ages: Any, *, data: Observations | None = None, levels: Any = (0.5, 0.8, 0.95), ax: Axes | None = None
+    fit: Fit | Lexis,
+    ages: Any,
+    *,
+    data: Observations | None = None,
+    levels: Any = (0.5, 0.8, 0.95),
+    ax: Axes | None = None,
 ) -> Axes:
     """The rates at some ages by year, with their limits, for a fit or for the result of `forecast`.
 
     Args:
-        fit: Either.
+        fit: Either; or a bare model, which has no limits.
         ages: The ages, as the data state them.
         data: Exposures whose crude rates are drawn beside them; by default the fit's own, if it has any.
         levels: Those of the bands.
         ax: The axes to draw on.
     """
+    fit = with_estimates(fit)
     model, ax, ages = _surface(fit), axes(ax), np.atleast_1d(ages)
     data, name = fit.data if data is None else data, str(model.year.source)
     if len(lacking := np.setdiff1d(ages, model.ages)):

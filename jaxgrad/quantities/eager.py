@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from jaxgrad.compat.tracing import outside_transformations
-from jaxgrad.covariates.effects import resolve
 from jaxgrad.engine.flat import flatten
-from jaxgrad.numerics.precision import Array, as_float, is_traced, to_numpy
+from jaxgrad.numerics.precision import Array, is_traced, to_numpy
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
+from jaxgrad.quantities.own import for_one_row
 
 # More rows repay compiling.
 MOST_ROWS = 32
@@ -43,7 +43,9 @@ def with_host_gradient(grid_of: Callable[[Any], Grid], model: Any, arguments: An
         flat = flatten(model)
     except ValueError:
         raise NeedsCompiling from None
-    if is_traced(*flat.knowns, *jax.tree.leaves(arguments)):
+    # A function among the arguments could hold anything.
+    leaves = jax.tree.leaves(arguments)
+    if is_traced(*flat.knowns, *leaves) or any(map(callable, leaves)):
         raise NeedsCompiling
 
     def forward(free: Array) -> tuple[Array, Array]:
@@ -64,19 +66,24 @@ class Stepwise(Evaluator):
     """For a user's function. It falls back on compiling the whole."""
 
     def _row(self, row: int, free: np.ndarray, gradient: bool) -> Any:
-        own = {key: matrix[row] for key, matrix in self.grid.inputs.items()}
+        grid = self.grid.some(np.array([row]))
+        own = {key: matrix[0] for key, matrix in grid.inputs.items()}
+        numbers = {name: values[0, 0] for name, values in grid.numbers.items()}
 
         def value(free: Array) -> tuple[Array, Array]:
-            found = as_float(self.grid.function(resolve(self.flat.at(free), own)))
+            found = for_one_row(grid.function, self.flat.at(free), own, **numbers)
             return found, found
 
         with _stepwise(gradient):
             found = jax.jacrev(value, has_aux=True)(free)[::-1] if gradient else value(free)[0]
         return jax.tree.map(lambda part: np.asarray(part)[None], found)
 
-    def blocks(self, gradient: bool, free: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, Any]]:
+    def blocks(
+        self, gradient: bool, free: np.ndarray | None = None, elements: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, Any]]:
         point = self.free if free is None else free
+        rows = range(self.grid.rows) if elements is None else elements
         try:
-            return iter([(np.array([row]), self._row(row, point, gradient)) for row in range(self.grid.rows)])
+            return iter([(np.array([row]), self._row(row, point, gradient)) for row in rows])
         except NeedsCompiling:
-            return super().blocks(gradient, free)
+            return super().blocks(gradient, free, elements)

@@ -84,10 +84,10 @@ def duration_until(law: Hazard, start: Scalar, level: Scalar) -> Scalar:
     return jnp.where((level >= 0) & (never | ~jnp.isnan(lax.stop_gradient(accrued(found)))), value, jnp.nan)
 
 
-def span_alive(law: Hazard, start: Scalar, longest: Scalar, force: Scalar = 0.0) -> Scalar:
-    """`longest`, or the duration after which discounted survival has vanished if that comes sooner."""
+def span_alive(law: Hazard, start: Scalar, longest: Scalar) -> Scalar:
+    """`longest`, or the duration after which survival has vanished if that comes sooner."""
     limit = lax.stop_gradient(jnp.minimum(longest, forever(start)))
-    found = first_reaching(lambda span: law.cumulative_hazard(start, start + span) + force * span, SPENT, limit)
+    found = first_reaching(lambda span: law.cumulative_hazard(start, start + span), SPENT, limit)
     # Just short of a sudden end, where the cumulative hazard is infinite; but not of one where it is undefined.
     there = lax.stop_gradient(law.cumulative_hazard(start, start + found))
     short = jnp.maximum(found - 4 * jnp.finfo(found.dtype).eps * lax.stop_gradient(jnp.abs(start) + found), 0.0)

@@ -1,91 +1,84 @@
-"""The expectations and present values of `values`, for a few lives on the host. Their arguments are vectors."""
+"""The sum of an annuity's payments, one by one, for as long as they are worth anything."""
 
-import numpy as np
+from collections.abc import Callable
+from typing import NamedTuple
 
-from jaxgrad.errors import DataError
-from jaxgrad.integration.rules.traced_mesh import forever
-from jaxgrad.quantities.discounting import Discounted, Laws, Unsure
+import jax
+import jax.numpy as jnp
+from jax import lax
 
-# The most payments that are added up here, over all the lives. The kernel sums more of them sooner, by a formula.
-_MOST = 2**16
+from jaxgrad.compat.loops import open_ended_sum
+from jaxgrad.integration.rules.panels import SPENT
+from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.quantities.cash_flows import Flow
 
+# Past this many periods, one more or less is so small a part of the whole that the rest is taken as an integral.
+MOST_PERIODS = 2**16
+# The payments in one round of the loop.
+_ROUND = 8
 
-def _paid(
-    laws: Laws,
-    age: np.ndarray,
-    force: np.ndarray,
-    term: np.ndarray,
-    deferred: np.ndarray,
-    frequency: int,
-    timing: str,
-    until: np.ndarray | float = 0.0,
-) -> tuple[np.ndarray, Discounted]:
-    """An annuity, and the discounted survival behind it, which is known at least `until` that duration."""
-    if timing == "continuous":
-        value = Discounted(laws, age, force, deferred + term)
-        return value.lived(deferred, deferred + term), value
-    step, due = 1 / frequency, np.round(term * frequency)
-    first = deferred + (step if timing == "arrears" else 0.0)
-    value = Discounted(laws, age, force, np.maximum(first + (np.maximum(due - 1, 0) + 1e-9) * step, until))
-    made = np.minimum(due, np.maximum((value.span - first) * frequency + 2, 0))
-    if not made.sum() <= _MOST:
-        raise Unsure
-    index = np.arange(made.max())
-    total = value.total(first[:, None] + index * step, step * (index < due[:, None]))
-    return value.completed(total, np.zeros(len(age), bool)), value
+# The cumulative hazards from the valuation to some durations.
+Accrued = Callable[[Array], Array]
 
 
-def restricted_mean(laws: Laws, given: np.ndarray, t: np.ndarray | float = np.inf) -> np.ndarray:
-    zero = np.zeros(len(given))
-    return Discounted(laws, given, zero, t - given).lived(zero, t - given)
+def checked(accrued: Array) -> Array:
+    """NaN for a cumulative hazard that is negative."""
+    return jnp.where(accrued < -1e-9, jnp.nan, accrued)
 
 
-def annuity(
-    laws: Laws,
-    age: np.ndarray,
-    interest: np.ndarray,
-    term: np.ndarray,
-    deferred: np.ndarray,
-    frequency: int,
-    timing: str,
-) -> np.ndarray:
-    return _paid(laws, age, np.log1p(interest), term, deferred, frequency, timing)[0]
+def depth(accrued: Array, decay: Array, amounts: Array) -> Array:
+    """Minus the logarithm of a bound on what a payment is worth. An amount that is small now may be large later."""
+    return accrued + decay - jnp.log(jnp.maximum(jnp.where(jnp.isinf(amounts), jnp.nan, jnp.abs(amounts)), 1.0))
 
 
-def require_assurance_timing(timing: str) -> None:
-    if timing not in ("arrears", "continuous"):
-        raise DataError(f'An assurance\'s timing must be "arrears" or "continuous", not {timing!r}.')
+class _Round(NamedTuple):
+    goes_on: Array
+    first: Scalar
 
 
-def _leaving(laws: Laws, age: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The chance of leaving between two durations, which has a limit even where the time lived has none."""
-    lives, far = np.arange(len(age)), forever(1.0)
-    levels = [
-        laws.accrued(lives, age, age + each) for each in (start, np.minimum(end, far / 100), np.minimum(end, far))
-    ]
-    first, near, last = (np.exp(-each[:, :1]) * np.hstack([np.ones((len(age), 1)), -each[:, 1:]]) for each in levels)
-    if not (abs(near - last)[:, 0] <= 1e-13 * (first - last)[:, 0]).all():
-        raise Unsure
-    return first - last
+def _first_worthless(depth_at: Callable[[Scalar], Scalar], due: Scalar, endless: Array) -> tuple[Scalar, Scalar]:
+    """The number of payments before the first that is negligible, undefined or boundless; and that one's depth."""
+    closed, constants = jax.closure_convert(depth_at, due)
+    constants, due = lax.stop_gradient((constants, due))
+    least = jnp.where(endless, -SPENT, -jnp.inf)
+
+    def narrowed(state: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
+        good, bad, bad_depth = state
+        trial = jnp.where(bad < due, jnp.floor((good + bad) / 2), jnp.minimum(2 * good + 31, due - 1))
+        found = closed(trial, *constants)
+        counts = (found < SPENT) & (found > least)
+        return jnp.where(counts, trial + 1, good), jnp.where(counts, bad, trial), jnp.where(counts, bad_depth, found)
+
+    zero = jnp.zeros_like(due)
+    return lax.while_loop(lambda state: state[0] < state[1], narrowed, (zero, due, zero))[1:]
 
 
-def assurance(
-    laws: Laws,
-    age: np.ndarray,
-    interest: np.ndarray,
-    term: np.ndarray,
-    deferred: np.ndarray,
-    frequency: int,
-    timing: str,
-) -> np.ndarray:
-    require_assurance_timing(timing)
-    force, at_once, end = np.log1p(interest), timing == "continuous", deferred + term
-    try:
-        paid, value = _paid(laws, age, force, term, deferred, frequency, "continuous" if at_once else "advance", end)
-    except Unsure:
-        if force.any():
-            raise
-        return _leaving(laws, age, deferred, end)
-    rate = force if at_once else -frequency * np.expm1(-force / frequency)
-    found = value.total(np.stack([deferred, end], axis=1), np.array([[1.0, -1.0]])) - rate[:, None] * paid
-    return np.where(found[:, :1] < 0, 0.0, found)
+def summed(accrued: Accrued, flow: Flow) -> tuple[Scalar, Flow]:
+    """The value of up to `MOST_PERIODS` payments, and a continuous flow that is worth what any later ones are."""
+    assert flow.frequency is not None
+    period = 1 / flow.frequency
+    first = flow.start + period * flow.in_arrears
+    due = jnp.round(lax.stop_gradient(flow.term) * flow.frequency)
+
+    def depth_at(number: Scalar) -> Scalar:
+        date = (first + number * period)[None]
+        return depth(checked(accrued(date)), flow.worth.decay(date), flow.worth.amounts(date))[0]
+
+    count, beyond = _first_worthless(depth_at, jnp.clip(due, 0, MOST_PERIODS), jnp.isinf(due))
+
+    def advance(state: _Round) -> _Round:
+        return _Round(state.first + 2 * _ROUND < count, state.first + _ROUND)
+
+    def term(state: _Round) -> Scalar:
+        numbers = state.first + jnp.arange(_ROUND, dtype=count.dtype)
+        is_made = numbers < count
+        dates = jnp.where(is_made, first + numbers * period, jnp.where(count > 0, first, 0.0))
+        values = flow.worth.amounts(dates) * jnp.exp(-checked(accrued(dates)) - flow.worth.decay(dates))
+        return jnp.sum(jnp.where(is_made, values, 0.0))
+
+    total = period * open_ended_sum(advance, term, _Round(count > 0, jnp.full_like(count, -_ROUND)))
+    total += jnp.where(beyond < 0, jnp.sign(lax.stop_gradient(total)) * jnp.inf, 0.0)
+    total += jnp.where(jnp.isnan(beyond + due), jnp.nan, 0.0)
+    lasts = (count == MOST_PERIODS) & (due > count)
+    start = jnp.where(lasts, first + (count - 0.5) * period, 0.0)
+    return total, Flow(flow.age, start, jnp.where(lasts, (due - count) * period, 0.0), flow.worth)

@@ -6,18 +6,18 @@ given as `Column(name)` takes each row's own value.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import part_of
-from jaxgrad.integration.rules import quadrature
 from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.quantities.cash_flows import Flow
 from jaxgrad.quantities.evaluation import quantity
-from jaxgrad.quantities.lifetime import can_end_suddenly, cumulative, duration_until, span_alive
+from jaxgrad.quantities.lifetime import cumulative, duration_until
 from jaxgrad.quantities.tabulating import Need, between, lifetime
+from jaxgrad.quantities.valuing import life_of
 
 _AT_T = Need(lambda t, **_: between(t, t), cumulative=False)
 _UP_TO_T = Need(lambda t, given, **_: between(given, t))
@@ -40,7 +40,7 @@ def _require_probability(p: np.ndarray, **_: Any) -> None:
         raise DataError(f"p must lie between 0 and 1, but it is {p[(p < 0) | (p > 1)][0]:g}.")
 
 
-def up_to_t(_: Array, t: Array, given: Array) -> tuple[Array, Array, float]:
+def up_to_t(_: Array, t: Array, given: Array, **__: Any) -> tuple[Array, Array, float]:
     return given, t, np.nan
 
 
@@ -88,31 +88,7 @@ def density(model: Hazard, t: Scalar, given: Scalar = 0.0, *, cause: Any = None)
 
 
 def _incidence(model: Hazard, start: Scalar, width: Scalar, cause: Any) -> Scalar:
-    own = part_of(model, cause)
-    if cause is None:
-        return -jnp.expm1(-cumulative(model, start, start + width))
-    span = span_alive(model, start, jnp.where(width > 0, width, 1.0))
-    # At the limiting age itself no time is lived, and the integral is taken elsewhere only to keep its slopes finite.
-    ends, none = can_end_suddenly(model), span == 0
-    first, last = (start - none, start + span - none / 2) if ends else (start, start + span)
-    log = quadrature.log_integral(
-        lambda t: own.log_hazard(t) - model.cumulative_hazard(first, t), first, last, model.jump_times()
-    )
-    value = (
-        jnp.where(none, 0.0, jnp.exp(log)) + _at_sudden_end(model, own, start, span, width) if ends else jnp.exp(log)
-    )
-    return jnp.where(width > 0, jnp.minimum(value, 1.0), jnp.where(width == 0, 0.0, jnp.nan))
-
-
-def _at_sudden_end(model: Hazard, own: Hazard, start: Scalar, span: Scalar, width: Scalar) -> Scalar:
-    """Those who reach a rate of 1 all leave at once, by its cause, or in equal shares if several causes have one."""
-    past = start + span + 32 * jnp.finfo(span.dtype).eps * (jnp.abs(start) + span)
-    mine, *every = (
-        jnp.isinf(jax.lax.stop_gradient(law.cumulative_hazard(start, past)))
-        for law in (own, *model.by_cause().values())
-    )
-    share = mine / jnp.maximum(sum(every), 1)
-    return jnp.where(mine & (span < width), share * jnp.exp(-model.cumulative_hazard(start, start + span)), 0.0)
+    return life_of(model).chance_of_leaving(Flow(start, jnp.zeros_like(start), width), cause)
 
 
 @quantity("t", "given", need=WHILE_IN_FORCE, ages=up_to_t, check=require_order, bounds=_probability)

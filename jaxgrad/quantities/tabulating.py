@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxgrad.covariates.effects import resolve
 from jaxgrad.hazards import tabulation
@@ -18,7 +17,8 @@ from jaxgrad.integration.rules.antiderivative import Style
 from jaxgrad.integration.rules.panels import SPENT, Span
 from jaxgrad.integration.rules.quadrature import Rule
 from jaxgrad.integration.rules.traced_mesh import FINEST, Search
-from jaxgrad.numerics.precision import Array, Scalar, as_float
+from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.quantities.own import for_one_row
 
 
 class Need(NamedTuple):
@@ -29,8 +29,8 @@ class Need(NamedTuple):
         meshed: Whether it takes an integral of its own over the law, which must heed the edges of the mesh.
         bounded: Whether its span always ends at `high`.
         cumulative: Whether it reads a cumulative hazard. If not, only a part such as `Frailty` needs one.
-        on_host: From `discounting.Laws` and the arguments as vectors, a row of its value and gradient for each life.
-            That serves a few lives, since it compiles far sooner than the quantity's own searches.
+        on_host: Whether `FewLives` can stand for its law, which compiles far sooner than its own loops.
+        sums: Whether it is a sum of payments, of which there are seldom too many to add one by one.
         require: Refuses a model of another kind.
         tabled: Whether laws are put on meshes for it. If not, it integrates them itself.
         block: How many elements are worked out together, where each is so dear that padding would show.
@@ -40,7 +40,8 @@ class Need(NamedTuple):
     meshed: bool = False
     bounded: bool = False
     cumulative: bool = True
-    on_host: Callable[..., np.ndarray] | None = None
+    on_host: bool = False
+    sums: bool = False
     require: Callable[[Any], None] = require_hazard
     tabled: bool = True
     block: int | None = None
@@ -62,12 +63,13 @@ class Effort(NamedTuple):
     """How a quantity's own integrals are taken, and how its laws' meshes are found.
 
     With `sizes`, from `resolved_sizes`, the rows that are evaluated together have the same covariates, so they share
-    all their tables.
+    all their tables. Unless it is for `long` flows, a sum of too many payments is NaN, which saves compiling the rest.
     """
 
     rule: Rule
     search: Search
     sizes: tuple[int, ...] | None = None
+    long: bool = True
 
     def seen(self, leaves: Sequence[Leaf]) -> tuple[Leaf, ...]:
         return tuple(leaves) if self.sizes is None else alike(leaves, self.sizes)
@@ -82,7 +84,13 @@ def _count_laws(model: Hazard) -> int:
 
 
 def efforts(model: Hazard, need: Need | None, sizes: tuple[int, ...] | None) -> list[Effort]:
-    """What a concrete call tries in turn. Our own laws declare every bend, so the first always serves them."""
+    """What a concrete call tries in turn."""
+    found = _efforts(model, need, sizes)
+    return [found[0]._replace(long=False), *found] if need is not None and need.sums else found
+
+
+def _efforts(model: Hazard, need: Need | None, sizes: tuple[int, ...] | None) -> list[Effort]:
+    """Our own laws declare every bend, so the first always serves them."""
     leaves = tabulation.leaves(model)
     first = Effort(Rule(39), tabulation.usual_search(leaves), sizes)
     leaves = first.seen(leaves)
@@ -105,6 +113,10 @@ def effort_in_use(model: Hazard) -> Effort:
     return _EFFORT.get() or Effort(quadrature.TRACED, tabulation.usual_search(tabulation.leaves(model)))
 
 
+def sums_long_flows() -> bool:
+    return (effort := _EFFORT.get()) is None or effort.long
+
+
 def leaves_for(model: Hazard, need: Need | None) -> tuple[Leaf, ...]:
     """The model's leaves, if this quantity needs any of them on a mesh."""
     if need is None or not need.tabled or not (need.cumulative or any(node._from_zero for node in nodes(model))):
@@ -115,7 +127,7 @@ def leaves_for(model: Hazard, need: Need | None) -> tuple[Leaf, ...]:
 
 def _each(function: Callable[..., Any], *arguments: Any) -> Any:
     """`vmap`, which is left out for a single element, since all inside it would be traced once more."""
-    if len(jax.tree.leaves(arguments)[0]) != 1:
+    if jax.tree.leaves(arguments)[0].shape[0] != 1:
         return jax.vmap(function)(*arguments)
     return jax.tree.map(lambda part: jnp.asarray(part)[None], function(*jax.tree.map(lambda part: part[0], arguments)))
 
@@ -145,7 +157,7 @@ def evaluate(
     try:
         with quadrature.using(rule):
             if need is None:
-                return _of_user(function, model, inputs)
+                return _of_user(function, model, inputs, numbers)
             spans: Any = row_spans(need, options, numbers) if leaves else None
             style = Style(verified=rule.verified or not any(leaf.foreign for leaf in leaves))
             search = effort.search._replace(endless=not need.bounded)
@@ -178,7 +190,10 @@ def edges(effort: Effort, model: Hazard, inputs: Mapping[str, Array], start: Sca
         return jnp.asarray(jax.tree.map(with_points, law, is_leaf=is_tabulated).jump_times(), start.dtype).reshape(-1)
 
 
-def _of_user(function: Callable[..., Array], model: Hazard, inputs: Mapping[str, Array]) -> Array:
-    if not inputs:
-        return as_float(function(model))[None, None]
-    return jax.vmap(lambda own: as_float(function(resolve(model, own)))[None])(inputs)
+def _of_user(
+    function: Callable[..., Array], model: Hazard, inputs: Mapping[str, Array], numbers: Mapping[str, Array]
+) -> Array:
+    def row(own: Mapping[str, Array], numbers: Mapping[str, Array]) -> Array:
+        return jnp.asarray(for_one_row(function, model, own, **{name: row[0] for name, row in numbers.items()}))[None]
+
+    return _each(row, inputs, numbers) if inputs or numbers else row({}, {})[None]

@@ -10,6 +10,7 @@ from jaxgrad.hazards.base import Hazard, nodes, require_hazard
 from jaxgrad.hazards.couples.copulas import COPULAS, Copula, Independent
 from jaxgrad.hazards.couples.statuses import JointLife, LastSurvivor, OneLife
 from jaxgrad.hazards.parts.shared import SharedFrailty
+from jaxgrad.hazards.paths import started_at
 from jaxgrad.models.modules import Fittable, show
 from jaxgrad.models.parameters import anonymous
 from jaxgrad.numerics.precision import Scalar, as_float, is_traced
@@ -80,7 +81,8 @@ class JointLives(Fittable):
         return self.joint.kendall_tau()
 
     def _given(self, x: Any, y: Any) -> tuple[Hazard, Hazard, Copula, tuple[Any, Any]]:
-        return self.first, self.second, self.joint, (_age(x, "x"), _age(y, "y"))
+        ages = (_age(x, "x"), _age(y, "y"))
+        return started_at(self.first, ages[0]), started_at(self.second, ages[1]), self.joint, ages
 
     def joint_life(self, x: Any, y: Any) -> Hazard:
         """The law of the time to the first death, from when the first life is alive at age `x` and the second at `y`.

@@ -25,8 +25,8 @@ from jaxgrad.kinds.partial.guide import PartialGuide
 from jaxgrad.kinds.partial.packed import PackedPartial
 from jaxgrad.kinds.partial.residuals import events_at_risk, partial_residuals
 from jaxgrad.kinds.partial.traced import row_influences, traced_partial
-from jaxgrad.kinds.partial.uncertainty import with_baselines
-from jaxgrad.likelihood.kind import Ability, Blocks, Refusal
+from jaxgrad.kinds.partial.uncertainty import of_baselines
+from jaxgrad.likelihood.kind import Ability, Noise, Refusal
 from jaxgrad.models.modules import replace
 from jaxgrad.numerics.precision import Array
 from jaxgrad.observations.rows import Observations
@@ -97,8 +97,8 @@ class RiskedLives(Histories):
             return quantities.subdistribution, lambda total: -np.expm1(-total)
         return usual
 
-    def with_noise(self, blocks: Blocks, grid: Grid, free: np.ndarray, alone: bool) -> Blocks:
-        return with_baselines(blocks, grid, free, alone and grid.function in quantities.LINEAR)
+    def noise(self, grid: Grid, free: np.ndarray, alone: bool) -> Noise:
+        return of_baselines(grid, free, alone and grid.function in quantities.LINEAR)
 
     def interwoven(self, flat: Flat, data: Observations) -> bool:
         return True

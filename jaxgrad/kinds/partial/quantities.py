@@ -1,5 +1,8 @@
 """The quantities of a model whose baseline rises in steps. They are sums over the steps, where others integrate."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,9 +17,10 @@ from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.numerics.special import expm1_over_x
 from jaxgrad.observations.arguments import label
 from jaxgrad.quantities import probabilities
-from jaxgrad.quantities.lifetime import cumulative, duration_until
-from jaxgrad.quantities.payments import require_assurance_timing
-from jaxgrad.quantities.tabulating import Need, between
+from jaxgrad.quantities.cash_flows import Flow
+from jaxgrad.quantities.lifetime import duration_until
+from jaxgrad.quantities.tabulating import Need
+from jaxgrad.quantities.valuing import OneLife
 
 
 def _step_times(law: Hazard) -> Array:
@@ -42,86 +46,88 @@ def _named(model: Hazard, cause: Any) -> Hazard:
     return model if isinstance(own, FineGray) and label(cause) == own.cause else part_of(model, cause)
 
 
-def _incidence(model: Hazard, start: Scalar, end: Scalar, cause: Any) -> Scalar:
-    """At a step, those who leave are shared among the causes by the steps' sizes."""
-    own = _named(model, cause)
-    causes = model.by_cause().values()
-    if cause is None or len(causes) < 2:
-        return -jnp.expm1(-cumulative(model, start, end))
+def _chances(model: Hazard, own: Hazard, start: Scalar, end: Scalar) -> tuple[Array, Array]:
+    """The times of the steps, and the chance of leaving by a cause at each, or since the last if it has a law.
+
+    At a step, those who leave are shared among the causes by the steps' sizes.
+    """
+    causes = model.by_cause().values() or [model]
     smooth = [law for law in causes if not baselines(law)]
-    times = jnp.append(_step_times(model), jnp.inf)
     if len(smooth) > 1 and not baselines(own):
         raise DataError(
             "Beside a free baseline, only one cause with a law has an incidence. Use BSpline for the others."
         )
+    times = jnp.append(_step_times(model), jnp.inf)
     steps: Scalar = sum(jnp.diff(_accrued(law, times, start, end), prepend=0.0) for law in causes if baselines(law))
     edges = jnp.clip(times, start, end)
-    between_steps = sum(
-        (jax.vmap(lambda t, law=law: law.cumulative_hazard(start, t))(edges) for law in smooth), 0 * steps
-    )  # type: ignore[misc]
+    between_steps = jnp.zeros_like(edges)
+    for law in smooth:
+        between_steps += jax.vmap(functools.partial(law.cumulative_hazard, start))(edges)
     alive = jnp.exp(steps - jnp.cumsum(steps))
-    if baselines(own):
-        taken = jnp.diff(_accrued(own, times, start, end), prepend=0.0)
-        return jnp.sum(alive * jnp.exp(-between_steps) * taken * expm1_over_x(-steps))
-    return jnp.sum(alive * -jnp.diff(jnp.expm1(-between_steps), prepend=0.0))
+    if not baselines(own):
+        return times, alive * -jnp.diff(jnp.expm1(-between_steps), prepend=0.0)
+    taken = jnp.diff(_accrued(own, times, start, end), prepend=0.0)
+    return times, alive * jnp.exp(-between_steps) * taken * expm1_over_x(-steps)
 
 
-def cumulative_incidence(model: Hazard, t: Scalar, *, cause: Any = None, given: Scalar = 0.0) -> Scalar:
-    return _incidence(model, given, t, cause)
+def _is_all_steps(law: Hazard) -> bool:
+    return all(map(baselines, law.by_cause().values() or [law]))
 
 
-def dependent_rate(model: Hazard, age: Scalar, *, cause: Any = None, width: Scalar = 1.0) -> Scalar:
-    return _incidence(model, age, age + width, cause)
+class _SteppedLife(OneLife):
+    """Payments are summed as under any law. Integrals are sums over the steps, where they can be."""
+
+    def jumps(self, flow: Flow) -> Array:
+        # A step counts from a little before its time, which may have been missed by round-off.
+        times = _step_times(self.law)
+        return jnp.concatenate([super().jumps(flow), 2 * times - reached(times) - flow.age])
+
+    def in_force(self, flow: Flow) -> Scalar:
+        unknown = jnp.where(jnp.isinf(flow.term), jnp.nan, 0.0)
+        if flow.frequency is not None or not (flow.worth.is_level and _is_all_steps(self.law)):
+            return super().in_force(flow._replace(term=jnp.where(jnp.isinf(flow.term), 0.0, flow.term))) + unknown
+        force = flow.worth.force
+        times = _step_times(self.law)
+        alive = jnp.exp(-jnp.append(0.0, _accrued(self.law, times, flow.age, flow.age + flow.end)))
+        edges = jnp.concatenate([jnp.array([-jnp.inf]), times - flow.age - flow.start, jnp.array([jnp.inf])])
+        due = jnp.clip(edges, 0.0, flow.term)
+        return jnp.exp(-force * flow.start) * jnp.sum(alive * jnp.diff(due * expm1_over_x(-force * due))) + unknown
+
+    def chance_of_leaving(self, flow: Flow, cause: Any) -> Scalar:
+        own = _named(self.law, cause)
+        if cause is None or len(self.law.by_cause()) < 2:
+            return super().chance_of_leaving(flow, None)
+        return _chances(self.law, own, flow.age, flow.age + flow.term)[1].sum()
+
+    def on_leaving(self, flow: Flow, cause: Any = None) -> Scalar:
+        own = _named(self.law, cause)
+        if not baselines(own):
+            return super().on_leaving(flow, cause)
+        if not _is_all_steps(own):
+            return sum(self.on_leaving(flow, label) for label in own.by_cause())
+        times, chances = _chances(self.law, own, flow.age, flow.age + flow.end)
+        is_covered = (times > reached(flow.age + flow.start)) | (flow.start == 0)
+        paid = jnp.clip(times - flow.age, flow.start, flow.end)
+        if flow.frequency is not None:
+            periods = jnp.ceil(jax.lax.stop_gradient(paid - flow.start) * flow.frequency - 1e-9)
+            paid = flow.start + jnp.maximum(periods, 1) / flow.frequency
+        value = jnp.sum(jnp.where(is_covered, chances * flow.worth.values(paid), 0.0))
+        return jnp.where(jnp.isinf(flow.term), jnp.nan, value)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OverSteps:
+    """A quantity's own definition, valued by `_SteppedLife`."""
+
+    function: Callable[..., Scalar]
+
+    def __call__(self, law: Hazard, **arguments: Any) -> Scalar:
+        return self.function(_SteppedLife(law), **arguments)
 
 
 def subdistribution(model: Hazard, t: Scalar, *, cause: Any = None, given: Scalar = 0.0) -> Scalar:
     """The cumulative hazard behind a `FineGray`'s incidence."""
     return _named(model, cause).cumulative_hazard(0.0, t) * jnp.where(given == 0, 1.0, jnp.nan)
-
-
-def annuity(
-    model: Hazard, age: Scalar, *, interest: Scalar, term: Scalar, deferred: Scalar, frequency: int, timing: str
-) -> Scalar:
-    """The payments in each stretch between steps, times the survival there."""
-    if not all(map(baselines, model.by_cause().values())):
-        raise DataError(
-            "Time lived is not summed where some causes have a law and others steps. Use BSpline for those."
-        )
-    force = jnp.log1p(interest)
-    times = _step_times(model)
-    alive = jnp.exp(-jnp.append(0.0, _accrued(model, times, age, age + deferred + term)))
-    edges = jnp.concatenate([jnp.array([-jnp.inf]), times - age - deferred, jnp.array([jnp.inf])])
-    if timing == "continuous":
-        due = jnp.clip(edges, 0.0, term)
-        paid = due * expm1_over_x(-force * due)
-    else:
-        # A life that leaves on the day of a payment does not get it, except the first of one in advance.
-        late = float(timing == "arrears")
-        first = (timing == "advance") & (deferred == 0) & (age != 0)
-        count = jnp.ceil(jax.lax.stop_gradient(edges) * frequency - late - 1e-9)
-        count = jnp.clip(jnp.maximum(count, first * (edges > -jnp.inf)), 0.0, jnp.round(term * frequency))
-        due = count / frequency
-        paid = due * expm1_over_x(-force * due) / expm1_over_x(-force / frequency) * jnp.exp(-force * late / frequency)
-    return jnp.exp(-force * deferred) * jnp.sum(alive * jnp.diff(paid)) * jnp.where(jnp.isinf(term), jnp.nan, 1.0)
-
-
-def restricted_mean(model: Hazard, t: Scalar, given: Scalar = 0.0) -> Scalar:
-    value = annuity(model, given, interest=0.0, term=t - given, deferred=0.0, frequency=1, timing="continuous")
-    return jnp.where(t < given, jnp.nan, value)
-
-
-def assurance(
-    model: Hazard, age: Scalar, *, interest: Scalar, term: Scalar, deferred: Scalar, frequency: int, timing: str
-) -> Scalar:
-    require_assurance_timing(timing)
-    force = jnp.log1p(interest)
-    at_once = timing == "continuous"
-    first, last = (
-        jnp.exp(-force * each - model.cumulative_hazard(age, age + each)) for each in (deferred, deferred + term)
-    )
-    options = {"interest": interest, "term": term, "deferred": deferred, "frequency": frequency}
-    paid = annuity(model, age, **options, timing="continuous" if at_once else "advance")
-    return jnp.maximum(first - last - (force if at_once else -frequency * jnp.expm1(-force / frequency)) * paid, 0.0)
 
 
 @jax.custom_jvp
@@ -142,22 +148,18 @@ def quantile(model: Hazard, p: Scalar, given: Scalar = 0.0) -> Scalar:
     return _without_slope(jax.lax.stop_gradient(value), model.cumulative_hazard(given, value))
 
 
-def _span(t: Any = None, given: Any = None, age: Any = None, width: Any = 0.0, **_: Any) -> Any:
-    return between(age, age + width) if t is None else between(given, t)
-
-
-_SUMS = {each.__name__: each for each in (cumulative_incidence, dependent_rate, annuity, assurance, restricted_mean)}
-_SUMMED, _LOOKED_UP = Need(_span, block=16), Need(_span)
+_FLOWS = ("cumulative_incidence", "dependent_rate", "annuity", "assurance", "restricted_mean")
 
 
 def version(function: Any, need: Need, model: Hazard, numbers: dict[str, Any]) -> tuple[Any, Need]:
     """What stands for a quantity's function, and for its need, under a model with steps."""
     name = function.__name__
     _require_known(name, model, numbers)
-    if name not in _SUMS:
+    if name not in _FLOWS:
         return quantile if name == "quantile" else function, need
-    plain = name in ("cumulative_incidence", "dependent_rate") and not model.by_cause()
-    return _SUMS[name], _LOOKED_UP if plain else _SUMMED
+    # All but these hold a number for each step.
+    is_looked_up = name in ("cumulative_incidence", "dependent_rate") and not model.by_cause()
+    return _OverSteps(function), need._replace(on_host=False, block=None if is_looked_up else 16)
 
 
 def _require_known(name: str, model: Hazard, numbers: dict[str, Any]) -> None:

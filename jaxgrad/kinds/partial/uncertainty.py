@@ -4,7 +4,7 @@ Its steps move with the coefficients. Apart from that each has a variance of its
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,14 +14,12 @@ import numpy as np
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.partial import Steps, baselines, map_baselines
 from jaxgrad.hazards.regression import Regression
+from jaxgrad.likelihood.kind import Noise
 from jaxgrad.models.modules import replace
-from jaxgrad.numerics.compilation import kept
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import Grid
-
-# The numbers that are held at once.
-_MOST = 2**24
+from jaxgrad.quantities.own import on_rebuilt
 
 
 def _steps(law: Hazard) -> list[Steps]:
@@ -56,16 +54,21 @@ def _slopes(steps: Steps) -> Array:
     return jnp.full((len(steps.times), len(steps.movers)), jnp.nan) if steps.slopes is None else steps.slopes
 
 
-@kept
-def _of_cumulative_hazard(function: Callable[..., Array], size: int) -> Callable[..., Array]:
+@dataclasses.dataclass(frozen=True)
+class _OfCumulativeHazard:
     """For a function that is linear in the tables, and so needs no pass over the steps. Its noise is one column."""
 
-    def found(law: Hazard, **arguments: Any) -> Array:
-        def along(law: Hazard, tangents: list[Array]) -> Array:
-            tables = [steps.cumulative for steps in _steps(law)]
-            return jax.jvp(lambda tables: function(_with_tables(law, tables), **arguments), (tables,), (tangents,))[1]
+    function: Callable[..., Array]
+    size: int
 
-        gradient = jnp.zeros(size)
+    def __call__(self, law: Hazard, **arguments: Any) -> Array:
+        def along(law: Hazard, tangents: list[Array]) -> Array:
+            def of_tables(tables: list[Array]) -> Array:
+                return self.function(_with_tables(law, tables), **arguments)
+
+            return jax.jvp(of_tables, ([steps.cumulative for steps in _steps(law)],), (tangents,))[1]
+
+        gradient = jnp.zeros(self.size)
         each = _steps(law)
         for index, steps in enumerate(each):
 
@@ -75,19 +78,21 @@ def _of_cumulative_hazard(function: Callable[..., Array], size: int) -> Callable
             gradient = gradient.at[steps.movers].add(jax.vmap(moved, 1)(_slopes(steps)))
         return jnp.append(gradient, jnp.sqrt(along(_squared(law), [steps.variance for steps in each])))
 
-    return found
 
-
-@kept
-def _of_any(function: Callable[..., Array], size: int) -> Callable[..., Array]:
+@dataclasses.dataclass(frozen=True)
+class _OfAny:
     """With a column for each step: the function's derivative in it, times its standard deviation."""
 
-    def found(law: Hazard, **arguments: Any) -> Array:
+    function: Callable[..., Array]
+    size: int
+
+    def __call__(self, law: Hazard, **arguments: Any) -> Array:
+        def of_tables(tables: list[Array]) -> Array:
+            return jnp.asarray(on_rebuilt(self.function, law, _with_tables(law, tables), **arguments))
+
         each = _steps(law)
-        jacobians = jax.jacrev(lambda tables: jnp.asarray(function(_with_tables(law, tables), **arguments)))(
-            [steps.cumulative for steps in each]
-        )
-        gradient = jnp.zeros((*jacobians[0].shape[:-1], size))
+        jacobians = jax.jacrev(of_tables)([steps.cumulative for steps in each])
+        gradient = jnp.zeros((*jacobians[0].shape[:-1], self.size))
         columns = []
         for steps, jacobian in zip(each, jacobians, strict=True):
             gradient = gradient.at[..., steps.movers].add(jacobian @ _slopes(steps))
@@ -100,24 +105,10 @@ def _of_any(function: Callable[..., Array], size: int) -> Callable[..., Array]:
             columns.append(later * jnp.sqrt(jnp.maximum(own, 0.0)))
         return jnp.concatenate([gradient, *columns], axis=-1)
 
-    return found
 
-
-def with_baselines(
-    blocks: Iterator[tuple[np.ndarray, Any]], grid: Grid, free: np.ndarray, linear: bool
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """An evaluator's blocks, with gradients that allow for the baselines and go on with columns of unit variance.
-
-    If the function is `linear` in the cumulative hazard there is one such column, which serves each value alone.
-    """
-    function = (_of_cumulative_hazard if linear else _of_any)(grid.function, len(free))
-    size = len(free)
-    width = size + (1 if linear else sum(len(steps.times) for steps in _steps(grid.model)))
+def of_baselines(grid: Grid, free: np.ndarray, linear: bool) -> Noise:
+    """If the function is `linear` in the cumulative hazard, one column of noise serves each value alone."""
+    function = (_OfCumulativeHazard if linear else _OfAny)(grid.function, len(free))
+    columns = len(free) + (1 if linear else sum(len(steps.times) for steps in _steps(grid.model)))
     block = 1 if grid.size == 1 else 1024 if linear and grid.size > 2048 else 16
-    evaluator = Evaluator(dataclasses.replace(grid, function=function), free, block=block)
-    for elements, (values, gradients) in blocks:
-        for start in range(0, len(elements), step := max(_MOST // width, 16)):
-            own = slice(start, start + step)
-            found = evaluator.values_of(elements[own])
-            found[..., :size] += gradients[own]
-            yield elements[own], (values[own], found)
+    return Noise(columns, Evaluator(dataclasses.replace(grid, function=function), free, block=block).values_of)

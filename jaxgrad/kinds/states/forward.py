@@ -1,6 +1,7 @@
 """The forward equations from one state, by steps whose error is controlled, with any income along the way."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxgrad.hazards.base import integrates
 from jaxgrad.hazards.multistate import StateModel, graph_of
 from jaxgrad.integration.rules import generators
 from jaxgrad.integration.rules.panels import product
+from jaxgrad.kinds.states.income import Income, Varying
 from jaxgrad.numerics import special
 from jaxgrad.numerics.precision import Array, Scalar
 
@@ -20,13 +22,8 @@ _MOST_STEPS = 20_000
 _STEPS = 32
 # The same for a user's hazard, whose nodes must then fall in every 1/2,000 of the span.
 _PROBING_STEPS = 256
-
-
-class Income(NamedTuple):
-    """What is paid: 1 a year in a state, or 1 on a move, or with neither nothing."""
-
-    state: int | None = None
-    move: int | None = None
+# And for a user's amount.
+_AMOUNT_STEPS = 64
 
 
 class _State(NamedTuple):
@@ -49,36 +46,48 @@ class _State(NamedTuple):
     steps: Scalar
 
 
-def _exponents(model: StateModel, ends: Array, exact: bool) -> Array:
-    """A row for each exponential of a step, with what each move accrues in it and then its length of time.
-
-    Unless the step is `exact`, two rows take it whole and four more take it in halves.
-    """
-    one = jnp.ones((), ends.dtype)
-    edges = ends if exact else accrual.halved(accrual.halved(ends, one), one)
+def _accrued(model: StateModel, edges: Array) -> Array:
+    """A row for each cell, with what each move accrues in it and then its length of time."""
+    one = jnp.ones((), edges.dtype)
     by_move = [accrual.accrued(law, edges[:-1], edges[1:], one) for law in model.terms]
     amounts = jnp.stack([*by_move, jnp.diff(edges)], axis=1)
     # A table that is closed by a rate of 1 has an infinite hazard.
     amounts = jnp.where(amounts < -1e-12, jnp.nan, jnp.minimum(amounts, jnp.finfo(amounts.dtype).max ** 0.4))
-    amounts = jnp.where(amounts < 0, 0.0, amounts)
-    if exact:
-        return amounts
-    a, b, c, d = amounts
-    halves = [(a + b, c + d), (a, b), (c, d)]
-    return jnp.stack([row for first, second in halves for row in generators.from_halves(first, second)])
+    return jnp.where(amounts < 0, 0.0, amounts)
 
 
-def _step(model: StateModel, income: Income, force: Scalar, vector: Array, ends: Array, exact: bool) -> Array:
-    """The probabilities and the income over one step, and unless it is `exact` the same over its two halves."""
+def _exponents(quarters: Array, from_halves: Callable[[Array, Array], tuple[Array, Array]]) -> Array:
+    """From what accrues in a step's quarters, two exponents that take it whole and four that take it in halves."""
+    a, b, c, d = quarters
+    return jnp.stack([row for halves in [(a + b, c + d), (a, b), (c, d)] for row in from_halves(*halves)])
+
+
+def _income_from_halves(first: Array, second: Array) -> tuple[Array, Array]:
+    """As `generators.from_halves`, for what may be negative."""
+    mean = (first + second) / 2
+    lean = (second - first) * (2 / 3)
+    return mean - lean, mean + lean
+
+
+def _step(model: StateModel, income: Income, force: Scalar, vector: Array, accrued: Array, earned: Any) -> Array:
+    """The probabilities and the income over one step, and then the same over its two halves.
+
+    A step of one cell is exact. Otherwise it has four. `earned` is the income in each, unless that is level.
+    """
     graph = graph_of(model)
+    exact = len(accrued) == 1
+    exponents = accrued if exact else _exponents(accrued, generators.from_halves)
+    if earned is None:
+        incomes = exponents[:, -1 if income.move is None else income.move]
+    else:
+        incomes = _exponents(earned, _income_from_halves)
 
-    def exponential(amounts: Array) -> tuple[Array, Array, Scalar]:
-        state = income.state if income.move is None else graph.sources[income.move]
-        paid = jnp.where(np.arange(graph.size) == state, amounts[-1 if income.move is None else income.move], 0.0)
+    def exponential(amounts: Array, due: Scalar) -> tuple[Array, Array, Scalar]:
+        paid = jnp.where(np.arange(graph.size) == income.payer(model), due, 0.0)
         interest = force * amounts[-1]
         return *generators.with_income(graph, amounts[:-1], paid, interest), jnp.exp(-interest)
 
-    matrices, values, discounts = jax.vmap(exponential)(_exponents(model, ends, exact))
+    matrices, values, discounts = jax.vmap(exponential)(exponents, incomes)
 
     def through(rows: range) -> Array:
         now = vector
@@ -93,17 +102,26 @@ def _step(model: StateModel, income: Income, force: Scalar, vector: Array, ends:
     return jnp.stack([through(range(1))] * 2 if exact else [through(range(2)), through(range(2, 6))])
 
 
-def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: Scalar, force: Scalar) -> Array:
+def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: Scalar) -> Array:
     """The probabilities at `end`, from those at `given`, followed by the present value of the income.
 
     It is NaN where the error cannot be controlled, and has derivatives in forward mode only.
     """
     graph = graph_of(model)
     laws = model.terms
-    exact = accrual.is_stepwise(laws) and not accrual.is_foreign(laws)
+    varying = None if income.worth.is_level and income.waiting is None else Varying(model, income, given)
+    force = jnp.asarray(0.0 if varying else income.worth.force, first.dtype)
+    exact = not varying and accrual.is_stepwise(laws) and not accrual.is_foreign(laws)
     fewest = _PROBING_STEPS if any(integrates(law) and accrual.is_foreign([law]) for law in laws) else _STEPS
+    fewest = max(fewest, _AMOUNT_STEPS * (income.worth.amount is not None))
     tolerance, farthest, spent = (1e-7, 1e60, 1e-18) if first.dtype == np.float64 else (1e-4, 1e12, 1e-9)
     jumps = accrual.jump_times(laws, first.dtype)
+    if varying:
+        jumps = varying.jumps(jumps)
+        end = jnp.where(end - varying.delay < given, given, end - varying.delay)
+    # Once all lives are in such a state, the rest of a level income is an annuity certain.
+    settles = not varying and income.state is not None and not graph.live[income.state]
+    may_earn = graph.live | (np.arange(graph.size) == (income.state if varying else None))
     endless = jnp.isinf(end)
     origin = lax.stop_gradient(given)
     span = lax.stop_gradient(end - given)
@@ -113,9 +131,9 @@ def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: 
         return jnp.where(endless, growing, jnp.inf if exact else span / fewest)
 
     def is_spent(state: _State) -> Array:
-        live = jnp.sum(jnp.where(graph.live, state.vector, 0.0)) * jnp.exp(-force * (state.t - given))
-        settled = income.state is not None and not graph.live[income.state]
-        return (live < spent) & (settled | (state.gained <= spent * 1e3 * state.total))
+        worth = varying.bound(state.t) if varying else jnp.exp(-force * (state.t - given))
+        live = jnp.sum(jnp.where(may_earn, state.vector, 0.0)) * worth
+        return (live < spent) & (settles | (jnp.abs(state.gained) <= spent * 1e3 * jnp.abs(state.total)))
 
     def goes_on(state: _State) -> Array:
         unfinished = (state.t < end) & (state.t - origin < farthest) & ~is_spent(state)
@@ -128,17 +146,22 @@ def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: 
         jump = accrual.jumps_after(jumps, now, 1)[0]
         limit = jnp.where(jump < end, jump, end)
         later = jnp.where(now + 1.01 * step >= limit, limit, now + step)
-        coarse, fine = _step(model, income, force, state.vector, jnp.stack([t, later]), exact)
+        one = jnp.ones_like(t)
+        ends = jnp.stack([t, later])
+        edges = ends if exact else accrual.halved(accrual.halved(ends, one), one)
+        accrued = _accrued(model, edges)
+        earned, doubt, worth = varying.earned(edges, accrued) if varying else (None, 0.0, 1e-3)
+        coarse, fine = _step(model, income, force, state.vector, accrued, earned)
         discount = jnp.exp(-force * (t - given))
         # Richardson's extrapolation, for a method of order four.
         best = fine + (fine - coarse) / 15
-        best = jnp.where(best < 0, 0.0, best)
-        least = 1e-5 * (later - origin if income.move is None else 1.0) + jnp.finfo(t.dtype).tiny
-        sizes = jnp.append(best[:-1] + 1e-5, best[-1] + state.total / discount + least)
+        best = jnp.where((best < 0) & np.append(np.ones(graph.size, bool), income.worth.amount is None), 0.0, best)
+        least = 1e-2 * worth * (later - origin if income.move is None else 1.0) + jnp.finfo(t.dtype).tiny
+        sizes = jnp.append(best[:-1] + 1e-5, jnp.abs(best[-1]) + jnp.abs(state.total) / discount + least)
         error = lax.stop_gradient(jnp.max(jnp.where(fine == coarse, 0.0, jnp.abs(fine - coarse) / sizes))) / tolerance
         if not exact:
-            edges = now + (lax.stop_gradient(later) - now) * np.linspace(0, 1, 5, dtype=t.dtype)
-            error = jnp.maximum(error, accrual.doubt(laws, edges[:-1], edges[1:], jnp.ones_like(t)) / (tolerance / 10))
+            doubt = lax.stop_gradient(doubt / sizes[-1]) + accrual.doubt(laws, edges[:-1], edges[1:], one)
+            error = jnp.maximum(error, doubt / (tolerance / 10))
         error = jnp.where(jnp.isnan(fine + coarse).any(), jnp.inf, error)
         width = lax.stop_gradient(later) - now
         factor = jnp.clip(0.8 * error**-0.2, 0.05, 5.0)
@@ -154,11 +177,12 @@ def solved(model: StateModel, income: Income, first: Array, given: Scalar, end: 
     last = lax.while_loop(goes_on, advance, _State(given, zero + jnp.inf, first, zero, zero, zero))
     total = last.total
     ended = is_spent(last)
-    if income != Income():
+    if income.is_paid:
         # Income that is still coming in at the end of time has no sum, or converges too slowly to tell.
-        share = jnp.where((last.t < end) & ~ended, lax.stop_gradient(last.gained / total), 0.0)
-        total = jnp.select([share > 1e-4, share > tolerance * 1e-3], [jnp.inf, jnp.nan], total)
-    if income.state is not None and not graph.live[income.state]:
+        share = jnp.where((last.t < end) & ~ended, lax.stop_gradient(jnp.abs(last.gained / total)), 0.0)
+        boundless = jnp.where(total < 0, -jnp.inf, jnp.inf)
+        total = jnp.select([share > 1e-4, share > tolerance * 1e-3], [boundless, jnp.nan], total)
+    if settles:
         held = jnp.where(ended, last.vector[income.state], 0.0) * jnp.exp(-force * (last.t - given))
         total += special.only_where(held > 0, _annuity_certain, held, end - last.t, force)
     return jnp.where(last.steps < _MOST_STEPS, jnp.append(last.vector, total), jnp.nan)

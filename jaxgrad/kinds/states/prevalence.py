@@ -8,7 +8,7 @@ from jaxgrad.covariates.effects import inputs
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.multistate import StateModel, graph_of, require_multistate
-from jaxgrad.inference.refitting import data_of, require_fit
+from jaxgrad.inference.refitting import data_of, with_estimates
 from jaxgrad.kinds.states.columns import membership
 from jaxgrad.kinds.states.packed import multipliers_of
 from jaxgrad.kinds.states.quantities import occupancy
@@ -102,7 +102,7 @@ def _observed(model: StateModel, data: Panel, times: np.ndarray) -> tuple[np.nda
     return lives[wanted], np.where(graph_of(model).live, followed.round(9), np.nan)
 
 
-def prevalence(fit: Fit, times: Any = None, data: Panel | None = None) -> Any:
+def prevalence(fit: Fit | StateModel, times: Any = None, data: Panel | None = None) -> Any:
     """A pandas frame by time and state, with the `observed` and `expected` shares of all lives that have entered.
 
     `observed` is the Aalen-Johansen estimate, in which a change between two visits is put halfway, and a life that
@@ -110,13 +110,13 @@ def prevalence(fit: Fit, times: Any = None, data: Panel | None = None) -> Any:
     the covariates that it had then. `followed` is how many lives in the state are still under observation.
 
     Args:
-        fit: A fit of a `MultiState`.
+        fit: A fit of a `MultiState`; or the model alone, with `data`.
         times: By default, eleven that span the data.
         data: A panel; by default the fit's own.
     """
     import pandas as pd
 
-    require_fit(fit, checked=False, any_model=True)
+    fit = with_estimates(fit, any_model=True)
     require_multistate(fit.model)
     model, data = bind(fit.model, data_of(fit) if data is None else data)
     if not data.by_life:

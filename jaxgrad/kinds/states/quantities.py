@@ -3,6 +3,7 @@
 Where the clock is reset at each move, the life has just entered that state.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,17 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.compat.modes import in_both_modes
-from jaxgrad.covariates.effects import resolve
+from jaxgrad.covariates.effects import Column, resolve
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.multistate import StateModel, move_number, require_multistate, state_number
 from jaxgrad.kinds.states import forward, renewal
-from jaxgrad.kinds.states.forward import Income
+from jaxgrad.kinds.states.income import Income
 from jaxgrad.kinds.states.rules import shape_of
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations.panels import Panel
-from jaxgrad.quantities.evaluation import by_row, quantity
+from jaxgrad.quantities.evaluation import Coded, by_row, quantity
+from jaxgrad.quantities.grid import ByRow
+from jaxgrad.quantities.history import life_rows
 from jaxgrad.quantities.probabilities import require_order, up_to_t
 from jaxgrad.quantities.tabulating import Need, between
+from jaxgrad.quantities.values import Amount, require_interest
+from jaxgrad.quantities.worth import Worth, YieldCurve
 
 # The forward equations take the laws as they are, and each life has steps of its own.
 OF_STATES = Need(lambda t, given, **_: between(given, t), require=require_multistate, tabled=False, block=4)
@@ -35,14 +40,31 @@ def is_constant(model: StateModel, row: Mapping[str, Array]) -> bool:
     return shapes[0].stepwise and not shapes[0].jumps
 
 
-def solved(model: StateModel, income: Income, source: Any, given: Scalar, t: Scalar, interest: Scalar = 0.0) -> Array:
+def solved(model: StateModel, income: Income, source: Any, given: Scalar, t: Scalar) -> Array:
     """The probability of each state, followed by the present value of the income."""
     floats = [leaf for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]
     dtype = jnp.result_type(given, t, *map(jnp.asarray, floats))
     first = (np.arange(len(model.states), dtype=dtype) == jnp.asarray(source, dtype)).astype(dtype)
     solver = renewal if model.clock == "reset" and not is_constant(model, {}) else forward
-    numbers = [jnp.asarray(number, dtype) for number in (given, t, jnp.log1p(interest))]
+    numbers = [jnp.asarray(number, dtype) for number in (given, t)]
     return in_both_modes(lambda *numbers: solver.solved(model, income, first, *numbers), numbers, "the model")
+
+
+def _sources(model: StateModel, arguments: Mapping[str, Any], covariates: Any) -> dict[str, ByRow]:
+    """Each row's own state, if `source` names a column."""
+    if not isinstance(source := arguments["source"], Column):
+        return {}
+    table = None if covariates is None else life_rows(covariates).table
+    if table is None or not isinstance(source.source, str):
+        raise DataError(f"source={source!r} must name a column of states in a table, which is given as covariates=.")
+    codes, labels = table.labels(source.source)
+    if (codes < 0).any():
+        raise DataError(f"The state '{source.source}' is missing in {table.describe_rows(codes < 0)}.")
+    return {"source": ByRow(np.array([state_number(model, label) for label in labels], float)[codes])}
+
+
+def _number(model: StateModel, source: Any) -> Any:
+    return source.number if isinstance(source, Coded) else state_number(model, source)
 
 
 def _occupancy(model: StateModel, t: Scalar, given: Scalar, source: Scalar) -> Array:
@@ -54,43 +76,67 @@ def occupancy(model: StateModel, rows: Panel, source: np.ndarray, given: np.ndar
     return by_row(_occupancy, OF_STATES, model, {"t": t, "given": given, "source": source.astype(float)}, rows)
 
 
-def _require_sound(t: np.ndarray, given: np.ndarray, interest: np.ndarray | float = 0.0, **_: Any) -> None:
+def _require_sound(
+    t: np.ndarray, given: np.ndarray, interest: Any = 0.0, waiting: np.ndarray | None = None, **_: Any
+) -> None:
     require_order(t, given)
     if np.isinf(given).any():
         raise DataError("'given' must be finite.")
-    if np.any((interest <= -1) | np.isinf(interest)):
-        raise DataError("'interest' must be a finite rate above -1, such as 0.05.")
+    require_interest(interest)
+    if waiting is not None and ((waiting < 0) | np.isinf(waiting)).any():
+        raise DataError("'waiting' must be finite, and not negative.")
 
 
-@quantity("t", "given", need=OF_STATES, ages=up_to_t, check=_require_sound, bounds=lambda **_: (0.0, 1.0))
+def _income_bounds(amount: Amount, **_: Any) -> tuple[float, float]:
+    return 0.0 if amount is None else -np.inf, np.inf
+
+
+_of_states = functools.partial(quantity, need=OF_STATES, ages=up_to_t, check=_require_sound, by_label=_sources)
+
+
+@_of_states("t", "given", bounds=lambda **_: (0.0, 1.0))
 def transition_probability(model: StateModel, t: Scalar, given: Scalar = 0.0, *, source: Any, target: Any) -> Scalar:
-    """The probability of being in the state `target` at `t`."""
-    value = solved(model, Income(), state_number(model, source), given, t)[state_number(model, target)]
+    """The probability of being in the state `target` at `t`. `source` may be a `Column` of each row's own state."""
+    value = solved(model, Income(), _number(model, source), given, t)[state_number(model, target)]
     return jnp.where(value > 1, 1.0, value)
 
 
-@quantity(
-    "t", "given", "interest", need=OF_STATES, ages=lambda _, t, given, **__: (given, t, np.nan), check=_require_sound
-)
+@_of_states("t", "given", "interest", "waiting", bounds=_income_bounds)
 def time_in_state(
-    model: StateModel, t: Scalar, given: Scalar = 0.0, *, source: Any, target: Any, interest: Scalar = 0.0
+    model: StateModel,
+    t: Scalar,
+    given: Scalar = 0.0,
+    *,
+    source: Any,
+    target: Any,
+    interest: Scalar | YieldCurve = 0.0,
+    amount: Amount = None,
+    waiting: Scalar | None = None,
 ) -> Scalar:
     """The expected time in the state `target` up to `t`, which may be infinite.
 
-    With an effective rate of `interest`, it is the value at `given` of 1 a year, paid continuously in that state.
+    With `interest` or an `amount`, as for `annuity`, it is the value at `given` of what is paid continuously in that
+    state. With `waiting`, only the time beyond that much of each unbroken stay counts. A life that is in the state at
+    `given` begins its stay then.
     """
-    income = Income(state=state_number(model, target))
-    return solved(model, income, state_number(model, source), given, t, interest)[-1]
+    income = Income(state=state_number(model, target), worth=Worth(interest, amount), waiting=waiting)
+    return solved(model, income, _number(model, source), given, t)[-1]
 
 
-@quantity(
-    "t", "given", "interest", need=OF_STATES, ages=lambda _, t, given, **__: (given, t, np.nan), check=_require_sound
-)
+@_of_states("t", "given", "interest", bounds=_income_bounds)
 def expected_moves(
-    model: StateModel, t: Scalar, given: Scalar = 0.0, *, source: Any, move: Any, interest: Scalar = 0.0
+    model: StateModel,
+    t: Scalar,
+    given: Scalar = 0.0,
+    *,
+    source: Any,
+    move: Any,
+    interest: Scalar | YieldCurve = 0.0,
+    amount: Amount = None,
 ) -> Scalar:
     """How often a `move`, such as `("well", "ill")`, is expected to be made up to `t`, which may be infinite.
 
-    With an effective rate of `interest`, it is the value at `given` of 1 paid each time.
+    With `interest` or an `amount`, as for `assurance`, it is the value at `given` of what is paid each time.
     """
-    return solved(model, Income(move=move_number(model, move)), state_number(model, source), given, t, interest)[-1]
+    income = Income(move=move_number(model, move), worth=Worth(interest, amount))
+    return solved(model, income, _number(model, source), given, t)[-1]

@@ -16,6 +16,7 @@ nav:
   - together.md
   - kinds.md
   - inference.md
+  - valuation.md
   - cox.md
   - crude.md
   - study.md

@@ -7,6 +7,7 @@ import zipfile
 import xlsxwriter
 import xlwt
 
+ERROR = "#DIV/0!"
 RELATIONSHIPS = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
 
 
@@ -28,8 +29,8 @@ def xlsx(rows, merges=(), in_1904=False):
         sheet = book.add_worksheet()
         for merge in merges:
             sheet.merge_range(*merge, "")
-        for cell in filled(rows):
-            sheet.write(*cell)
+        for r, c, cell in filled(rows):
+            sheet.write(r, c, *(("=1/0", None, ERROR) if cell == ERROR else (cell,)))
     return stream.getvalue()
 
 
@@ -37,8 +38,11 @@ def xls(rows, merges=(), in_1904=False):
     book, stream = xlwt.Workbook(), io.BytesIO()
     book.dates_1904 = in_1904
     sheet = book.add_sheet("Data")
-    for cell in filled(rows):
-        sheet.write(*cell)
+    for r, c, cell in filled(rows):
+        if cell == ERROR:
+            sheet.row(r).set_cell_error(c, ERROR)
+        else:
+            sheet.write(r, c, cell)
     for top, left, bottom, right in merges:
         sheet.merge(top, bottom, left, right)
     book.save(stream)
@@ -57,10 +61,14 @@ def ods(rows, merges=(), in_1904=False):
         )
         kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
         full = f"<table:table-cell{spans} office:value-type={kind}><text:p>{value}</text:p></table:table-cell>"
+        if value == ERROR:  # as LibreOffice writes it
+            kind = 'office:value-type="string" office:string-value="" calcext:value-type="error"'
+            return f'<table:table-cell table:formula="of:=1/0" {kind}><text:p>{ERROR}</text:p></table:table-cell>'
         return "<table:table-cell/>" if value is None else full
 
     lines = ("".join(cell(r, c, value) for c, value in enumerate(row)) for r, row in enumerate(rows))
     spaces = " ".join(f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("office", "table", "text"))
+    spaces += ' xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"'
     null = '<table:calculation-settings><table:null-date table:date-value="1904-01-01"/></table:calculation-settings>'
     content = (
         f"<office:document-content {spaces}><office:body><office:spreadsheet>{null * in_1904}"
@@ -85,6 +93,7 @@ def xlsb(rows, merges=(), in_1904=False):
         sheet += record(0, struct.pack("<I", r) + bytes(13))
         for _, c, value in filled([row]):
             kind, body = (6, text(value)) if isinstance(value, str) else (5, struct.pack("<d", value))
+            kind, body = (3, b"\x07") if value == ERROR else (kind, body)
             sheet += record(kind, struct.pack("<II", c, 0) + body)
     sheet += record(146) + b"".join(record(176, struct.pack("<4I", t, b, left, right)) for t, left, b, right in merges)
 

@@ -3,14 +3,13 @@
 import csv
 import io
 import random
-import re
 
 import pytest
 
 from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files import limits, read_table
-from jaxgrad.files.formats import body, delimited, quoting
-from jaxgrad.files.formats.dialect import split_rows
+from jaxgrad.files.formats import delimited, quoting
+from jaxgrad.files.formats.parsing import split_rows
 
 NOTES = ["plain", "two\nlines", "one\r\ntwo\r\nthree", "old\rMac", 'said "no"\n"twice"', "a,b;c\td\n\né"]
 ROWS = 4000
@@ -19,8 +18,7 @@ ROWS = 4000
 @pytest.fixture
 def in_bulk(monkeypatch):
     """Small blocks, so that many cells straddle their ends; and no reading row by row."""
-    monkeypatch.setattr(quoting, "_WINDOW", 1001)
-    monkeypatch.setattr(body, "_BLOCK_BYTES", 5003)
+    monkeypatch.setattr(quoting, "BLOCK_BYTES", 5003)
     monkeypatch.setattr(delimited, "all_rows", None)
 
 
@@ -87,22 +85,21 @@ def test_a_fault_is_refused_with_its_line(fault, message):
 
 
 def test_rows_are_found_where_the_csv_module_finds_them(monkeypatch):
-    monkeypatch.setattr(quoting, "_WINDOW", 5)
+    monkeypatch.setattr(quoting, "BLOCK_BYTES", 3)
     rng, refused = random.Random(0), 0
     for _ in range(1500):
-        text = "".join(rng.choices(['"', '"', ",", ",", "a", " ", "\n", "\r"], k=rng.randint(1, 14))) + "z"
-        found = quoting.find_rows(text.encode(), ",")
-        if re.search('" +"', text):  # which `split_rows` can take for one doubled mark
-            continue
+        text = "".join(rng.choices(['"', '"', ",", ",", "a", "\n", "\r"], k=rng.randint(1, 14))) + "z"
+        reader, expected, line = csv.reader(io.StringIO(text, newline=""), strict=True), [], 1
         try:
-            rows = list(split_rows(text, ","))
-        except DataError:
-            assert found is None, text
+            for cells in reader:
+                expected.append((line, cells if cells != [""] else []))
+                line = reader.line_num + 1
+        except csv.Error:
+            with pytest.raises(DataError, match="quotation mark"):
+                list(split_rows(text.encode(), ","))
             refused += 1
-            continue
-        assert found.lines.tolist() == [row.line for row in rows], text
-        for row, start, stop in zip(rows, found.offsets, found.offsets[1:], strict=False):
-            assert (next(csv.reader([found.text[start:stop].decode()])) or [""]) == (row.cells or [""]), text
+        else:
+            assert [row[:2] for row in split_rows(text.encode(), ",")] == expected, text
     assert 300 < refused < 1200
 
 

@@ -100,7 +100,7 @@ def columns_of(table, kinds):
             yield [None if math.isnan(value) else value for value in values]
 
 
-@pytest.mark.parametrize("small", [0, 10**9], ids=["pyarrow", "row by row"])
+@pytest.mark.parametrize("small", [0, 10**9], ids=["as columns", "row by row"])
 def test_random_table_in_random_dialect_reads_back_equal(monkeypatch, small):
     monkeypatch.setattr(delimited, "SMALL_BYTES", small)
     for seed in range(80 * ROUNDS):
@@ -164,7 +164,7 @@ def use(data):
     return True
 
 
-@pytest.mark.parametrize("small", [0, 10**9], ids=["pyarrow", "row by row"])
+@pytest.mark.parametrize("small", [0, 10**9], ids=["as columns", "row by row"])
 def test_damaged_text_gives_a_table_or_a_data_error(monkeypatch, small):
     monkeypatch.setattr(delimited, "SMALL_BYTES", small)
     outcomes = set()

@@ -1,4 +1,4 @@
-"""Dialects and layouts of text files, through both ways of parsing them."""
+"""Dialects and layouts of text files, taken as columns and row by row."""
 
 import io
 import re
@@ -14,7 +14,7 @@ from jaxgrad.files.formats import delimited, unpacking
 from tests.files import forms
 
 
-@pytest.fixture(params=[0, 10**9], ids=["pyarrow", "row by row"])
+@pytest.fixture(params=[0, 10**9], ids=["as columns", "row by row"])
 def read(request, monkeypatch, tmp_path):
     monkeypatch.setattr(delimited, "SMALL_BYTES", request.param)
     monkeypatch.setattr(unpacking, "MAPPED_BYTES", request.param)
@@ -157,26 +157,29 @@ def test_one_stray_word_does_not_make_numbers_a_category(read):
     assert (table.is_numeric("x"), table.is_numeric("c")) == (True, False)
 
 
+@pytest.mark.parametrize("words", ["Besançon Nîmes £5", "Málaga Tromsø Köln", "€x", "Größe", "Montréal Montréal"])
+def test_a_western_file_is_read_and_announced(read, words):
+    with pytest.warns(DataWarning, match=f"read as cp1252, which gives '{words.split()[0]}'.*--encoding"):
+        table = read(forms.text(list(enumerate(words.split())), ["x", "c"]).encode("cp1252"))
+    assert set(table.labels("c").levels) == set(words.split())
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("words", "encoding"),
-    [
-        ("Łódź Kraków Gdańsk Poznań Białystok", "cp1250"),
-        ("Москва Казань Пермь", "cp1251"),
-        ("Besançon Nîmes £5", "cp1252"),
-        ("Αθήνα Πάτρα Βόλος", "cp1253"),
-        ("東京都 大阪府 北海道", "cp932"),
-    ],
+    [("Łódź Gdańsk", "cp1250"), ("Москва Пермь", "cp1251"), ("Αθήνα Πάτρα", "cp1253"), ("東京都 大阪府", "cp932")],
 )
-def test_a_guessed_code_page_is_announced(read, words, encoding):
-    with pytest.warns(DataWarning, match=f"read as {encoding}.*--encoding"):
-        table = read(forms.text(list(enumerate(words.split())), ["x", "c"]).encode(encoding))
-    assert set(table.labels("c").levels) == set(words.split())
+def test_another_code_page_is_asked_for_and_then_read(read, words, encoding):
+    content = forms.text(list(enumerate(words.split())), ["x", "c"]).encode(encoding)
+    with pytest.raises((DataWarning, DataError), match="--encoding"):
+        read(content)
+    assert set(read(content, encoding=encoding).labels("c").levels) == set(words.split())
 
 
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ("x,c\n1,åäöü\n2,".encode() + b"\xe9\n", {}, "Line 3 is not valid utf-8"),
+        ("x,c\n1,åäöü\n2,".encode() + b"\xe9\n", {"encoding": "utf-8"}, "Line 3 is not valid utf-8"),
         ("x,c\n1,a\n2,\0\n", {}, "Line 3 holds binary data"),
         ("<!DOCTYPE html><html>", {}, "a web page"),
         ("x\n1\n", {"encoding": "klingon"}, "no encoding 'klingon'"),
@@ -227,3 +230,16 @@ def test_a_long_file_with_a_column_of_ordinary_text(tmp_path):
     rows = "".join(f"{i % 97 + 0.5},P{i}x\n" for i in range(20_000))
     (tmp_path / "long.csv").write_text(f"time,policy\n{rows}")
     assert len(read_table(tmp_path / "long.csv")) == 20_000
+
+
+def test_a_separator_beyond_ascii(read):
+    table = read('x¦c\n1¦"a¦b"\n2¦c\n', separator="¦")
+    assert (table.numbers("x").tolist(), table.labels("c").levels) == ([1, 2], ("a¦b", "c"))
+
+
+@pytest.mark.parametrize("cell", ["€5", "°", "東京", "\N{MINUS SIGN}2 .. ?"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_unicode_is_never_taken_for_a_code_page(read, cell, encoding):
+    table = read(("x,c\n" + "1,a\n" * 60_000 + f"2,{cell}\n").encode(encoding))
+    assert not table.notes
+    assert set(table.labels("c").levels) == {"a", cell}

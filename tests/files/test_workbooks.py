@@ -152,3 +152,16 @@ def test_merged_money_is_refused_in_every_role():
     ):
         with pytest.raises(DataError, match="'sum' has cells that are merged"):
             use()
+
+
+@pytest.mark.parametrize("book", FORMATS)
+def test_an_error_cell_is_no_missing_value_in_any_format(book):
+    table = read_table(io.BytesIO(book([["lower", "upper"], [1, 2], [2, books.ERROR], [3, 4]])))
+    with pytest.raises(DataError, match="row 2, line 3: '#DIV/0!'"):
+        table.numbers("upper")
+
+
+def test_the_zero_that_stands_for_an_uncalculated_formula_is_no_number():
+    table = read_table(io.BytesIO(books.xlsx([["age", "deaths"], [60, 0], [61, "=7+5"], [62, 3]])))
+    with pytest.raises(DataError, match=r"row 2, line 3: '=7\+5'"):
+        table.numbers("deaths")

@@ -1,11 +1,13 @@
 """A table from text.
 
-A regular file, with every row as wide as the header, is read by pyarrow. Any other is read row by row, which is
-slower but knows the line of every fault. Both give the same table.
+A regular file, with every row as wide as the header, is taken as whole columns. Any other is gone through row by row,
+which is slower but finds the line of every fault. Both give the same table.
 """
 
+import contextlib
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -13,9 +15,10 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import limits
-from jaxgrad.files.formats.body import TAIL_BYTES, Body, by_lines, by_quotes
-from jaxgrad.files.formats.dialect import is_made_of_rows, split_rows
+from jaxgrad.files.formats.body import TAIL_BYTES, Body, find_body
 from jaxgrad.files.formats.layout import SAMPLE_ROWS, Layout, Row
+from jaxgrad.files.formats.parsing import NULLS, parse_columns, split_rows
+from jaxgrad.files.formats.quoting import is_made_of_rows, unpadded
 from jaxgrad.files.formats.tidying import (
     Skipped,
     file_style,
@@ -27,14 +30,13 @@ from jaxgrad.files.formats.tidying import (
 )
 from jaxgrad.files.formats.unpacking import Content
 from jaxgrad.files.options import Options
-from jaxgrad.files.table import Table
+from jaxgrad.files.table import Rows, Table
 from jaxgrad.files.values.cells import Style
 from jaxgrad.files.values.columns import Column, arrow_to_numpy, encode_arrow, from_arrow
 from jaxgrad.files.values.numerals import PLAIN, marks_shown
 
-# Below this size, reading row by row takes less time than importing pyarrow.
+# Below this size, going row by row takes less time than importing pyarrow's functions of columns.
 SMALL_BYTES = 1 << 16
-_NULLS = ["", "NA", "N/A", "NaN", "nan", "NULL", "null", "None", ".", "#N/A"]
 _ODD_START = np.isin(np.arange(256), list(b" #tT"))
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 
@@ -48,7 +50,7 @@ def _arrow_types(sample: Sequence[Row], width: int, style: Style, options: Optio
     types = []
     for index in range(width):
         texts = [str(row.cells[index]) for row in sample if len(row.cells) == width]
-        filled = [text.strip() for text in texts if text not in _NULLS]
+        filled = [text.strip() for text in texts if text not in NULLS]
         plain = filled and all(PLAIN[mark].fullmatch(text) and not _CODE.fullmatch(text) for text in filled)
         if plain and not options.keep and (settled or mark in marks_shown(filled)):
             types.append(pa.float64())
@@ -62,29 +64,48 @@ def _arrow_types(sample: Sequence[Row], width: int, style: Style, options: Optio
 
 def _parse(body: Body, separator: str, types: list[Any], mark: str) -> Any:
     import pyarrow as pa
-    from pyarrow import csv
 
-    columns = {str(index): kind for index, kind in enumerate(types)}
-    spanning = body.offsets is not None
-
-    def read(block: memoryview) -> Any:
-        # Where pyarrow cuts a text itself, it drops the second half of a quoted CRLF that straddles the cut.
-        return csv.read_csv(
-            pa.py_buffer(block),
-            csv.ReadOptions(column_names=list(columns), block_size=len(block) + 1 if spanning else None),
-            csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=spanning),
-            csv.ConvertOptions(column_types=columns, null_values=_NULLS, decimal_point=mark, check_utf8=False),
-        )
-
+    text = memoryview(body.data)
+    types = list(types)
     for attempt in range(4):
         try:
-            return pa.concat_tables(map(read, body.blocks()))
+            with ThreadPoolExecutor(pa.cpu_count()) as pool:
+                parts = pool.map(lambda block: parse_columns(text[block], separator, types, mark), body.blocks)
+                return pa.concat_tables(parts)
         except pa.ArrowInvalid as error:
             # A column that is not plain numbers after all is read as text. After a few, they all are.
             if not (culprit := re.match(r"In CSV column #(\d+)", str(error))):
                 break
-            columns.update(dict.fromkeys([culprit[1]] if attempt < 2 else columns, pa.string()))
+            for index in [int(culprit[1])] if attempt < 2 else range(len(types)):
+                types[index] = pa.string()
     return None
+
+
+def _breaks_within(column: Any) -> np.ndarray | None:
+    """How many line breaks each of a column's cells holds, if any does."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_primitive(column.type):
+        return None
+    is_coded = pa.types.is_dictionary(column.type)
+    buffers = ((chunk.dictionary if is_coded else chunk).buffers()[2] for chunk in column.chunks)
+    if not any(np.frombuffer(buffer, np.uint8).min(initial=255) <= ord("\r") for buffer in buffers if buffer):
+        return None
+    codes, texts = encode_arrow(column) if is_coded else (slice(None), column)
+    feeds, returns, both = (arrow_to_numpy(pc.count_substring(texts, end), np.int32) for end in ("\n", "\r", "\r\n"))
+    return (feeds + returns - both)[codes]
+
+
+def _lines(read: Any, first_line: int, separator: str) -> Rows | None:
+    """The line on which each row begins. None if stray quotation marks may have swallowed rows."""
+    breaks = {index: found for index, found in enumerate(map(_breaks_within, read.columns)) if found is not None}
+    if not breaks:
+        return range(first_line, first_line + len(read))
+    if any(_holds_rows(read.column(index), index, read.num_columns, separator) for index in breaks):
+        return None
+    heights = 1 + np.sum(list(breaks.values()), axis=0)
+    return first_line + np.cumsum(heights) - heights
 
 
 def _where(mask: Any) -> np.ndarray:
@@ -112,7 +133,7 @@ def _holds_rows(column: Any, index: int, width: int, separator: str) -> bool:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if width < 2 or pa.types.is_primitive(column.type):
+    if width < 2:
         return False
     for chunk in column.chunks:
         texts = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
@@ -125,11 +146,8 @@ def _holds_rows(column: Any, index: int, width: int, separator: str) -> bool:
     return False
 
 
-def _survey(column: Any, name: str, presumed: bool) -> tuple[np.ndarray, np.ndarray] | None:
-    """The rows in which a column is empty, and those that may not be data. None if pyarrow will not do.
-
-    Where the rows were `presumed` to be lines, it will not do for a cell that is padded or holds a line break.
-    """
+def _survey(column: Any, name: str) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rows in which a column is empty, and those that may not be data. None if a cell is too long."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -144,11 +162,8 @@ def _survey(column: Any, name: str, presumed: bool) -> tuple[np.ndarray, np.ndar
     if codes is None and not name[-1:].isdigit() and all(map(_are_ordinary, texts.chunks)):
         return np.flatnonzero(sizes == 0), np.empty(0, np.int64)
     # One pass over the column picks out the few cells that deserve a closer look.
-    irregular = r"^ |[\r\n]"
-    marked = pc.match_substring_regex(texts, rf"^\s*$|{suspect_pattern(name)}" + f"|{irregular}" * presumed)
+    marked = pc.match_substring_regex(texts, rf"^\s*$|{suspect_pattern(name)}")
     places, chosen = _where(marked), texts.filter(marked)
-    if presumed and len(_where(pc.match_substring_regex(chosen, irregular))):
-        return None
     is_empty = np.zeros(len(places), bool)
     is_empty[_where(pc.match_substring_regex(chosen, r"^\s*$"))] = True
     empty, odd = places[is_empty], places[~is_empty]
@@ -167,29 +182,31 @@ def _column(column: Any, style: Style, options: Options) -> Column:
 
 
 def _read_regular(body: Body, sample: Sequence[Row], layout: Layout, separator: str, options: Options) -> Table | None:
-    width, presumed = len(layout.header.cells), body.offsets is None
+    width = len(layout.header.cells)
     # pyarrow fills every column for an empty line, which can take far more memory than the file.
-    if len(body.lines) * max(width, 2) > len(body.text) + limits.MAX_EMPTY_LINES:
+    if body.count_lines() * max(width, 2) > len(body.text) + limits.MAX_EMPTY_LINES:
         return None
     style = file_style(sample, layout, separator)
     types, mark = _arrow_types(sample, width, style, options)
     read = _parse(body, separator, types, mark)
-    if read is None or len(read) != len(body.lines):
+    lines = None if read is None else _lines(read, sample[0].line, separator)
+    if lines is None:
         return None
     blank, odd = None, []
-    for index, (column, name) in enumerate(zip(read.columns, layout.names + [""] * width, strict=False)):
-        found = _survey(column, name, presumed)
-        if found is None or (not presumed and _holds_rows(column, index, width, separator)):
+    for column, name in zip(read.columns, layout.names + [""] * width, strict=False):
+        if (found := _survey(column, name)) is None:
             return None
         blank = found[0] if blank is None else blank[np.isin(blank, found[0])]
         odd.append(found[1])
-    if blank is None or len(blank) + len(body.trailing) > limits.MAX_EMPTY_LINES:
+    last, *trailing = (Row(int(lines[-1]) + row.line, row.cells) for row in body.ending)
+    if blank is None or len(blank) + len(trailing) > limits.MAX_EMPTY_LINES:
         return None
-    suspects = body.rows_at(np.unique(np.concatenate([blank, *odd])), separator) | {len(read) - 1: body.last}
+    positions = np.setdiff1d(np.concatenate([blank, *odd]), len(read) - 1)
+    suspects = body.rows_at(positions, lines, separator) | {len(read) - 1: last}
     skipped = Skipped(layout)
-    skipped.add_trailing(body.trailing, layout)
+    skipped.add_trailing(trailing, layout)
     sources = [partial(_column, column, style, options) for column in read.columns]
-    return tidy(new_table(layout, sources, body.lines, options), layout, suspects, skipped)
+    return tidy(new_table(layout, sources, lines, options), layout, suspects, skipped)
 
 
 def _without_empty_end(data: Content, separator: str) -> Content:
@@ -202,19 +219,9 @@ def _without_empty_end(data: Content, separator: str) -> Content:
     return text[: end.start()] if end else text
 
 
-def _single_spaced(data: Content) -> bytes:
-    """The text with one space between cells, and none at either end of a line."""
-    text = np.frombuffer(data, np.uint8).copy()
-    quoted = np.logical_xor.accumulate(text == ord('"'))
-    text[(text == ord("\t")) & ~quoted] = ord(" ")
-    keep = (text != ord(" ")) | quoted
-    keep[1:] |= keep[:-1] & (text[:-1] != ord("\n"))
-    return text[keep].tobytes().replace(b" \n", b"\n").replace(b" \r", b"\r").rstrip(b" ")
-
-
 def all_rows(data: Content, separator: str) -> list[Row]:
     rows, surplus = [], 0
-    for row in split_rows(str(data, "utf-8"), separator):
+    for row in split_rows(data, separator):
         rows.append(row)
         surplus += -1 if any(row.cells) else 1
         if surplus > limits.MAX_EMPTY_LINES:
@@ -229,9 +236,10 @@ def read_text(data: Content, head: Sequence[Row], layout: Layout, separator: str
     data = _without_empty_end(data, separator)
     sample = head[layout.start :][:SAMPLE_ROWS]
     if sample and len(data) > SMALL_BYTES and separator.isascii():
-        text = _single_spaced(data) if separator == " " else data
-        for find_body in (by_lines, by_quotes):
-            body = find_body(text, sample, layout, separator)
-            if body is not None and (table := _read_regular(body, sample, layout, separator, options)) is not None:
-                return table
+        body = None
+        # Going row by row reports a fault, and the first one if there are several.
+        with contextlib.suppress(DataError):
+            body = find_body(unpadded(data, separator), sample, layout, separator)
+        if body is not None and (table := _read_regular(body, sample, layout, separator, options)) is not None:
+            return table
     return table_from_rows(all_rows(data, separator), layout, options, separator)

@@ -1,21 +1,17 @@
-"""How a text file is split into rows and cells."""
+"""Which separator a text file has."""
 
-import csv
-import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
 
 from jaxgrad.errors import DataError
-from jaxgrad.files import limits
 from jaxgrad.files.formats.layout import EMPTY, SAMPLE_ROWS, TEXT, VALUE, Row, kind
-from jaxgrad.files.formats.tidying import check_cell_size
+from jaxgrad.files.formats.parsing import split_rows
+from jaxgrad.files.formats.quoting import LINE_END
 from jaxgrad.files.formats.unpacking import Content
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|"}
 _DECLARED = re.compile(rb'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 _DECLARATION_BYTES = 20_000
 _SAMPLE_CELLS = 20_000
 
@@ -31,74 +27,18 @@ def head_of(data: Content, lines: int) -> str:
     return head.decode(errors="ignore")
 
 
-def split_rows(text: str, separator: str, first_line: int = 1, strict: bool = True) -> Iterator[Row]:
-    """The rows of the text. Unless `strict`, quotation marks that do not pair up are let through."""
-    if separator == " ":
-        for number, line in enumerate(io.StringIO(text, newline=None), first_line):
-            words = _WORD.findall(line.rstrip("\n"))
-            yield Row(number, [bare or quoted.replace('""', '"') for quoted, bare in words])
-        return
-    if '" ' in text and strict:
-        # Padding after a closing quotation mark is harmless, but the csv module takes it for an error.
-        mark = re.escape(separator)
-        text = re.sub(rf'((?:^|(?<=[{mark}\r])) *+"(?:[^"]++|"")*+") *+', r"\1", text, flags=re.MULTILINE)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
-    number = first_line
-    try:
-        for cells in reader:
-            following = first_line + reader.line_num
-            spans = strict and following > number + 1
-            if spans and any(_hides_rows(cells, index, separator) for index in range(len(cells))):
-                raise DataError(
-                    f"Line {number} has a quotation mark that is not closed until line {following - 1}, and the text "
-                    'between looks like rows. Double ("") any mark that belongs to the text. If it is one cell, read '
-                    "the file with pandas, and pass the frame."
-                )
-            yield Row(number, cells)
-            number = following
-    except csv.Error as error:
-        if "field limit" in str(error):
-            check_cell_size(limits.MAX_CELL_CHARACTERS + 1, number)
-        raise _open_quote(number) from None
-
-
-def _open_quote(line: int) -> DataError:
-    return DataError(
-        f"Line {line} has a quotation mark that is not closed where its cell ends. "
-        'Close it, and double ("") any that belongs to the text.'
-    )
-
-
-def is_made_of_rows(cell: str, index: int, width: int, separator: str) -> bool:
-    """Whether two stray quotation marks have made this cell out of whole rows."""
-    pieces = cell.splitlines()
-    if width < 2 or len(pieces) < 2 or pieces[-1].count(separator) != index:
-        return False
-    expected = [width - 1 - index, *[width - 1] * (len(pieces) - 2), index]
-    return [piece.count(separator) for piece in pieces] == expected and VALUE in map(kind, pieces[1].split(separator))
-
-
-def _hides_rows(cells: list[str], index: int, separator: str) -> bool:
-    """As `is_made_of_rows`, if the row inside the cell also has no text where this one has values."""
-    if not is_made_of_rows(cells[index], index, len(cells), separator):
-        return False
-    inner = cells[index].splitlines()[1].split(separator)
-    return (VALUE, TEXT) not in zip(map(kind, cells), map(kind, inner), strict=False)
-
-
 def sample_rows(head: str, separator: str, most: int = SAMPLE_ROWS) -> list[Row]:
     """The first rows, fewer if they are very wide. A fault further down is left for the full reading."""
+    text = head.encode()
+    # Enough for rows that have several lines each.
+    cut = next(itertools.islice(LINE_END.finditer(text), 4 * most, None), None)
     rows: list[Row] = []
     cells = 0
-    try:
-        for row in itertools.islice(split_rows(head, separator, strict=False), most):
-            rows.append(row)
-            cells += len(row.cells)
-            if cells > _SAMPLE_CELLS and len(rows) > 30 + most - SAMPLE_ROWS:
-                break
-    except DataError:
-        if len(rows) < 2:
-            raise
+    for row in itertools.islice(split_rows(text[: cut.end()] if cut else text, separator, strict=False), most):
+        rows.append(row)
+        cells += len(row.cells)
+        if cells > _SAMPLE_CELLS and len(rows) > 30 + most - SAMPLE_ROWS:
+            break
     return rows
 
 

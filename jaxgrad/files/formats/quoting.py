@@ -1,98 +1,106 @@
-"""Where rows begin in a text whose cells may hold line breaks: the rules of `split_rows`, applied to whole arrays."""
+"""Quotation marks: the padding that people put around them, and the faults that pyarrow would let through."""
 
+import functools
+import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxgrad.errors import DataError
+from jaxgrad.files.formats.layout import TEXT, VALUE, kind
 from jaxgrad.files.formats.unpacking import Content
 
-_QUOTE, _SPACE, _RETURN, _FEED = b'" \r\n'
-_WINDOW, _LONGEST_ROW = 1 << 18, 1 << 24
+LINE_END = re.compile(rb"\r\n?|\n")
+BLOCK_BYTES = 1 << 20
+_OPENED = rb'"[^"]*+(?:""[^"]*+)*+'
+_QUOTED_WORD = re.compile(rb'"(?<![^ \t\r\n]")(?:[^"\r\n]|"")*+"(?![^ \t\r\n])')
 
 
-class RowStarts(NamedTuple):
-    """The rows of a text.
+class _Patterns(NamedTuple):
+    """For one separator: a quoted cell, the same with spaces around it, and text whose quoted cells are all closed."""
 
-    Attributes:
-        text: The text, without the spaces that pad its cells.
-        offsets: Where each row begins in that, and where the last ends.
-        lines: The line on which each begins.
+    cell: re.Pattern[bytes]
+    padded: re.Pattern[bytes]
+    sound: re.Pattern[bytes]
+
+
+@functools.cache
+def _patterns(separator: str) -> _Patterns:
+    inside = rb"[^%s\r\n]" % re.escape(separator.encode())
+    cell = rb'(?<!%s)%s"(?!%s)' % (inside, _OPENED, inside)
+    padded = rb'(?<!%s) *+(%s"?)(?: ++(?!%s))?' % (inside, _OPENED, inside)
+    # A mark within a cell, as for inches, is plain text.
+    sound = rb'[^"]*+(?:(?:%s|(?<=%s)")[^"]*+)*+' % (cell, inside)
+    return _Patterns(*map(re.compile, (cell, padded, sound)))
+
+
+def _single_spaced(data: Content) -> bytes:
+    """The text with one space between cells, and none at either end of a line."""
+    text = np.frombuffer(data, np.uint8).copy()
+    quoted = np.zeros(len(text), bool)
+    for word in _QUOTED_WORD.finditer(data):
+        quoted[word.start() : word.end()] = True
+    text[(text == ord("\t")) & ~quoted] = ord(" ")
+    keep = (text != ord(" ")) | quoted
+    keep[1:] |= keep[:-1] & (text[:-1] != ord("\n")) & (text[:-1] != ord("\r"))
+    return text[keep].tobytes().replace(b" \n", b"\n").replace(b" \r", b"\r").rstrip(b" ")
+
+
+def unpadded(data: Content, separator: str) -> Content:
+    """The text without the spaces that align its columns, or that lie around a quoted cell."""
+    if separator == " ":
+        return _single_spaced(data)
+    if data.find(b'"', 0) < 0 or max(data.find(b' "', 0), data.find(b'" ', 0)) < 0:
+        return data
+    return _patterns(separator).padded.sub(rb"\1", data)
+
+
+def _end_of_row(data: Content, separator: str, start: int, near: int, first_line: int) -> int:
+    """The end of the row that holds the place `near`, given that a row begins at `start`."""
+    patterns = _patterns(separator)
+    while True:
+        line_end = LINE_END.search(data, near)
+        stop = line_end.end() if line_end else len(data)
+        sound = patterns.sound.match(data, start, stop) if data.find(b'"', start, stop) >= 0 else None
+        if sound is None or sound.end() == stop:
+            return stop
+        cell = patterns.cell.match(data, sound.end())
+        if cell is None:
+            line = first_line + len(LINE_END.findall(data, 0, sound.end()))
+            raise DataError(
+                f"Line {line} has a quotation mark that is not closed where its cell ends. "
+                'Close it, and double ("") any that belongs to the text.'
+            )
+        start = near = cell.end()
+
+
+def blocks_of_rows(
+    data: Content, separator: str, start: int = 0, stop: int | None = None, first_line: int = 1
+) -> Iterator[slice]:
+    """Stretches of whole rows, from `start` up to the row that holds `stop`. A quotation mark at fault is refused.
+
+    Where pyarrow cuts a text itself, it drops the second half of a quoted CRLF that straddles the cut.
     """
-
-    text: Content
-    offsets: np.ndarray
-    lines: np.ndarray
-
-
-class _Scan(NamedTuple):
-    """The whole rows of a window: where each ends, the lines until then, and where the padding lies."""
-
-    ends: np.ndarray
-    lines: np.ndarray
-    padding: np.ndarray
+    stop = len(data) if stop is None else stop
+    while start < stop:
+        end = _end_of_row(data, separator, start, min(start + BLOCK_BYTES, stop), first_line)
+        yield slice(start, end)
+        start = end
 
 
-def _runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each run of true values starts and stops, in a mask that is false at both ends."""
-    changes = np.flatnonzero(mask[1:] != mask[:-1]) + 1
-    return changes[::2], changes[1::2]
+def is_made_of_rows(cell: str, index: int, width: int, separator: str) -> bool:
+    """Whether two stray quotation marks have made this cell out of whole rows."""
+    pieces = cell.splitlines()
+    if width < 2 or len(pieces) < 2 or pieces[-1].count(separator) != index:
+        return False
+    expected = [width - 1 - index, *[width - 1] * (len(pieces) - 2), index]
+    return [piece.count(separator) for piece in pieces] == expected and VALUE in map(kind, pieces[1].split(separator))
 
 
-def _in_quotes(odd: np.ndarray, leading: np.ndarray) -> np.ndarray:
-    """Whether a quoted cell is open before each run of quotation marks, and after the last.
-
-    An even run changes nothing. An odd one closes an open cell, and otherwise opens one only at a cell's start.
-    """
-    turns = np.cumsum(odd & leading)
-    return np.append(False, (turns - np.maximum.accumulate(np.where(odd & ~leading, turns, 0))) & 1 == 1)
-
-
-def _scan(window: np.ndarray, separator: int, is_last: bool) -> _Scan | None:
-    """A window that begins with a row. None if a quotation mark is not closed where its cell ends."""
-    codes = np.full(len(window) + 2, _FEED, np.uint8)
-    codes[1:-1] = window
-    divides = np.isin(np.arange(256), [separator, _RETURN, _FEED])
-    (first, stop), (space, past) = _runs(codes == _QUOTE), _runs(codes == _SPACE)
-    before, after = first - 1, stop.copy()
-    spaced = codes[before] == _SPACE
-    before[spaced] = space[np.searchsorted(past, first[spaced])] - 1
-    spaced = codes[after] == _SPACE
-    after[spaced] = past[np.searchsorted(space, stop[spaced])]
-    leading = divides[codes[before]]
-    quoted = _in_quotes((stop - first) & 1 == 1, leading)
-    closes = (quoted[:-1] | leading) & ~quoted[1:]
-    if not divides[codes[after[closes]]].all() or (is_last and quoted[-1]):
-        return None
-
-    breaks = np.flatnonzero((codes[1:-1] == _FEED) | ((codes[1:-1] == _RETURN) & (codes[2:] != _FEED))) + 1
-    if is_last and window[-1] != _FEED:
-        breaks = np.append(breaks, len(window))
-    outside = np.flatnonzero(~quoted[np.searchsorted(first, breaks, "right")])
-    ends = breaks[outside]
-
-    indents = np.flatnonzero(divides[codes[space - 1]])
-    indents = indents[~quoted[np.searchsorted(first, space[indents])]]
-    low, high = np.append(space[indents], stop[closes & spaced]), np.append(past[indents], after[closes & spaced])
-    padding = np.sort(np.arange((high - low).sum()) + np.repeat(high - np.cumsum(high - low), high - low)) - 1
-    return _Scan(ends, outside + 1, padding[padding < ends.max(initial=0)])
-
-
-def find_rows(data: Content, separator: str) -> RowStarts | None:
-    """None if `split_rows` would refuse the quotation marks, or a row is far longer than any real one."""
-    codes = np.frombuffer(data, np.uint8)
-    parts, offsets, lines = [], [np.zeros(1, np.int64)], [np.ones(1, np.int64)]
-    start, size = 0, _WINDOW
-    while start < len(codes):
-        found = _scan(codes[start : start + size], ord(separator), start + size >= len(codes))
-        if found is None or size > _LONGEST_ROW:
-            return None
-        if not len(found.ends):
-            size *= 4
-            continue
-        part = codes[start : start + found.ends[-1]]
-        parts.append(np.delete(part, found.padding) if len(found.padding) else part)
-        offsets.append(offsets[-1][-1] + found.ends - np.searchsorted(found.padding, found.ends))
-        lines.append(lines[-1][-1] + found.lines)
-        start, size = start + len(part), _WINDOW
-    text = data if offsets[-1][-1] == len(data) else b"".join(part.data for part in parts)
-    return RowStarts(text, np.concatenate(offsets), np.concatenate(lines)[:-1])
+def hides_rows(cells: list[str], index: int, separator: str) -> bool:
+    """As `is_made_of_rows`, if the row inside the cell also has no text where this one has values."""
+    if not is_made_of_rows(cells[index], index, len(cells), separator):
+        return False
+    inner = cells[index].splitlines()[1].split(separator)
+    return (VALUE, TEXT) not in zip(map(kind, cells), map(kind, inner), strict=False)

@@ -27,10 +27,10 @@ from jaxgrad.files.values.dates import EPOCH_1900, EPOCH_1904
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FILLED_CELL = re.compile(rb"<(?:\w+:)?c\s[^<>]*?\br=[\"']([A-Za-z]+)([0-9]+)[\"'][^<>]*(?<!/)>")
-# calamine gives an empty cell for an error and for a formula never calculated, which would pass for missing.
-_FAILED_CELL = re.compile(
-    rb'<c r="([A-Z]+)([0-9]+)"(?:[^<>]* t="e"[^<>]*>(?:<f[^<>]*/>|<f[^<>]*>[^<]*</f>)?<v>([^<]+)'
-    rb'|(?![^<>]* t="str")[^<>]*><f[^<>]*>([^<]+)</f>(?:<v ?/>|<v></v>)?</c>)'
+# calamine gives an empty cell for a formula never calculated, which would pass for missing. Programs that write
+# workbooks without calculating them may also store 0.
+_UNCALCULATED = (
+    rb'<c r="([A-Z]+)([0-9]+)"(?![^<>]* t="str")[^<>]*><f[^<>]*?(?:/>|>([^<]*)</f>)(?:<v ?/>|<v>%s</v>)?</c>'
 )
 # calamine trusts the sizes that a binary workbook states, and a wrong one aborts the whole process.
 _CHILD = """
@@ -43,13 +43,14 @@ try:
     resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 except (ImportError, ValueError, OSError):
     pass
-from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineWorkbook, CellError, SheetTypeEnum, SheetVisibleEnum
 book = CalamineWorkbook.from_filelike(io.BytesIO(data))
 sheets = {}
 for about in book.sheets_metadata:
     if about.typ == SheetTypeEnum.WorkSheet:
         sheet = book.get_sheet_by_name(about.name, load_merged_cells=is_xls)
-        cells = sheet.to_python(skip_empty_area=False)
+        cells = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+        cells = [[cell.value if isinstance(cell, CellError) else cell for cell in row] for row in cells]
         merged = sheet.merged_cell_ranges if is_xls else []
         sheets[about.name] = (about.visible == SheetVisibleEnum.Visible, cells, merged)
 pickle.dump(sheets, sys.stdout.buffer)
@@ -75,8 +76,9 @@ def _blocks(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
             overlap = block[-(1 << 14) :]
 
 
-def _survey_sheet(archive: zipfile.ZipFile, part: str) -> dict[tuple[int, int], str]:
-    """Check that a sheet is within the limits, and give the text of its cells that failed to calculate."""
+def _survey_sheet(archive: zipfile.ZipFile, part: str, is_stale: bool) -> dict[tuple[int, int], str]:
+    """Check that a sheet is within the limits, and give the text of its formulas that were never calculated."""
+    pattern = re.compile(_UNCALCULATED % (b"0?" if is_stale else b""))
     height = width = 0
     failed = {}
     for block in _blocks(archive, part):
@@ -89,9 +91,9 @@ def _survey_sheet(archive: zipfile.ZipFile, part: str) -> dict[tuple[int, int], 
                 f"{limits.MAX_SHEET_CELLS:,} cells. Delete any stray cells far from the table, or save it as CSV."
             )
         check_width(width)
-        if b"<f" in block or b't="e"' in block:
-            for letters, digits, error, formula in _FAILED_CELL.findall(block):
-                text = html.unescape((error or b"=" + formula).decode(errors="replace"))
+        if b"<f" in block:
+            for letters, digits, formula in pattern.findall(block):
+                text = html.unescape("=" + formula.decode(errors="replace"))
                 failed[int(digits[:20]) - 1, _column_number(letters) - 1] = text
     return failed
 
@@ -112,6 +114,8 @@ class _OpenXml:
             book = parse_xml(io.BytesIO(archive.read("xl/workbook.xml")))
         in_1904 = any(found.get("date1904") in ("1", "true") for found in book.iterfind("{*}workbookPr"))
         self.epoch, parts = EPOCH_1904 if in_1904 else EPOCH_1900, linked_parts(links)
+        # A spreadsheet removes this request once it has calculated the formulas.
+        self.is_stale = any(found.get("fullCalcOnLoad") in ("1", "true") for found in book.iterfind("{*}calcPr"))
         self.parts, self.visible = {}, {}
         for sheet in book.iterfind(".//{*}sheet"):
             link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
@@ -122,9 +126,12 @@ class _OpenXml:
         self.book = _guarded(CalamineWorkbook.from_filelike, io.BytesIO(data))
 
     def cells(self, name: str) -> tuple[list[list[Any]], list[Range]]:
-        failed = _survey_sheet(self.archive, self.parts[name])
+        from python_calamine import CellError
+
+        failed = _survey_sheet(self.archive, self.parts[name], self.is_stale)
         sheet = _guarded(lambda: self.book.get_sheet_by_name(name, load_merged_cells=True))
-        rows = _guarded(lambda: sheet.to_python(skip_empty_area=False))
+        rows = _guarded(lambda: sheet.to_python(skip_empty_area=False, preserve_errors=True))
+        rows = [[cell.value if isinstance(cell, CellError) else cell for cell in row] for row in rows]
         for (row, column), text in failed.items():
             if 0 <= row < len(rows) and column < len(rows[row]):
                 rows[row][column] = text

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 try:
@@ -28,19 +26,9 @@ from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.kinds.lives.columns import multiplicity
 from jaxgrad.likelihood import log_likelihood
-from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.observations import Observations, intervals, lifetimes
 
 __all__ = ["HazardRegressor", "auc_scorer", "brier_scorer", "concordance_scorer", "predict_curves"]
-
-
-class _Ridge(eqx.Module):
-    """Half of `strength` times the squares of all linear coefficients. An array, so that a search compiles once."""
-
-    strength: Array
-
-    def __call__(self, model: Hazard) -> Scalar:
-        return self.strength / 2 * sum(jnp.sum(e.coefficients**2) for e in effects(model) if isinstance(e, Linear))
 
 
 def _observations(matrix: np.ndarray, y: Any, weight: Any) -> Observations:
@@ -82,7 +70,7 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
         family: Any model; Weibull by default. Each cause of `Decrements` gets its own coefficients. A model that
             already has effects on the covariate matrix is fitted as it is.
         effect: "ph", "aft" or a parameter's name, or a list of those: where the covariates act.
-        alpha: The strength of a ridge penalty, `alpha / 2` times the squared coefficients.
+        alpha: The strength of a ridge penalty, `alpha / 2` times the squared coefficients and weights of modules.
         l1_ratio: Above 0, the penalty is `ElasticNet(alpha, l1_ratio)`, which sets some coefficients to exactly 0.
 
     Attributes:
@@ -120,7 +108,7 @@ class HazardRegressor(RegressorMixin, BaseEstimator):
             model = Decrements({cause: Regression(part, **linear) for cause, part in model.by_cause().items()})
         elif not effects(model):
             model = Regression(model, **linear)
-        penalty = ElasticNet(self.alpha, self.l1_ratio) if self.l1_ratio else _Ridge(np.array(float(self.alpha)))
+        penalty = ElasticNet(self.alpha, self.l1_ratio)
         self.fit_ = fit(model, data, penalty=penalty if self.alpha else None)
         self.coef_ = np.concatenate([[], *(e.coefficients for e in effects(self.fit_.model) if isinstance(e, Linear))])
         self.times_ = np.unique(np.quantile(data.upper[np.isfinite(data.upper)], np.linspace(0, 1, 100)))

@@ -23,6 +23,8 @@ LONG_PASSES = (
     "tests/kinds/states/",
     "tests/hazards/",
     "tests/integration/",
+    # And this compares every digit with another process's.
+    "tests/saving/test_saving.py::test_a_new_process",
 )
 SHIPPED_LEVEL = xla.CPU_OPTIONS["xla_backend_optimization_level"]
 

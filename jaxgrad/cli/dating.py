@@ -33,6 +33,12 @@ def refuse_dating(arguments: argparse.Namespace, other: str) -> None:
         raise DataError(f"{' and '.join(given)} cannot be used with {other}.")
 
 
+def undated_scale(arguments: argparse.Namespace) -> str | None:
+    """What the times of records without dates measure, if the flags say that and that they are years."""
+    counts_from_zero = not (arguments.entry or arguments.issue or arguments.issue_age)
+    return arguments.scale or ("duration" if arguments.duration_unit and counts_from_zero else None)
+
+
 def _wanted(table: Table, arguments: argparse.Namespace) -> bool:
     if any(getattr(arguments, name) for name in _FLAGS):
         return True

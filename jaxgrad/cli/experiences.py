@@ -102,18 +102,6 @@ def _initial_beside(table: Table, deaths: str) -> str:
     return own if own != deaths.casefold() and own in table else "initial"
 
 
-def _age_definition(arguments: argparse.Namespace, table: Table) -> Any:
-    stated = (
-        {level.strip().casefold() for level in table.labels("age_definition").levels}
-        if "age_definition" in table
-        else set()
-    )
-    if len(stated | ({arguments.age_definition} - {None})) > 1:
-        flag = f", and --age-definition says {arguments.age_definition}" * bool(arguments.age_definition)
-        raise DataError(f"The column 'age_definition' says {' and '.join(sorted(stated))}{flag}. Keep to one.")
-    return arguments.age_definition or next(iter(stated), "last")
-
-
 def _ratio(arguments: argparse.Namespace, table: Table, deaths: str) -> Any:
     from jaxgrad.graduation import variance_ratio
 
@@ -153,7 +141,7 @@ def read_experience(arguments: argparse.Namespace, table: Table | None = None) -
             stacklevel=1,
         )
     given: dict[str, Any] = {**columns, "variance_ratio": _ratio(arguments, table, columns["deaths"])}
-    data = exposures(table, **given, age_definition=_age_definition(arguments, table), invalid=arguments.invalid)
+    data = exposures(table, **given, age_definition=arguments.age_definition, invalid=arguments.invalid)
     files = [os.path.basename(path) for path in (arguments.file, arguments.exposures) if path]
     source = " and ".join("standard input" if name == "-" else name for name in files)
     return data, {"File": source, "Columns": ", ".join(columns.values())}

@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any
 
 from jaxgrad.cli.couples import add_couple_arguments, couple_model, observe_couples, stream_couples, wants_couples
-from jaxgrad.cli.dating import add_dating_arguments, observe_records, refuse_dating
+from jaxgrad.cli.dating import add_dating_arguments, observe_records, refuse_dating, undated_scale
 from jaxgrad.cli.expressions import labelled, parse_model
 from jaxgrad.cli.observing import add_observation_arguments, assignments, observe_stream
 from jaxgrad.cli.output import print_json, require_output
@@ -134,6 +134,7 @@ def run(arguments: argparse.Namespace) -> None:
     options = {name: getattr(arguments, name) for name in ("tied", "robust", "cluster", "invalid")}
     result = fit(model, data, fixed=fixed, **options)
     result = dataclasses.replace(result, message=arguments.reword(result.message))
+    result = dataclasses.replace(result, _scale=result._scale or undated_scale(arguments))
     if result.data is not None and len(causes := counted_causes(result)) > 1:
         note = f"The causes {', '.join(causes)} were fitted together."
         result = dataclasses.replace(result, message=f"{result.message} {note}".strip())

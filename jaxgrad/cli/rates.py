@@ -28,6 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     by = records.by_names(arguments, table, SCALES)
     # A year of duration is then exactly 1, as it is when the ages are not known.
     lives = records.read_lives(arguments, table, "duration" if "duration" in by and "age" not in by else None)
+    lives = records.for_table(lives, arguments, [name for name in by if name.lower() not in SCALES])
     data, columns = lives.data, lives.columns
     if not lives.dated and data.lower.max() > LONGEST_LIFE:
         warnings.warn(

@@ -2,12 +2,18 @@
 
 import argparse
 import os
+from collections.abc import Iterable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files import Table
 from jaxgrad.files.limits import MAX_GROUPS
 from jaxgrad.observations import Observations, lifetimes
+from jaxgrad.observations.arguments import Arguments
+from jaxgrad.observations.groups import with_values
+from jaxgrad.observations.individuals import is_label
 
 _COLUMNS = {
     "exit": "when the life left: an age, or a date that is empty for those still in force (default: exit)",
@@ -191,6 +197,31 @@ def read_lives(arguments: argparse.Namespace, table: Table, scale: Any = None, *
     if columns["entry"] is None and not _could_be_dates(table, issue):
         columns["entry"] = issue
     return Lives(lifetimes(table, **columns, **more), {"birth": arguments.birth, "issue": issue}, columns, dated=False)
+
+
+def complete(data: Observations, arguments: argparse.Namespace, names: Iterable[Any]) -> Observations:
+    """Under --invalid drop, the rows that have a value in each of these columns, which are read later."""
+    return with_values(data, names) if arguments.invalid == "drop" else data
+
+
+def for_table(lives: Lives, arguments: argparse.Namespace, names: Iterable[str]) -> Lives:
+    """The lives for `rates` or `study`, which also read these columns, and may count a cause that nobody left by."""
+    data = complete(lives.data, arguments, [*names, arguments.amount, *lives.origins.values()])
+    if arguments.invalid == "drop":
+        assert data.table is not None
+        issue = lives.origins.get("issue")
+        given = Arguments[np.ndarray](data.table, "drop", amount=arguments.amount, issue=issue)
+        given.amounts("amount", None)
+        if isinstance(issue, str) and not _could_be_dates(data.table, issue):
+            given.forbid(given.numbers("issue") > data.entry + 1e-10, "{issue} is after the entry", "issue")
+        data = given.finish(data)
+    if arguments.cause and data.table is not None:
+        present = {name.casefold() for name in data.causes}
+        absent = [name for name in dict.fromkeys(arguments.decrement or ()) if name.casefold() not in present]
+        data = data.replace(
+            causes=(*data.causes, *(name for name in absent if is_label(data.table, arguments.cause, name)))
+        )
+    return lives._replace(data=data)
 
 
 def require_one_kind(lives: Lives, table: Table) -> None:

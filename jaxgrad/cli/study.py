@@ -39,9 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--exposure", choices=("central", "initial"),
         help="central: the hazard over the time lived (default); initial: q times the initial exposure",
     )  # fmt: skip
-    add(
-        "--scale", choices=("age", "duration"), help="what the standard is by (default: age; for a fit, if it is known)"
-    )
+    add("--scale", choices=("age", "duration"), help="what the standard is by (default: as it says, or else age)")
     add(
         "--outside",
         choices=("raise", "drop"),
@@ -96,8 +94,10 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         raise DataError("--report would overwrite --output. Give it another name.")
 
 
-def _observed(arguments: argparse.Namespace, table: Table) -> tuple[Observations, dict[str, Any], str]:
-    """The data, the keywords of `experience_study` that go with them, and what was read."""
+def _observed(
+    arguments: argparse.Namespace, table: Table, columns: list[str]
+) -> tuple[Observations, dict[str, Any], str]:
+    """The data, the keywords of `experience_study` that go with them, and what was read. `columns` are read later."""
     of_records = [flag(name) for name in _OF_RECORDS if getattr(arguments, name)]
     counted = [flag(name) for name in (*_COUNTED, "exposures") if getattr(arguments, name)]
     if counted or ("deaths" in table and "exit" not in table and not (arguments.exit or arguments.duration)):
@@ -109,19 +109,23 @@ def _observed(arguments: argparse.Namespace, table: Table) -> tuple[Observations
             raise DataError(
                 "The rows have durations but no ages. If the standard is by duration, pass --scale duration."
             )
-        age = arguments.age or ("duration" if arguments.scale == "duration" else None)
+        age = arguments.age or ("duration" if arguments.scale == "duration" and "duration" in table else None)
         data = read_experience(argparse.Namespace(**vars(arguments) | {"age": age}, ages=None, policies=None), table)[0]
+        data = records.complete(data, arguments, columns)
         return data, {}, f"Rows read: {len(data):,}."
     lives = records.read_lives(arguments, table, arguments.scale, **{"id": arguments.id} if arguments.id else {})
     records.require_one_kind(lives, table)
+    lives = records.for_table(lives, arguments, columns)
     options = {"amount": arguments.amount, "age_definition": arguments.age_definition or "last", **lives.origins}
     return lives.data, options, records.records_counted(table, lives.data)
 
 
 def _study(arguments: argparse.Namespace) -> tuple[Any, str]:
+    from jaxgrad.graduation.description import scale_of
     from jaxgrad.projection import forecast
     from jaxgrad.studies import experience_study
     from jaxgrad.studies.cells import TIME_SCALES
+    from jaxgrad.studies.standards import model_of, variables
 
     bands, standard, table = _bands(arguments.band), _standard(arguments), read(arguments)
     if arguments.forecast is not None:
@@ -130,7 +134,10 @@ def _study(arguments: argparse.Namespace) -> tuple[Any, str]:
         except TypeError:
             raise DataError("--forecast is for a saved fit of a surface, such as LeeCarter.") from None
     by = records.by_names(arguments, table, (*TIME_SCALES, *map(str.lower, bands)))
-    data, options, said = _observed(arguments, table)
+    if arguments.scale is None and scale_of(standard) == "duration":
+        arguments.scale = "duration"
+    columns = [*by, *bands, *(arguments.covariates or ()), *variables(model_of(standard))]
+    data, options, said = _observed(arguments, table, [name for name in columns if name.lower() not in TIME_SCALES])
     if arguments.covariates:
         data = data.replace(covariates=lifetimes(data.table, exit=0.0, covariates=arguments.covariates).covariates)
     options |= {name: getattr(arguments, name) for name in ("tolerance", "exposure", "scale", "outside", "level")}

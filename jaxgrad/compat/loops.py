@@ -79,15 +79,11 @@ class _Loop(NamedTuple):
         return list(operands[:first]), list(operands[first:second]), list(operands[second:])
 
 
-_SUM = Primitive("open_ended_sum")
-_SUM.multiple_results = True
-
-
 def _bind(loop: _Loop, state: Arrays, steering: Arrays, constants: Arrays) -> Arrays:
     # Under `jit` the terms are traced once, here, and every later rule finds that trace.
     terms = jax.jit(loop.terms)
     totals = tuple(jax.core.ShapedArray(each.shape, each.dtype) for each in terms.eval_shape(state, constants))
-    return _SUM.bind(*state, *steering, *constants, loop=loop._replace(terms=terms), totals=totals)
+    return _primitive().bind(*state, *steering, *constants, loop=loop._replace(terms=terms), totals=totals)
 
 
 def _summed(*operands: Array, loop: _Loop, totals: Sequence[Any]) -> Arrays:
@@ -119,7 +115,7 @@ def _jvp(primals: Arrays, tangents: Sequence[Any], *, loop: _Loop, totals: Seque
         return jax.jvp(of_moving, [both[place] for place in moving], list(both[size:]))[1]
 
     both = [*constants, *(changes[place] for place in moving)]
-    values = _SUM.bind(*primals, loop=loop, totals=totals)
+    values = _primitive().bind(*primals, loop=loop, totals=totals)
     return values, _bind(loop._replace(terms=derivatives), state, steering, both)
 
 
@@ -145,7 +141,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, loop: _Loop, totals: S
 def _batch(_: Any, operands: Arrays, axes: Sequence[int | None], *, loop: _Loop, totals: Sequence[Any]) -> Any:
     """All members of a batch go round until the last has finished."""
     if all(axis is None for axis in axes):
-        return _SUM.bind(*operands, loop=loop, totals=totals), [None] * len(totals)
+        return _primitive().bind(*operands, loop=loop, totals=totals), [None] * len(totals)
     size = next(array.shape[axis] for array, axis in zip(operands, axes, strict=True) if axis is not None)
     state, steering, constants = loop.parted(operands)
     state_axes, steering_axes, constant_axes = loop.parted(axes)
@@ -163,12 +159,18 @@ def _eagerly(*operands: Array, **options: Any) -> Arrays:
     return jax.jit(functools.partial(_summed, **options))(*operands)
 
 
-_SUM.def_impl(_eagerly)
-_SUM.def_abstract_eval(lambda *_, loop, totals: list(totals))
-mlir.register_lowering(_SUM, mlir.lower_fun(_summed, multiple_results=True))
-ad.primitive_jvps[_SUM] = _jvp
-ad.primitive_transposes[_SUM] = _transpose
-batching.fancy_primitive_batchers[_SUM] = _batch
+@functools.cache
+def _primitive() -> Primitive:
+    """Made when it is first needed, so that importing adds nothing to JAX's tables of rules."""
+    primitive = Primitive("open_ended_sum")
+    primitive.multiple_results = True
+    primitive.def_impl(_eagerly)
+    primitive.def_abstract_eval(lambda *_, loop, totals: list(totals))
+    mlir.register_lowering(primitive, mlir.lower_fun(_summed, multiple_results=True))
+    ad.primitive_jvps[primitive] = _jvp
+    ad.primitive_transposes[primitive] = _transpose
+    batching.fancy_primitive_batchers[primitive] = _batch
+    return primitive
 
 
 @jax.custom_jvp

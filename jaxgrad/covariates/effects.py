@@ -17,6 +17,7 @@ from jaxgrad.covariates.coding import Coding, plain
 from jaxgrad.covariates.encoding import Encoding
 from jaxgrad.covariates.fields import MATRIX, Column, Columns, Effect, effects, is_effect, refuse_unresolved
 from jaxgrad.covariates.labels import Labels
+from jaxgrad.files.limits import MAX_COEFFICIENTS, require_size
 from jaxgrad.models.calling import prepared
 from jaxgrad.models.parameters import anonymous, known, parameter
 from jaxgrad.numerics.precision import Array, Scalar, as_float, namespace
@@ -53,6 +54,7 @@ class Linear(_Weighted):
     coefficients: Array = parameter()
 
     def __init__(self, n: int, coefficients: Any = None) -> None:
+        require_size("Linear's number of coefficients", n, MAX_COEFFICIENTS)
         self.coefficients = np.zeros(n) if coefficients is None else as_float(coefficients)
         if self.coefficients.shape != (n,):
             raise ValueError(f"Linear({n}) needs {n} coefficients, but their shape is {self.coefficients.shape}.")

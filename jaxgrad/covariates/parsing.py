@@ -4,6 +4,8 @@ import ast
 import functools
 import itertools
 import keyword
+import math
+import operator
 import re
 import unicodedata
 from collections.abc import Callable
@@ -22,6 +24,7 @@ _WORD = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]+)`|(?<![\w.]
 _MODULES = ("np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "int", "float", "str")
 # After a dot these belong to pandas. Anything else there is part of a column's name, as in R.
 _ACCESSORS = ("values", "array", "cat", "str", "dt", "iloc", "loc")
+_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 _CONSTANTS = ("True", "False", "None")
 _OPERATORS = ("and", "or", "not", "in", "is", "if", "else", "for", "lambda")
 
@@ -143,10 +146,38 @@ class _Operators(DefaultOperatorResolver):
     def operators(self) -> list[Any]:
         guards = {"*": _product, ":": _product, "**": _power, "^": _power}
         operators = super().operators
-        for operator in operators:
-            if operator.symbol in guards:
-                operator._to_terms = functools.partial(guards[operator.symbol], operator._to_terms)
+        for guarded in operators:
+            if guarded.symbol in guards:
+                guarded._to_terms = functools.partial(guards[guarded.symbol], guarded._to_terms)
         return operators
+
+
+def _constant(node: ast.AST) -> float | None:
+    """The value in floats of arithmetic on numbers alone. Python's integers would grow without end."""
+    match node:
+        case ast.Constant(int() | float() as value):
+            return float(value)
+        case ast.UnaryOp(sign, operand) if (size := _constant(operand)) is not None:
+            return -size if isinstance(sign, ast.USub) else size
+        case ast.BinOp(left, sign, right) if (a := _constant(left)) is not None and (b := _constant(right)) is not None:
+            if isinstance(sign, ast.Pow | ast.LShift):
+                return abs(a) ** b if isinstance(sign, ast.Pow) else a * 2.0**b
+            # For the other operators a bound on the size will do.
+            return _ARITHMETIC[type(sign)](a, b) if type(sign) in _ARITHMETIC else max(abs(a), abs(b))
+    return None
+
+
+def _require_finite_constants(text: str, parsed: Parsed) -> None:
+    for node in (node for code in parsed.code for node in ast.walk(ast.parse(code, mode="eval"))):
+        try:
+            is_finite = math.isfinite(_constant(node) or 0.0)
+        except ArithmeticError:
+            is_finite = False
+        if not is_finite:
+            raise DataError(
+                f"The formula {text[:300]!r} has the constant {ast.unparse(node)[:60]}, which is no finite number: "
+                "the limit on a power is about 1e308."
+            )
 
 
 def parse(text: str) -> Parsed:
@@ -158,4 +189,6 @@ def parse(text: str) -> Parsed:
         raise DataError(f"The formula {text[:300]!r} cannot be read: {str(error).splitlines()[0]}") from None
     if not isinstance(formula, formulaic.SimpleFormula):
         raise DataError(f"The formula {text!r} must be a right-hand side alone, such as 'sex + age', with no ~ or |.")
-    return Parsed(formula, aliases)
+    parsed = Parsed(formula, aliases)
+    _require_finite_constants(text, parsed)
+    return parsed

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgrad.crude.anniversaries import Anniversaries, origin_of
-from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
 from jaxgrad.crude.spells import arguments_beside
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
 from jaxgrad.observations import Observations
 from jaxgrad.observations.arguments import Column
 from jaxgrad.observations.rows import describe_rows, source_table
+from jaxgrad.observations.scales import BIRTH, ISSUE, ORIGIN, stated_scale
 
 SCALES = ("age", "duration", "year")
 # Two clocks that tick this close together, in years, differ only by rounding.
@@ -75,10 +75,7 @@ class Clock(NamedTuple):
 
 def own_scale(data: Observations) -> str:
     """What the times of the observations measure."""
-    table = source_table(data)
-    if ORIGIN not in table or (BIRTH in table and np.array_equal(table.numbers(ORIGIN), table.numbers(BIRTH))):
-        return "age"
-    return "duration"
+    return "duration" if stated_scale(data) == "duration" else "age"
 
 
 def on_scale(data: Observations, scale: str) -> Observations:

@@ -11,7 +11,7 @@ from jaxgrad.crude.confidence import divide, log_log_limits, most_survival, tail
 from jaxgrad.crude.spells import Spells, check_size, read_spells, require_known_causes, running_total
 from jaxgrad.errors import DataWarning
 from jaxgrad.observations import Observations, restrict
-from jaxgrad.observations.rows import require_observations, unlinked
+from jaxgrad.observations.rows import require_observations
 from jaxgrad.observations.ties import with_ties
 
 
@@ -25,7 +25,8 @@ class Influence(NamedTuple):
 class RiskSets:
     """Who is at risk at each distinct time of exit."""
 
-    def __init__(self, spells: Spells) -> None:
+    def __init__(self, spells: Spells, life: np.ndarray | None = None) -> None:
+        self.life = None if life is None else life[spells.mass > 0]
         self.spells = spells = spells.take(spells.mass > 0)
         self.time, self.last = np.unique(spells.exit, return_inverse=True)
         # An event at the very moment of entry shows that those who entered at that moment were at risk in it.
@@ -52,13 +53,39 @@ class RiskSets:
         """The infinitesimal jackknife at every time, from running sums rather than a matrix of lives by times."""
         square, first, last = self.spells.square, self.first, self.last
         a, b = (np.concatenate([[0.0], np.cumsum(part.drift)]) for part in (one, other))
-        final = (one.jump - a[last + 1] + a[first]) * (other.jump - b[last + 1] + b[first])
+        final_a = one.jump - a[last + 1] + a[first]
+        final_b = other.jump - b[last + 1] + b[first]
 
-        def staying(values: Any) -> np.ndarray:
-            return running_total(np.minimum(first, last), last, square * values, self.size)
+        def staying(values: Any, weights: np.ndarray = square) -> np.ndarray:
+            return running_total(np.minimum(first, last), last, weights * values, self.size)
+
+        def across(earlier: np.ndarray, drift: np.ndarray, final: np.ndarray) -> np.ndarray:
+            """The products of each row's influence with that of the earlier rows of its life."""
+            left = np.cumsum(np.bincount(last, earlier * final, self.size))
+            return left + staying(drift[first], earlier) - drift[1:] * staying(1.0, earlier)
 
         present = a[1:] * b[1:] * staying(1.0) - a[1:] * staying(b[first]) - b[1:] * staying(a[first])
-        return np.cumsum(np.bincount(last, square * final, self.size)) + present + staying(a[first] * b[first])
+        own = np.cumsum(np.bincount(last, square * final_a * final_b, self.size)) + present
+        own += staying(a[first] * b[first])
+        if self.life is None:
+            return own
+        return own + across(self._earlier(final_a), b, final_b) + across(self._earlier(final_b), a, final_a)
+
+    def _earlier(self, influences: np.ndarray) -> np.ndarray:
+        """For each row, its mass times the weighted sum of the influences of its life's earlier rows."""
+        assert self.life is not None
+        order = np.lexsort([self.spells.entry, self.last, self.life])
+        weighted = (influences * self.spells.square / self.spells.mass)[order]
+        before = np.cumsum(weighted) - weighted
+        life = self.life[order]
+        earlier = np.empty(len(order))
+        earlier[order] = before - before[np.searchsorted(life, life)]
+        return self.spells.mass * earlier
+
+    @property
+    def has_repeats(self) -> bool:
+        """Whether some life has several events."""
+        return self.life is not None and np.bincount(self.life, self.spells.event).max(initial=0) > 1
 
     def variance(self, lives: np.ndarray, jackknife: bool) -> np.ndarray:
         """That of a sum over times in which each event counts `1 / lives`."""
@@ -105,11 +132,12 @@ def warn_of_early_zero(time: float) -> None:
 def from_time(data: Observations, given: float | None) -> Observations:
     """The rows from that time on, with the times that are equal but for round-off tied."""
     require_observations(data)
-    return with_ties(data if given is None else restrict(unlinked(data), given))
+    return with_ties(data if given is None else restrict(data.replace(histories=False), given))
 
 
 def _risk_sets(data: Observations, method: str, cause: Any, given: float | None, product: bool) -> RiskSets:
-    sets = RiskSets(read_spells(from_time(data, given), method, cause=cause))
+    data = from_time(data, given)
+    sets = RiskSets(read_spells(data, method, cause=cause), data.life)
     sets.warn_of_gaps(product)
     return sets
 
@@ -119,8 +147,9 @@ def kaplan_meier(
 ) -> pd.DataFrame:
     """The product-limit estimate of survival, from exact times with late entry.
 
-    The standard error is Greenwood's, or the infinitesimal jackknife's if the data have weights. The limits are
-    normal on the scale of `log(-log(survival))`, and exact where survival is 0 or 1.
+    The standard error is Greenwood's, or the infinitesimal jackknife's if the data have weights or repeated
+    events; that adds up the rows of each life. The limits are normal on the scale of `log(-log(survival))`, and
+    exact where survival is 0 or 1.
 
     Args:
         data: Lives with exact times.
@@ -132,7 +161,7 @@ def kaplan_meier(
         A row for each time of exit: `time`, `at_risk`, `events`, `survival`, `standard_error`, `lower`, `upper`.
     """
     tail, sets = tail_of(level), _risk_sets(data, "kaplan_meier", cause, given, product=True)
-    variance = sets.variance(sets.survivors, jackknife=data.weight is not None)
+    variance = sets.variance(sets.survivors, jackknife=data.weight is not None or sets.has_repeats)
     survival = sets.survival
     error = survival * np.sqrt(variance)
     lower, upper = log_log_limits(survival, error, tail)
@@ -148,15 +177,15 @@ def nelson_aalen(
 ) -> pd.DataFrame:
     """The cumulative hazard, from exact times with late entry. The arguments are those of `kaplan_meier`.
 
-    The standard error is Aalen's, or the infinitesimal jackknife's if the data have weights. The limits are normal
-    on the log scale.
+    The standard error is Aalen's, or the infinitesimal jackknife's if the data have weights or repeated events.
+    The limits are normal on the log scale.
 
     Returns:
         A row for each time of exit: `time`, `at_risk`, `events`, `cumulative_hazard`, `standard_error`, `lower`,
         `upper`.
     """
     tail, sets = tail_of(level), _risk_sets(data, "nelson_aalen", cause, given, product=False)
-    variance = sets.variance(sets.at_risk, jackknife=data.weight is not None)
+    variance = sets.variance(sets.at_risk, jackknife=data.weight is not None or sets.has_repeats)
     total, error = np.cumsum(sets.step), np.sqrt(variance)
     factor = np.exp(-special.ndtri(tail) * divide(error, total, 0.0))
     upper = np.where(total > 0, total * factor, sets.unseen(tail))

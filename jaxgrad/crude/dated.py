@@ -12,9 +12,8 @@ from jaxgrad.files import Table, as_table
 from jaxgrad.files.options import option
 from jaxgrad.observations import Observations, lifetimes
 from jaxgrad.observations.arguments import Arguments, Column, Invalid
+from jaxgrad.observations.scales import BIRTH, ISSUE, ORIGIN
 
-# The columns in which the observations' table keeps each life's origins, so that they follow its rows.
-ORIGIN, BIRTH, ISSUE = "_origin", "_birth", "_issue"
 _MOMENT = "_moment_of_exit"
 _DATES = ("birth", "issue", "entry", "exit")
 LONGEST_LIFE = 150

@@ -1,5 +1,10 @@
 """Limits on input, well above real use. Past one, the input is refused before it can exhaust memory."""
 
+import numbers
+from typing import Any
+
+from jaxgrad.errors import DataError
+
 MAX_COLUMNS = 10_000
 MAX_CELL_CHARACTERS = 100_000
 MAX_EMPTY_LINES = 1_000_000  # between rows of data, and beyond one for each of them
@@ -24,3 +29,18 @@ WIDE_DESIGN = 100
 MAX_WIDE_DESIGN_CELLS = 500_000_000
 MAX_GROUPS = 10_000  # of a column that the command line makes a table by
 MAX_RESULT_FIGURES = 50_000_000
+MAX_KNOTS = 50_000  # of a step function that is not fitted; and the ages of a table
+MAX_STATES = 500
+MAX_COEFFICIENTS = 10_000_000
+MAX_DRAWS = 1_000_000
+MAX_DRAWN_FIGURES = 500_000_000
+MAX_GRID_POINTS = 1_000  # along one axis
+MAX_STEPS = 1_000_000  # panels of an integral, or moves of one life
+MAX_YEARS = 1_000  # of a projection
+
+
+def require_size(name: str, size: Any, most: int, least: int = 0) -> None:
+    """Refuse a count that is not whole, or is out of range, before any work is done for it."""
+    if not (isinstance(size, numbers.Real) and least <= float(size) <= most and float(size).is_integer()):
+        shown = f"{size:,}" if isinstance(size, numbers.Real) else repr(size)
+        raise DataError(f"{name} must be a whole number from {least} to the limit of {most:,}, not {shown}.")

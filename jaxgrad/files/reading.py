@@ -71,6 +71,7 @@ def _read_file(
         table = read_text(data, head, layout, separator or ",", options)
     else:
         table = table_from_rows(rows, layout, options, separator, epoch)
+    table = table if title is None else published.hmd_years(table, title)
     return replace(table, notes=(*notes, *table.notes)), title, bool(side_by_side)
 
 

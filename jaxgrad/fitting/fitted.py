@@ -89,6 +89,8 @@ class Fit:
     _fingerprint: float | None = None
     _ages: tuple[float, float] | None = None
     _causes: tuple[str, ...] = ()
+    # What its times measure, if its data said: one of `observations.scales.TIME_SCALES`.
+    _scale: str | None = None
     # Where its rows lie, unless that is simply in `data`.
     _source: Any = None
 

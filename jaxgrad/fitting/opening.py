@@ -26,7 +26,7 @@ from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.models.modules import replace
 from jaxgrad.numerics.devices import chosen_devices
 from jaxgrad.observations.arguments import Invalid
-from jaxgrad.observations.groups import groups
+from jaxgrad.observations.groups import groups, with_values
 from jaxgrad.observations.streams import Stream
 
 
@@ -146,6 +146,9 @@ def _learned(model: Any, source: Source, role: str | None) -> Any:
 def bound(model: Any, source: Source, cluster: Any, invalid: Invalid) -> tuple[Flat, Source]:
     """The model with its formulas learned from all the units, and their source, bound to it and surveyed."""
     kind = kind_of(model)
+    names = [cluster] if isinstance(cluster, str) else cluster
+    if invalid == "drop" and isinstance(names, list | tuple):
+        source = source.mapped(functools.partial(with_values, names=names))
     if cluster is not None:
         source = source.mapped(functools.partial(_with_clusters, cluster, source.whole is None))
     if source.whole is not None:

@@ -13,6 +13,7 @@ from jaxgrad.fitting.holding import tied_groups, usual_covariance, usual_free
 from jaxgrad.fitting.search import limits
 from jaxgrad.fitting.search.objective import Penalty
 from jaxgrad.models.parameters import with_parameters
+from jaxgrad.observations.scales import stated_scale
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,5 +94,6 @@ def record(flat: Flat, source: Source, request: Request, outcome: Outcome) -> Fi
         _fingerprint=None if kept else totals.fingerprint,
         _ages=None if kept or totals.extent[0] > totals.extent[1] else totals.extent,
         _causes=() if kept else _causes(source),
+        _scale=stated_scale(source.whole),
         _source=None if kept and source.devices is None else source,
     )

@@ -15,13 +15,14 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.fitting.holding import holding
 from jaxgrad.fitting.opening import bound
 from jaxgrad.fitting.outcome import Outcome, Request, record
-from jaxgrad.fitting.search.guide import guide_type
+from jaxgrad.fitting.search.guide import guide_for, guide_type
 from jaxgrad.fitting.search.humps import restraint
 from jaxgrad.fitting.search.procedure import Procedure
+from jaxgrad.fitting.search.subspace import subspace
 from jaxgrad.fitting.sparse.penalty import is_sparse
 from jaxgrad.fitting.sparse.procedure import SparseProcedure
 from jaxgrad.likelihood.kind import kind_of
-from jaxgrad.models.modules import Fittable
+from jaxgrad.models.modules import Fittable, listed
 from jaxgrad.models.parameters import Slot
 from jaxgrad.numerics import blas
 from jaxgrad.observations.arguments import Invalid
@@ -91,4 +92,11 @@ def newton_fit(flat: Flat, source: Source, request: Request) -> Fit:
         outcome = young.carried_back(_searched(young.stand_in, source, request))
     else:
         outcome = _searched(flat, source, request)
+    if outcome.status == "no_maximum" and source.whole is not None and request.penalty is None:
+        moving = subspace(flat, request.fixed, request.tied).moving
+        if aliased := guide_for(flat, source.sample).aliased(source.whole, moving):
+            fixed = dict.fromkeys(aliased, 0.0) | dict(request.fixed or {})
+            result = newton_fit(flat, source, dataclasses.replace(request, fixed=fixed))
+            note = f"The baseline takes the place of {listed(aliased)}, held at 0."
+            return dataclasses.replace(result, message=f"{result.message} {note}".strip())
     return record(flat, source, request, outcome)

@@ -5,9 +5,10 @@ import inspect
 import numpy as np
 
 from jaxgrad.crude.dated import ORIGIN
-from jaxgrad.hazards.base import Hazard, parts
+from jaxgrad.fitting.fitted import Fit
+from jaxgrad.hazards.base import Hazard, nodes, parts
 from jaxgrad.hazards.graduated.closed import Closed
-from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+from jaxgrad.hazards.graduated.standard import DurationTable, StandardTable, age_ranges
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.models.modules import describe
 from jaxgrad.observations import Observations
@@ -71,3 +72,11 @@ def period_of(data: Observations) -> str:
 def basis_of(data: Observations) -> str:
     """Whether the figures are of "lives", of "amounts", or "weighted"."""
     return "amounts" if by_amounts(data) else "lives" if data.weight is None else "weighted"
+
+
+def scale_of(standard: Fit | Hazard) -> str | None:
+    """What the times of a fit or a table measure, if it knows: one of `observations.scales.TIME_SCALES`."""
+    model = standard.model if isinstance(standard, Fit) else standard
+    if any(isinstance(node, DurationTable) for node in nodes(model)):
+        return "duration"
+    return standard._scale if isinstance(standard, Fit) else None

@@ -48,6 +48,8 @@ def read_improvement_scale(path: Any, **options: Any) -> pd.Series | pd.DataFram
 def _published(source: Published) -> np.ndarray:
     if len(source.parts) != 1 or not source.parts[0].cells:
         raise DataError("The file must hold one table of rates, to be a scale of improvement.")
+    if "mortality" in fold(source.content):
+        raise DataError(f"The file says that it holds {source.content}, so it is no scale of improvement.")
     part = source.parts[0]
     axes = [fold(axis).removeprefix("attained").removeprefix("calendar") for axis in part.axes]
     if axes not in (["age"], ["age", "year"], ["year", "age"]):

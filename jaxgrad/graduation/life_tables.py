@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxgrad.errors import DataError, ExtrapolationWarning
 from jaxgrad.fitting.fitted import MAXIMA, Fit
+from jaxgrad.graduation.description import scale_of
 from jaxgrad.graduation.ends import held_from, last_age
 from jaxgrad.graduation.rates import model_rates
 from jaxgrad.graduation.tables import Curve
@@ -16,7 +17,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.closed import Closed, closing_of
 from jaxgrad.hazards.graduated.select import selection_of
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
-from jaxgrad.hazards.surfaces.lexis import Improved, by_calendar
+from jaxgrad.hazards.surfaces.lexis import Improved, Lexis, by_calendar
 from jaxgrad.inference.prediction import predict
 from jaxgrad.inference.tables import life_table
 from jaxgrad.quantities import dependent_rate, hazard
@@ -92,7 +93,12 @@ def select_rates(model: Any, ages: np.ndarray | None = None) -> pd.DataFrame | N
 def _unfinished(model: Hazard) -> str:
     table, reason = standard_of(model), _years(model) or "its hazard is negative or unknown at some later age"
     reason = f"it ends at {table.ages[-1]:g} without a rate of 1" if table and table.q[-1] < 1 else reason
-    return f"The table has no expectations of life or annuities, since {reason}. {_CLOSE}"
+    advice = _CLOSE
+    if _years(model) and not isinstance(model, Closed) and isinstance(model, Lexis):
+        end, certain = last_age(model)
+        year = model.year + (end if certain else model.ages[-1])
+        advice = f"Give it a longer forecast, with forecast(fit, {year:g}) (--forecast {year:g})."
+    return f"The table has no expectations of life or annuities, since {reason}. {advice}"
 
 
 def _cautions(fit: Fit, frame: pd.DataFrame, ages: np.ndarray) -> list[str]:
@@ -157,4 +163,6 @@ def full_table(
         frame["extrapolated"] = curve.outside(ages)
     if closed := closing_of(fit.model):
         frame["closing"] = ages >= closed.changed_from
+    if (scale := scale_of(fit)) not in (None, "age"):
+        frame["time_scale"] = scale
     return frame.set_index(pd.Index(ages.astype(int), name="age")).reset_index(), notes

@@ -15,12 +15,18 @@ from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files import Table, as_table, parse_xml, read_grid, read_table
 from jaxgrad.files.formats.unpacking import read_bytes
 from jaxgrad.files.options import fold
-from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+from jaxgrad.hazards.graduated.standard import DurationTable, StandardTable, age_ranges
+from jaxgrad.observations.aggregates import age_offset
 
 RATES, _HAZARDS = ("q", "qx", "q_x", "q(x)", "rate"), ("hazard", "mu", "mx", "m_x", "m(x)")
+_TIMES = ("age", "x", "duration", "policy_year", "policy year")
 _XML = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*<")
 # The reference in the XTbML that we write. Its layout is known, so nothing is guessed of it.
 WRITER = "Written by jaxgrad"
+_SCALE = (
+    "The file says that it is a projection scale, so its figures are rates of improvement and not of mortality. "
+    "Read it with read_improvement_scale (--improvement)."
+)
 _GRID = "row\\column"
 _ATTAINED = re.compile(r"\[\s*x\s*[-\u2013\u2212]\s*\w\s*\]")
 # The Society's files with a column that stands a row off, as the CMI's own workbooks show and nothing in them does.
@@ -42,11 +48,16 @@ class _Part(NamedTuple):
 
 
 class Published(NamedTuple):
-    """A file in one of the Society's formats, and whether we wrote it."""
+    """A file in one of the Society's formats, what it says that its figures are, and whether we wrote it."""
 
     name: str
     parts: list[_Part]
+    content: str
     ours: bool = False
+
+    @property
+    def is_scale(self) -> bool:
+        return fold(self.content) == "projectionscale"
 
 
 def read_source(path: Any, options: Mapping[str, Any]) -> Published | Table:
@@ -76,11 +87,12 @@ def read_standard_table(
 
     A plain table has a column of ages and one of rates. If it also has a column `duration`, the rows that have one
     are select rates at that attained age, in completed years (or policy years, if the least is 1), and the other
-    rows are ultimate. A table of the Society's by policy year alone gets the ages 0, 1 and so on.
+    rows are ultimate. A table by `duration` or `policy_year` alone, as of lapses, has the durations 0, 1 and so on
+    as its ages. A column `age_definition` is obeyed.
 
     Args:
         path: XTbML, the Society of Actuaries' CSV export, or anything that `read_table` takes.
-        age: In a plain table, the column of ages. The default is `age` or `x`.
+        age: In a plain table, the column of ages. The default is `age`, `x`, `duration` or `policy_year`.
         q: Its column of one-year rates. The default is `q`, `qx` or `rate`.
         hazard: Its column of hazards or central rates instead. Failing those above, it is `hazard`, `mu` or `mx`.
         where: Values that select its rows, such as `{"year": 2020}`.
@@ -90,7 +102,9 @@ def read_standard_table(
     name = Path(path).name if isinstance(path, str | os.PathLike) else ""
     try:
         if isinstance(table := read_source(path, options), Published):
-            return _assemble(*table, part)
+            if table.is_scale:
+                warnings.warn(_SCALE, DataWarning, stacklevel=2)
+            return _assemble(table.name, table.parts, table.ours, part)
         label = ", ".join(map(str, filter(None, [name, options.get("sheet"), options.get("sex")])))
         label += "".join(f", {key} {value}" for key, value in (where or {}).items())
         return _plain(table.where(where or {}), age, q, hazard, label.lstrip(", "))
@@ -105,7 +119,7 @@ def _number(text: str | None, place: str) -> float:
         raise DataError(f"{(text or '')[:40]!r} is not a number, {place}.") from None
 
 
-def _from_xml(root: Element) -> tuple[str, list[_Part]]:
+def _from_xml(root: Element) -> tuple[str, list[_Part], str]:
     parts = []
     for number, table in enumerate(root.iterfind("{*}Table"), 1):
         cells, place = [], f"in table {number}"
@@ -119,7 +133,8 @@ def _from_xml(root: Element) -> tuple[str, list[_Part]]:
             table.findtext(f"{{*}}MetaData/{{*}}{tag}") for tag in ("TableDescription", "ScalingFactor")
         )
         parts.append(_Part(description or "", axes, scaling or "", cells))
-    return root.findtext("{*}ContentClassification/{*}TableName") or "", parts
+    name, content = (root.findtext(f"{{*}}ContentClassification/{{*}}{tag}") for tag in ("TableName", "ContentType"))
+    return name or "", parts, content or ""
 
 
 def _society_rows(content: bytes, options: Mapping[str, Any]) -> list[list[str]] | None:
@@ -134,7 +149,7 @@ def _society_rows(content: bytes, options: Mapping[str, Any]) -> list[list[str]]
     return rows if any(fold(cell) == _GRID for row in rows for cell in row[:3]) else None
 
 
-def _from_rows(rows: list[list[str]], decimal: str | None) -> tuple[str, list[_Part]]:
+def _from_rows(rows: list[list[str]], decimal: str | None) -> tuple[str, list[_Part], str]:
     indent = next(i for row in rows for i, cell in enumerate(row[:3]) if fold(cell) == _GRID)
     facts: dict[str, list[str]] = {}
     parts: list[_Part] = []
@@ -158,7 +173,7 @@ def _from_rows(rows: list[list[str]], decimal: str | None) -> tuple[str, list[_P
                     across = _number(column, f"above row {line}")
                     across = across if len(parts[-1].axes) > 1 else np.nan
                     parts[-1].cells.append((_number(first, place), across, _number(text, place)))
-    return "".join(facts.get("tablename:", [])), parts
+    return "".join(facts.get("tablename:", [])), parts, "".join(facts.get("contenttype:", []))
 
 
 def _assemble(name: str, parts: list[_Part], ours: bool, part: int | None) -> StandardTable:
@@ -179,7 +194,9 @@ def _assemble(name: str, parts: list[_Part], ours: bool, part: int | None) -> St
     single = [np.isnan(each[:, 1]).all() for each in cells]
     if len(parts) == 1 and single[0] and axes[0][:1] in (["age"], ["duration"]):
         ages, _, rates = cells[0].T
-        return _table(ages - (axes[0][0] == "duration" and ages.min() >= 1), rates, name)
+        if axes[0][0] == "duration":
+            return _by_duration(ages - (ages.min() >= 1), rates, name)
+        return _table(ages, rates, name)
     if (
         len(parts) > 1
         and all(axis == ["age", "duration"] for axis in axes[:-1])
@@ -264,6 +281,31 @@ def _table(ages: np.ndarray, q: np.ndarray, name: str, select: tuple[np.ndarray,
     return StandardTable(distinct, q[np.argsort(ages)], name, select_ages=select_ages, select=matrix)
 
 
+def _by_duration(durations: np.ndarray, q: np.ndarray, name: str) -> DurationTable:
+    table = _table(durations, q, name)
+    return DurationTable(table.ages, table.q, name)
+
+
+def _first_duration(table: Table, column: str, least: float) -> int | None:
+    """What the table calls the first year after issue, if it is by duration."""
+    if "time_scale" in table and table.labels("time_scale").levels in (("duration",), ("policy_year",)):
+        return int(table.labels("time_scale").levels == ("policy_year",))
+    if fold(column) in ("policy_year", "policyyear"):
+        return 1
+    if fold(column) != "duration":
+        return None
+    # The crude rates that we write count from 0, wherever they begin.
+    if least != 1 or ("central" in table and "initial" in table):
+        return 0
+    warnings.warn(
+        "The table's durations begin at 1, so they are taken for policy years. If they are completed years, add a row "
+        "for 0; if not, call the column policy_year.",
+        DataWarning,
+        stacklevel=4,
+    )
+    return 1
+
+
 def _plain(table: Table, age: str | None, q: str | None, hazard: str | None, name: str) -> StandardTable:
     if q is not None and hazard is not None:
         raise DataError("Name the column of q or that of the hazard, not both.")
@@ -271,18 +313,24 @@ def _plain(table: Table, age: str | None, q: str | None, hazard: str | None, nam
         q, hazard = (next((name for name in names if name in table), None) for names in (RATES, _HAZARDS))
     if (rate := q or hazard) is None:
         raise DataError(f"Name the column of rates with q= or hazard= (--standard-option q=NAME). It is {table!r}.")
-    age = age or ("x" if "x" in table and "age" not in table else "age")
+    if fold(rate) == "q" and len(parts := [column for column in table.names if column.startswith("dependent_")]) > 1:
+        causes = ", ".join(column.removeprefix("dependent_") for column in parts)
+        warnings.warn(f"The table's q is of {causes} together.", DataWarning, stacklevel=3)
+    age = age or next((column for column in _TIMES if column in table), "age")
     (ages, widths), rates = table.ages(age), table.numbers(rate)
     if (bad := np.isnan(ages) | (np.isfinite(widths) & (widths != 1))).any():
         raise DataError(f"A standard table needs single ages, but {age!r} is not one in {table.describe_rows(bad)}.")
     if np.isnan(rates).all():
         raise DataError(f"The column {rate!r} holds no rates.")
     rates = rates if q else -np.expm1(-rates)
-    if "duration" not in table:
+    first = _first_duration(table, age, ages.min())
+    if first is not None or "duration" not in table:
         given = ages[~np.isnan(rates)]
         # Published tables leave the rate empty at ages that no one has reached.
         inside = (ages >= given.min()) & (ages <= given.max())
-        return _table(ages[inside], rates[inside], name)
+        if first is not None:
+            return _by_duration(ages[inside] - first, rates[inside], name)
+        return _table(ages[inside] + age_offset(table, age), rates[inside], name)
     codes, levels = table.labels("duration")
     texts = ["" if fold(level).startswith("ult") or level.endswith("+") else level for level in levels]
     durations = as_table({"duration": [*texts, ""]}).numbers("duration")[codes]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.errors import DataError, FitError
+from jaxgrad.files.limits import MAX_GRID_POINTS, require_size
 from jaxgrad.fitting.fit import fit
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.fitting.search.objective import inverse
@@ -52,6 +53,7 @@ def penalized_spline(
             value with the highest marginal likelihood.
         cause: The cause, or list of causes, to count as deaths. The default is all together.
     """
+    require_size("pieces", pieces, MAX_GRID_POINTS, 1)
     if not (isinstance(pieces, int | np.integer) and 1 <= pieces <= _MOST_RATES):
         raise ValueError(f"pieces must be a whole number from 1 to {_MOST_RATES}, not {pieces!r}.")
     data = of_cause(data, cause)[0]

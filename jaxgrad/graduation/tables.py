@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxgrad.covariates.effects import effects, inputs
 from jaxgrad.errors import DataError, DataWarning, ExtrapolationWarning
+from jaxgrad.files.limits import MAX_YEARS, require_size
 from jaxgrad.fitting.fitted import Fit, normal_quantile, observed_ages
 from jaxgrad.graduation.experience import Experience, experience
 from jaxgrad.graduation.improvement import improvement_factors
@@ -23,6 +24,7 @@ from jaxgrad.hazards.graduated.trend import CalendarTrend
 from jaxgrad.hazards.surfaces.lexis import Improved, ImprovedSelect, Lexis
 from jaxgrad.inference.extrapolation import continuation, holds_flat
 from jaxgrad.likelihood.kind import bind
+from jaxgrad.numerics.precision import as_float
 from jaxgrad.observations import INITIAL
 from jaxgrad.quantities.durations import with_durations
 from jaxgrad.quantities.rows import covariate_rows, require_setting
@@ -71,7 +73,7 @@ class Curve:
     def ages(self, given: Any) -> np.ndarray:
         """The ages that were given, or else the whole ages of the data or of the table."""
         if given is not None:
-            ages = np.atleast_1d(np.asarray(given, float))
+            ages = np.atleast_1d(np.asarray(as_float(given)))
             if ages.ndim != 1 or not len(ages) or not np.isfinite(ages).all() or (np.diff(ages) <= 0).any():
                 raise DataError("ages must be increasing numbers, such as range(50, 100).")
             return ages
@@ -245,9 +247,10 @@ def project(
     Returns:
         A row for each `year` and `age`, with `q`, `q_lower` and `q_upper`. A cohort's rows share `year - age`.
     """
-    years = np.atleast_1d(years)
+    years = np.atleast_1d(np.asarray(as_float(years)))
     if not len(years) or (years != np.round(years)).any():
         raise DataError(f"years must be whole calendar years, not {years}.")
+    require_size("The span of years", int(np.ptp(np.append(years, base_year or years[0]))), MAX_YEARS)
     model = graduation.model if isinstance(graduation, Fit) else graduation
     trend = next((node for node in nodes(model) if isinstance(node, CalendarTrend)), None)
     if trend is None and (improvement is None or base_year is None):

@@ -20,9 +20,10 @@ from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.graduated.drawn import Adjusted, DrawnCurve
 from jaxgrad.hazards.graduated.relations import Relation
 from jaxgrad.hazards.graduated.standard import StandardTable
-from jaxgrad.kinds.lives.causes import caution, choose, of_cause
+from jaxgrad.kinds.lives.causes import caution, choose, of_cause, tabulated_cause
 from jaxgrad.likelihood.kind import bind
 from jaxgrad.observations import Observations
+from jaxgrad.observations.counting import tabulated
 
 LEAST_EXPECTED = 5.0
 # The degrees of freedom that go on choosing a standard table, and on each year of age of a drawn curve.
@@ -190,8 +191,9 @@ def model_cause(model: Hazard, cause: Any) -> str | None:
 
 def compared(model: Any, data: Observations, cause: Any) -> tuple[Observations, str | None]:
     """The data to set a model against for a cause, and which of the model's own causes that is."""
+    cause = tabulated_cause(model, data) if cause is None else cause
     if cause is not None and isinstance(model, Hazard) and (name := model_cause(model, cause)):
-        return data, name
+        return of_cause(data, name)[0] if tabulated(data) else data, name
     return of_cause(data, cause)[0], None
 
 

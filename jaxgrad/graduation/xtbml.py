@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxgrad.errors import DataWarning
 from jaxgrad.files import write_atomically
-from jaxgrad.graduation.description import name_of
+from jaxgrad.graduation.description import name_of, scale_of
 from jaxgrad.graduation.life_tables import select_rates, table_ages, yearly_rates
 from jaxgrad.graduation.reading import WRITER
 from jaxgrad.graduation.setting import one_law
@@ -75,6 +75,8 @@ def write_xtbml(
 
     root, name = Element("XTbML"), name or name_of(fit.model)
     causes = f" The decrement is {' or '.join(fit.causes)}." * bool(fit.causes)
+    by_duration = scale_of(fit) not in (None, "age") and select is None
+    meaning = "The first policy year is 1." if by_duration else "The rate at age x is q from x to x + 1."
     about = SubElement(root, "ContentClassification")
     _add(about, "TableIdentity", 0)
     _add(about, "ProviderDomain", "")
@@ -82,14 +84,19 @@ def write_xtbml(
     _add(about, "TableReference", WRITER)
     _add(about, "ContentType", "Unknown", tc="0")
     _add(about, "TableName", name)
-    _add(about, "TableDescription", f"{name}. The rate at age x is q from x to x + 1.{causes}")
+    _add(about, "TableDescription", f"{name}. {meaning}{causes}")
     _add(about, "Comments", fit.message)
     _add(about, "KeyWord", "Aggregate" if select is None else "Select")
     if select is not None:
         values = _table(root, "Select rates, by age at selection.", Age=select.index, Duration=select.columns)
         for age, rates in select.iterrows():
             _rates(SubElement(values, "Axis", t=str(age)), rates)
-    _rates(_table(root, "Rates by age." if select is None else "Ultimate rates.", Age=ultimate.index), ultimate)
+    if by_duration:
+        # The Society's durations are policy years.
+        ultimate.index += scale_of(fit) == "duration"
+        _rates(_table(root, "Rates by policy year.", Duration=ultimate.index), ultimate)
+    else:
+        _rates(_table(root, "Rates by age." if select is None else "Ultimate rates.", Age=ultimate.index), ultimate)
     indent(root)
     # Other characters are written as references, so a reader that assumes its platform's encoding is still right.
     content = b'<?xml version="1.0" encoding="utf-8"?>\n' + tostring(root, encoding="us-ascii") + b"\n"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import equinox as eqx
 
 from jaxgrad.errors import DataError
+from jaxgrad.files.limits import MAX_PARAMETERS, MAX_STATES, require_size
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.decrements import Decrements, require_single
 from jaxgrad.hazards.parts.joined import Sum
@@ -86,6 +87,8 @@ class MultiState(StateModel):
         self._require_sound()
 
     def _require_sound(self) -> None:
+        require_size("The number of states", len({state for move in self.moves for state in move}), MAX_STATES)
+        require_size("The number of moves", len(self.moves), MAX_PARAMETERS)
         if self.clock not in ("forward", "reset"):
             raise ValueError(f'clock must be "forward" or "reset", not {self.clock!r}.')
         if not self.moves or len(set(self.labels)) < len(self.moves):

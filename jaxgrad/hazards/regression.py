@@ -12,7 +12,7 @@ from jaxgrad.hazards import baseline
 from jaxgrad.hazards.base import Hazard, is_origin, nodes, parts, require_hazard
 from jaxgrad.integration.rules.panels import Span
 from jaxgrad.models.modules import Fittable, replace
-from jaxgrad.models.parameters import anonymous, require_names, slots
+from jaxgrad.models.parameters import Slot, anonymous, require_names, slots
 from jaxgrad.numerics.arrays import Times
 from jaxgrad.numerics.precision import Scalar, largest_exponent
 from jaxgrad.observations.sketch import Sketch
@@ -22,6 +22,20 @@ def _gained_knots(before: Hazard, after: Hazard) -> bool:
     """Whether adapting gave some law a scale of time that its parameters cannot change."""
     pairs = zip(nodes(before), nodes(after), strict=False)
     return any(not (parts(old) or old._scale_free or eqx.tree_equal(old, new)) for old, new in pairs)
+
+
+def effect_targets(family: Any) -> list[str]:
+    """What can take an effect: the hazard, the clock, each parameter, and each element of one that is an array."""
+    own = slots(family)
+    return ["ph", "aft", *(slot.key for slot in own), *(name for slot in own for name in _elements(slot))]
+
+
+def _elements(slot: Slot) -> list[str]:
+    return slot.names if slot.shape and slot.labels is None else []
+
+
+def takes_effect(slot: Slot, targets: Sequence[str]) -> bool:
+    return slot.key in targets or not set(targets).isdisjoint(_elements(slot))
 
 
 class _AnyFamily(type(Hazard)):  # type: ignore[misc]
@@ -46,7 +60,8 @@ class Regression(Hazard, metaclass=_AnyFamily):
         family: Any model.
         **effects: `ph` multiplies the hazard by `exp(effect)`. `aft` multiplies lifetimes by `exp(effect)`. The
             name of one of the family's parameters adds the effect to it on its free scale: the log of a positive
-            parameter, the logit of one in the unit interval.
+            parameter, the logit of one in the unit interval. That of an element, as in `**{"coefficients[0]": "x"}`,
+            adds it to that element alone.
     """
 
     family: Hazard = anonymous()
@@ -56,7 +71,7 @@ class Regression(Hazard, metaclass=_AnyFamily):
     def __init__(self, family: Hazard, **effects: Any) -> None:
         require_hazard(family, "Regression's family")
         effects = {target: effect for target, effect in effects.items() if effect is not None}
-        require_names(effects, ["ph", "aft", *(slot.key for slot in slots(family))], "to put an effect on")
+        require_names(effects, effect_targets(family), "to put an effect on")
         if isinstance(family, Regression) and (twice := set(effects) & set(family.targets)):
             raise ValueError(f"There is already an effect on {', '.join(sorted(twice))}.")
         self.family, self.targets = family, tuple(effects)
@@ -77,6 +92,9 @@ class Regression(Hazard, metaclass=_AnyFamily):
             if slot.key in self.targets:
                 effect: Scalar = self._effect(slot.name)
                 leaves[slot.leaf] = slot.constraint.shift(leaves[slot.leaf], effect)
+            if not set(self.targets).isdisjoint(names := _elements(slot)):
+                shifts = jnp.array([self._effect(name) if name in self.targets else 0.0 for name in names])
+                leaves[slot.leaf] = slot.constraint.shift(leaves[slot.leaf], shifts.reshape(slot.shape))
         return jax.tree.unflatten(structure, leaves)
 
     def _settled(self) -> "Regression":

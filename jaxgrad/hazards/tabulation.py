@@ -19,7 +19,7 @@ from jaxgrad.covariates.effects import Column, Effect, effects, resolve
 from jaxgrad.hazards.authoring import is_foreign
 from jaxgrad.hazards.base import Hazard, all_jumps, is_own, nodes, parts, writes
 from jaxgrad.hazards.decrements import Decrements
-from jaxgrad.hazards.regression import Regression
+from jaxgrad.hazards.regression import Regression, takes_effect
 from jaxgrad.integration.rules import expansion, jets, panels, traced_mesh
 from jaxgrad.integration.rules.antiderivative import Antiderivative, Style
 from jaxgrad.integration.rules.panels import Span
@@ -152,7 +152,7 @@ def _leaves(node: Hazard, clocked: bool, rows: int, sizes: Iterator[int]) -> Ite
         values, structure = jax.tree.flatten(node.family)
         for slot in slots(node.family) if set(node.targets) - {"ph", "aft"} else ():
             # An effect on a parameter makes whichever leaf holds that parameter differ by row.
-            values[slot.leaf] = Column(0) if slot.key in node.targets else values[slot.leaf]
+            values[slot.leaf] = Column(0) if takes_effect(slot, node.targets) else values[slot.leaf]
         yield from _leaves(jax.tree.unflatten(structure, values), clocked or "aft" in node.targets, rows, sizes)
     else:
         inner = jax.tree.leaves(node, is_leaf=is_part(node))

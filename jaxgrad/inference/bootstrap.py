@@ -9,6 +9,7 @@ import numpy as np
 from jaxgrad.engine.flat import flatten
 from jaxgrad.engine.units import CLUSTER
 from jaxgrad.errors import DataError, FitError, FitWarning
+from jaxgrad.files.limits import MAX_DRAWS, require_size
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.fitting.groups import Fits
 from jaxgrad.fitting.outcome import Request
@@ -84,6 +85,7 @@ def bootstrap(
             For couples, this and `edges` may be a tuple with a value for each life.
         edges: For "parametric": the times between which events are seen. By default, those of the data.
     """
+    require_size("replicates", replicates, MAX_DRAWS, 1)
     require_fit(fit, any_model=True)
     data = data_of(fit)
     if kind not in ("case", "parametric") or replicates < 2:

@@ -11,7 +11,7 @@ from jaxgrad.fitting.fitted import Fit, observed_ages
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.families.piecewise import PiecewiseConstant
 from jaxgrad.hazards.graduated.closed import closing_of
-from jaxgrad.hazards.surfaces.lexis import Lexis
+from jaxgrad.hazards.surfaces.lexis import Improved, Lexis
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.quantities.evaluation import Quantity
 from jaxgrad.quantities.evaluator import Evaluator
@@ -41,7 +41,7 @@ def _shares(
 ) -> np.ndarray:
     """For some elements, roughly the share of the quantity that is decided outside the data."""
     grid = evaluator.grid.some(elements)
-    first, last = observed_ages(fit) or (0.0, 0.0)
+    first, last = covered_ages(fit) or (0.0, 0.0)
     numbers = {name: value[:, 0] for name, value in grid.numbers.items()}
     start, end = np.broadcast_arrays(*spec.ages(values, **numbers)[:2])
     bounds = np.clip(first, start, end), np.clip(last, start, end)
@@ -62,6 +62,13 @@ def _shares(
     later = dataclasses.replace(grid, numbers={name: value[:, None] for name, value in (numbers | rest).items()})
     late = np.where(end > last, factor * _evaluated(evaluator.like(later), gradient) / values, 0.0)
     return 1 - at_first + np.where(np.isinf(values), 1.0, np.abs(np.nan_to_num(late)))
+
+
+def covered_ages(fit: Fit) -> tuple[float, float] | None:
+    """The range of a fit's data, or of the table that it improves."""
+    if (seen := observed_ages(fit)) is None and isinstance(fit.model, Improved):
+        return float(fit.model.ages[0]), float(fit.model.ages[-1]) + 1
+    return seen
 
 
 def holds_flat(model: Hazard) -> bool:
@@ -88,7 +95,7 @@ def warn_if_extrapolated(fit: Fit, spec: Quantity, evaluator: Evaluator, gradien
         gradient: Whether it gave their gradients too.
         values: One for each element of its grid.
     """
-    if (ages := observed_ages(fit)) is None:
+    if (ages := covered_ages(fit)) is None:
         return
     kind = kind_of(fit.model)
     if not kind.reads_ages(fit.model, {key: matrix[0] for key, matrix in evaluator.grid.inputs.items()}):

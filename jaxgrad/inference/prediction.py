@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError, FitWarning
+from jaxgrad.files.limits import MAX_DRAWN_FIGURES, MAX_DRAWS, require_size
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.fitting.holding import freedom, holding, usual_free
 from jaxgrad.inference.bootstrap import Bootstrap
@@ -41,6 +42,7 @@ class Prediction(NamedTuple):
 
 
 def _normal_draws(fit: Fit, draws: int, seed: int) -> np.ndarray:
+    require_size("draws", draws, MAX_DRAWS, 2)
     deviation = np.sqrt(np.abs(fit.free_covariance.diagonal()))
     scale = np.where(deviation > 0, deviation, 1.0)
     correlation = fit.free_covariance / np.outer(scale, scale)
@@ -66,8 +68,9 @@ def _by_draws(
         points = _normal_draws(fit, draws, seed)
     else:
         raise ValueError(f'method must be "delta", "simulation" or the result of bootstrap, not {method!r}.')
-    drawn = np.stack([values(point) for point in points])
     value = values(fit.free)
+    require_size("The number of draws times values", len(points) * np.size(value), MAX_DRAWN_FIGURES)
+    drawn = np.stack([values(point) for point in points])
     invalid = (np.isnan(drawn) & ~np.isnan(value)).reshape(len(drawn), -1).any(axis=1)
     if invalid.any() and invalid.sum() < len(drawn) - 1:
         message = f"{invalid.sum():,} of {len(drawn):,} draws gave no valid law, and are left out."

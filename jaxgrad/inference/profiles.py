@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxgrad.errors import DataError, FitError
+from jaxgrad.files.limits import MAX_GRID_POINTS, require_size
 from jaxgrad.fitting.fitted import Fit, normal_quantile, own_scales
 from jaxgrad.fitting.search.bends.scanning import Point, Scan
 from jaxgrad.hazards.base import Hazard
@@ -233,6 +234,7 @@ def contours(
         x: The values of `first`, instead.
         y: The values of `second`, instead.
     """
+    require_size("points", points, MAX_GRID_POINTS, 2)
     if first == second:
         raise DataError("Contours need two different parameters.")
     require_fit(fit, any_model=True)

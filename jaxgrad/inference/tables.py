@@ -11,6 +11,7 @@ from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.families.piecewise import increasing
 from jaxgrad.inference.prediction import predict
 from jaxgrad.inference.refitting import with_estimates
+from jaxgrad.numerics.precision import as_float
 from jaxgrad.quantities.evaluator import HOST_ELEMENTS, HOST_SLOPES
 from jaxgrad.quantities.history import life_rows
 
@@ -20,7 +21,7 @@ class _Columns:
 
     def __init__(self, fit: Fit | Hazard, ages: Any, covariates: Any, level: float) -> None:
         fit = with_estimates(fit)
-        self.ages = increasing(np.atleast_1d(np.asarray(ages, dtype=float)), "ages")
+        self.ages = increasing(np.atleast_1d(as_float(ages)), "ages")
         if not len(self.ages) or (covariates is not None and len(life_rows(covariates)) != 1):
             raise DataError("A table needs one or more ages, and is for one row of covariates.")
         gaps = np.diff(self.ages)

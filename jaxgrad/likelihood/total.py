@@ -9,6 +9,7 @@ from jaxgrad.engine.packed import UNRESOLVED_TOLERANCE
 from jaxgrad.engine.placement import CORES
 from jaxgrad.engine.units import Units, on_host
 from jaxgrad.errors import FitWarning
+from jaxgrad.files.limits import MAX_STEPS, require_size
 from jaxgrad.integration.meshes.meshing import Panels
 from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.models.modules import Fittable
@@ -39,6 +40,8 @@ def pointwise_log_likelihood(model: Fittable, data: Units, *, panels: Panels = N
     model, data = bind(model, data)
     require_single_values(model)
     if tracing():
+        if isinstance(panels, int):
+            require_size("panels", panels, MAX_STEPS, 1)
         return kind_of(model).traced(model, data, panels)
     flat = flatten(model)
     data = on_host(data)

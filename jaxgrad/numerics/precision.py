@@ -34,6 +34,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # Known not to be tracers, without the slow test of an abstract class.
+# A range of ages or times takes no memory until it is made an array.
+_LONGEST_RANGE = 100_000_000
 _PLAIN = frozenset({np.ndarray, np.float64, np.bool_, float, int, type(None)})
 
 
@@ -59,6 +61,8 @@ def as_float(value: np.ndarray | float) -> np.ndarray: ...
 def as_float(value: object) -> Array: ...
 def as_float(value: Any) -> Array:
     """A float64 NumPy array, or a floating tracer."""
+    if type(value) is range and len(value) > _LONGEST_RANGE:
+        raise ValueError(f"{value} has {len(value):,} points, and the limit is {_LONGEST_RANGE:,}.")
     if type(value) not in _PLAIN and is_traced(*jax.tree.leaves(value)):
         value = jnp.asarray(value)
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)

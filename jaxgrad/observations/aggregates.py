@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files import Table, as_table
+from jaxgrad.files.options import option
 from jaxgrad.numerics.precision import Array, as_float, is_traced, namespace
 from jaxgrad.observations.arguments import Arguments, Column, Invalid, label
 from jaxgrad.observations.rows import CENTRAL, INITIAL, Observations, in_bands
@@ -98,7 +99,7 @@ def exposures(
     central: Column = None,
     initial: Column = None,
     variance_ratio: Column = None,
-    age_definition: Literal["last", "nearest", "next"] = "last",
+    age_definition: Literal["last", "nearest", "next"] | None = None,
     width: Column = None,
     covariates: Any = None,
     invalid: Invalid = "raise",
@@ -118,17 +119,17 @@ def exposures(
         initial: The lives at risk from the start of the year. Deaths are then binomial.
         variance_ratio: How many times its Poisson or binomial value the variance of the deaths is. The default is 1,
             or in a table from `exposure_table` the ratio that stands beside those deaths.
-        age_definition: Whether `age` is that last, nearest or next birthday.
+        age_definition: Whether `age` is that last, nearest or next birthday. The default is what the table's column
+            `age_definition` says, or else last.
         width: The years that each row spans, where the ages do not say.
         covariates: A matrix, or column names, for `Linear` and module effects. Formulas use the table.
         invalid: "drop" leaves out invalid rows, with a warning that counts them, instead of raising `DataError`.
     """
     if (central is None) == (initial is None):
         raise DataError("Give the exposure as one of 'central' (years lived) and 'initial' (lives at risk).")
-    if age_definition not in AGE_OFFSETS:
-        raise DataError(f"age_definition must be one of {', '.join(AGE_OFFSETS)}, not {age_definition!r}.")
     labels, columns = _by_cause(deaths)
     table = None if table is None else as_table(table)
+    offset = age_offset(table, age, age_definition)
     _warn_of_mixed_bases(table, [*columns.values(), central if initial is None else initial])
     if variance_ratio is None:
         # In a table of the user's own, a column of that name is theirs to pass or to leave.
@@ -152,7 +153,7 @@ def exposures(
     if ratio is not None:
         given.forbid(ratio == 0, "{variance_ratio} is zero", "variance_ratio")
 
-    start = ages + AGE_OFFSETS[age_definition]
+    start = ages + offset
     if not is_traced(span) and np.isinf(span).any():
         start, span = start + _open_shift(ages, span, total, exposure), np.where(np.isinf(span), 1.0, span)
     # Age 0 nearest birthday is half a year long: nobody is exposed before birth.
@@ -172,6 +173,19 @@ def _name(values: Column) -> str:
     """The name of a column, whether it is given by name or as a frame's series; empty for an array."""
     name = values if isinstance(values, str) else getattr(values, "name", "")
     return name.casefold() if isinstance(name, str) else ""
+
+
+def age_offset(table: Table | None, age: Column, definition: str | None = None) -> float:
+    """Where each year of age begins, by the caller's definition or by that which `exposure_table` wrote beside it."""
+    is_stated = table is not None and "age_definition" in table and _name(age) not in ("duration", "policy_year")
+    stated = {level.casefold() for level in table.labels("age_definition").levels} if table and is_stated else set()
+    if len(stated | ({definition} - {None})) > 1:
+        other = f", and {option('age_definition')} says {definition}" * bool(definition)
+        raise DataError(f"The column 'age_definition' says {' and '.join(sorted(stated))}{other}. Keep to one.")
+    definition = definition or next(iter(stated), "last")
+    if definition not in AGE_OFFSETS:
+        raise DataError(f"age_definition must be one of {', '.join(AGE_OFFSETS)}, not {definition!r}.")
+    return AGE_OFFSETS[definition]
 
 
 def ratio_beside(table: Table | None, *deaths: Column) -> str | None:

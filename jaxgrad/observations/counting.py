@@ -8,17 +8,18 @@ from jaxgrad.observations.rows import LIVES, Observations, column
 JOINED = "\N{NO-BREAK SPACE}+\N{NO-BREAK SPACE}"
 
 
-def _holds(data: Observations, name: str, values: np.ndarray) -> bool:
+def holds(data: Observations, name: str, values: np.ndarray) -> bool:
+    """Whether the data's table has a column of this name, with these values."""
     table = data.table
     return table is not None and name in table and table.is_numeric(name) and np.allclose(table.numbers(name), values)
 
 
 def by_amounts(data: Observations) -> bool:
     """Whether these are the exposures by amounts of a table from `exposure_table`."""
-    if data.exposure is None or _holds(data, "central", data.exposure):
+    if data.exposure is None or holds(data, "central", data.exposure):
         return False
     names = () if data.table is None else data.table.names
-    return any(_holds(data, name, data.exposure) for name in names if name.startswith(("amount_cent", "amount_init")))
+    return any(holds(data, name, data.exposure) for name in names if name.startswith(("amount_cent", "amount_init")))
 
 
 def tabulated(data: Observations) -> dict[str, np.ndarray]:

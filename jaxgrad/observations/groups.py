@@ -1,5 +1,6 @@
 """Numbering the groups that some columns divide the rows into."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -36,3 +37,17 @@ def varies(values: ArrayT, codes: ArrayT) -> ArrayT:
     own = np.zeros(codes.max() + 1, values.dtype)
     own[codes] = values
     return values != own[codes]
+
+
+def with_values(data: Any, names: Iterable[Any]) -> Any:
+    """The units less those that lack a value in one of these columns, with a warning that counts them."""
+    table, bad, reasons = data.table, np.zeros(len(data), bool), []
+    for name in dict.fromkeys(name for name in names if isinstance(name, str) and name in (table or ())):
+        if table.is_date(name):
+            lacking = np.isnat(table.dates(name))
+        else:
+            lacking = ~np.isfinite(table.numbers(name)) if table.is_numeric(name) else table.labels(name).codes < 0
+        if lacking.any():
+            bad |= lacking
+            reasons.append(f"{name!r} is missing in {table.describe_rows(lacking)}")
+    return data.without(bad, reasons) if reasons else data

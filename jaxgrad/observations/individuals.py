@@ -1,11 +1,14 @@
 """Constructors for data with a row for each life, or for each spell of one: `lifetimes` and `intervals`."""
 
+import difflib
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxgrad.errors import DataError
+from jaxgrad.errors import DataError, DataWarning
+from jaxgrad.files import Table
 from jaxgrad.files.limits import MAX_LEVELS
 from jaxgrad.files.table import listing
 from jaxgrad.numerics.precision import Array, is_traced
@@ -68,7 +71,9 @@ def lifetimes(
     given.require_finite("exit")
     given.forbid(end < start, "{exit} is before {entry}", "entry", "exit")
 
-    codes, labels = _without(*_causes(given, causes), censored, applies=event is None)
+    codes, labels = _causes(given, causes)
+    if event is None:
+        codes, labels = _without(given, codes, labels, censored)
     if event is not None:
         happened = _events(given, event_value)
     else:
@@ -153,13 +158,33 @@ def _causes(given: Arguments[Array], causes: Sequence[Any] | None) -> tuple[Arra
     return codes, levels
 
 
-def _without(codes: Array, labels: tuple[str, ...], censored: Any, applies: bool) -> tuple[Array, tuple[str, ...]]:
+def is_label(table: Table, column: str, name: str) -> bool:
+    """Whether a label that no row has may yet be meant, as in a section where nobody died.
+
+    It is if rows that were left out have it. Otherwise it is unless it looks like a slip, and there is a warning.
+    """
+    cells = table._column(column).cells
+    known = {text.casefold(): text for text in (() if cells is None else cells.texts) if text}
+    if name.casefold() in known:
+        return True
+    if cells is None or difflib.get_close_matches(name.casefold(), known, cutoff=0.6):
+        return False
+    warnings.warn(
+        f"No row has the {column!r} {name!r}. Its labels are {listing(list(known.values()))}.",
+        DataWarning,
+        stacklevel=4,
+    )
+    return True
+
+
+def _without(
+    given: Arguments[Array], codes: Array, labels: tuple[str, ...], censored: Any
+) -> tuple[Array, tuple[str, ...]]:
     """Make the labels that mean no event into empty causes."""
-    if not applies:
-        return codes, labels
     named = ["censored"] if censored is None else censored if isinstance(censored, list | tuple | set) else [censored]
     wanted = {label(name).strip().casefold() for name in named}
-    if censored is not None and not wanted & {name.casefold() for name in labels}:
+    is_absent = censored is not None and not wanted & {name.casefold() for name in labels}
+    if is_absent and (given.traced or not any(is_label(*given.source("cause"), label(name)) for name in named)):
         raise DataError(f"censored={censored!r} is not among the labels of 'cause': {', '.join(labels[:30])}.")
     return _recode(codes, labels, [name for name in labels if name.casefold() not in wanted])
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgrad.errors import DataError
 from jaxgrad.files.limits import MAX_RESULT_FIGURES
+from jaxgrad.numerics.precision import as_float
 from jaxgrad.observations.combining import combine
 from jaxgrad.observations.histories import course
 from jaxgrad.observations.rows import (
@@ -141,7 +142,7 @@ def split(data: Observations, at: Any, *, name: str = "piece") -> Observations:
         for own in columns:
             data = with_times(data, functools.partial(at_edge, edges=own))
     else:
-        shared = np.unique(tidied(np.asarray(cuts, dtype=float)))
+        shared = np.unique(tidied(np.asarray(as_float(cuts))))
         if not cuts or np.isnan(shared).any():
             raise DataError("'at' must hold one or more times, none of them missing.")
         times = np.broadcast_to(shared, (n, len(shared)))

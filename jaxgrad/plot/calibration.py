@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxgrad import crude
 from jaxgrad.errors import DataWarning
+from jaxgrad.files.limits import MAX_GRID_POINTS, require_size
 from jaxgrad.numerics.precision import float64
 from jaxgrad.observations import Observations, lifetimes
 from jaxgrad.plot.canvas import axes, finish
@@ -42,6 +43,7 @@ def calibration(
     The lives are put into `groups` of about equal size by their predictions. Each has its product-limit estimate and
     an interval at this `level`. The other arguments are those of `jaxgrad.brier_score`.
     """
+    require_size("groups", groups, MAX_GRID_POINTS, 1)
     if np.ndim(time) or not (isinstance(groups, int | np.integer) and groups > 0):
         raise ValueError(f"calibration takes one time and a positive whole number of groups, not {time} and {groups}.")
     with float64():

@@ -10,6 +10,7 @@ from jaxgrad.covariates.effects import Column, effects
 from jaxgrad.engine.flat import flatten
 from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.fitting.fitted import Fit, counted_causes, observed_ages
+from jaxgrad.graduation.description import scale_of
 from jaxgrad.graduation.improvement import improvement_factors
 from jaxgrad.graduation.rates import Sloped, model_rates
 from jaxgrad.graduation.tables import Curve
@@ -171,6 +172,8 @@ def _improved(graduation: Fit | Hazard, year: int, improvement: Any, base_year: 
         ages = model.ages[model.ages >= curve.first_age] if model.by_cohort else model.ages
     selection = selection_of(model)
     law = at_duration(model, selection.durations[-1]) if selection and selection.reads_durations else model
+    if scale_of(graduation) in ("duration", "policy_year"):
+        raise DataError("An improvement is by age, and these rates are by duration.")
     if base_year is None or effects(law):
         raise TypeError("With an improvement, give a graduation that has no covariates, and its base_year.")
     if not base_year <= year <= base_year + _MOST_YEARS:

@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxgrad.errors import DataError, FitError
 
@@ -41,7 +42,7 @@ def arima(effects: np.ndarray, order: tuple[int, int, int], ahead: int) -> Futur
         raise DataError(f"There are only {len(effects)} cohorts with an effect, which is too few for this ARIMA.")
     # In units of a typical step, which the library's optimizer needs.
     unit, trend = np.diff(effects).std(), "t" if order[1] else "c"
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), threadpool_limits(1, "blas"):
         fit = ARIMA(effects / unit, order=order, trend=trend).fit(cov_type="oim", method_kwargs={"maxiter": 500})
         if not fit.mle_retvals["converged"] or not np.isfinite(fit.cov_params()).all():
             raise FitError(f"The ARIMA{order} for the cohorts did not converge. Give a simpler cohort_order.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrad.errors import DataError
+from jaxgrad.files.limits import MAX_DRAWN_FIGURES, MAX_STEPS, require_size
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.modules import Fittable
 from jaxgrad.numerics.precision import float64, tracing
@@ -50,6 +51,12 @@ def simulate(
             `DataError`, or under a transformation has a count of NaN. By default 10,000; but 64 under a
             transformation if a state that can be entered again is exactly timed, since each entry needs a row.
     """
+    if n is not None:
+        require_size("The number of lives", n, MAX_DRAWN_FIGURES)
+        if isinstance(visits, range) or (isinstance(visits, np.ndarray) and visits.ndim == 1):
+            require_size("The number of lives times visits", n * len(visits), MAX_DRAWN_FIGURES)
+    if max_moves is not None:
+        require_size("max_moves", max_moves, MAX_STEPS)
     kind = kind_of(model)
     kind.require("simulate")
     options = {"entry": entry, "withdrawal": withdrawal, "horizon": horizon, "edges": edges, "covariates": covariates}

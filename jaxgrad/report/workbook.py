@@ -108,6 +108,7 @@ def _evidence(origin: Any, tests: GraduationTests | None) -> list[Sheet]:
     sheets = []
     if tests is not None:
         frame = tests.summary().rename(index=lambda name: name.replace("_", " ")).reset_index()
+        frame = frame.rename(columns={"meaning": "what a failure would mean"})
         sheets.append(_sheet("Tests", frame, {"statistic": _VALUE, "degrees_of_freedom": "0.0", "p_value": _VALUE}))
     if isinstance(origin, Graduation):
         frame = origin.candidates

@@ -15,6 +15,7 @@ from jaxgrad.files import write_atomically
 from jaxgrad.fitting.fitted import MAXIMA, Fit, counted_causes, observed_ages
 from jaxgrad.inference.comparison import data_fingerprint
 from jaxgrad.models.modules import require_fittable
+from jaxgrad.observations.scales import TIME_SCALES
 from jaxgrad.saving.codec import Decoder, Encoder
 from jaxgrad.saving.shapes import require_types, require_working
 
@@ -36,6 +37,8 @@ def _encoded(fit: Fit, encode: Encoder) -> dict[str, Any]:
     content["free_covariance"] = encode(fit.free_covariance) if fit.status in MAXIMA else None
     if causes := counted_causes(fit):
         content["causes"] = encode(causes)
+    if fit._scale is not None:
+        content["scale"] = fit._scale
     ages = observed_ages(fit)
     return content | {"fingerprint": data_fingerprint(fit)} | ({} if ages is None else {"ages": encode(ages)})
 
@@ -94,6 +97,9 @@ def _decoded(content: dict[str, Any], decode: Decoder) -> Fit:
     if fields["free"].shape != (len(names),) or fields["free_covariance"].shape != (len(names),) * 2:
         raise ValueError("its arrays do not fit its parameters")
     fields["_causes"] = decode(content["causes"]) if "causes" in content else ()
+    fields["_scale"] = content.get("scale")
+    if fields["_scale"] not in (None, *TIME_SCALES):
+        raise ValueError("it names no known scale of time")
     fit = Fit(**fields, penalty=None, data=None, _fingerprint=content["fingerprint"], _ages=decode(content.get("ages")))
     require_types(fit)
     named = {*fit.boundary, *fit.fixed, *(name for group in fit.tied for name in group)}

@@ -20,7 +20,7 @@ from jaxgrad.hazards.base import Hazard, integrates
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.multistate import MultiState, StateModel, StateRegression
 from jaxgrad.hazards.partial import Steps, baselines
-from jaxgrad.hazards.regression import Regression
+from jaxgrad.hazards.regression import Regression, effect_targets
 from jaxgrad.models.parameters import slots
 from jaxgrad.numerics.precision import Array, float64
 
@@ -93,7 +93,7 @@ def _require_law(law: Hazard) -> None:
 
 
 def _require_effects(model: Regression | StateRegression) -> None:
-    aimed = {"ph", "aft", *(slot.key for slot in slots(model.family))} >= set(model.targets)
+    aimed = set(effect_targets(model.family)) >= set(model.targets)
     if not aimed or len(model.effects) != len(model.targets) or any(isinstance(e, str) for e in model.effects):
         raise ValueError("a Regression's effects do not match their targets")
 

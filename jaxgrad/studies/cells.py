@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxgrad.crude.clocks import SCALES
-from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
 from jaxgrad.crude.spells import arguments_beside, check_size
 from jaxgrad.crude.tables import group_codes, group_values
 from jaxgrad.crude.time_lived import classes
@@ -15,6 +14,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.files import Table, as_table
 from jaxgrad.observations import Observations
 from jaxgrad.observations.rows import source_table
+from jaxgrad.observations.scales import BIRTH, ISSUE, ORIGIN
 from jaxgrad.studies.bands import Bands, read_bands
 
 # The periods that count from 1 at issue, with the months in each.

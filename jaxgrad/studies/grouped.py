@@ -19,7 +19,7 @@ from jaxgrad.observations.rows import column, source_table
 from jaxgrad.studies.bands import Bands
 from jaxgrad.studies.cells import Terms
 from jaxgrad.studies.reach import fit_notes, reach_of
-from jaxgrad.studies.standards import model_of, table_of, years_needed
+from jaxgrad.studies.standards import model_of, span_of, years_needed
 
 # No column of the data has such a name.
 _DURATION = "#duration"
@@ -38,9 +38,8 @@ def _durations(data: Observations, selection: Selection) -> np.ndarray | None:
 def _rates(found: Experience, model: Hazard, rows: np.ndarray, cause: str | None) -> np.ndarray:
     """The model's rate for some rows: NaN for those that its table does not span."""
     start, end, rates = found.cells["start"][rows], found.cells["end"][rows], np.full(len(rows), np.nan)
-    table = table_of(model)
-    low, high = (-np.inf, np.inf) if table is None else (table.ages[0] - 1e-9, table.ages[-1] + 1 + 1e-9)
-    if (inside := (start >= low) & (end <= high)).any():
+    low, high = span_of(model) or (-np.inf, np.inf)
+    if (inside := (start >= low - 1e-9) & (end <= high + 1e-9)).any():
         rates[inside] = found.rates(model, start[inside], end[inside], rows[inside], cause).values
     return rates
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxgrad.covariates import effects
 from jaxgrad.crude.clocks import Clock, clock_for, on_scale, own_scale, policy_clock
-from jaxgrad.crude.dated import BIRTH, ISSUE, ORIGIN
 from jaxgrad.crude.spells import Spells, read_spells, refuse
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
@@ -22,6 +21,7 @@ from jaxgrad.observations import Observations
 from jaxgrad.observations.aggregates import AGE_OFFSETS
 from jaxgrad.observations.arguments import Column
 from jaxgrad.observations.rows import column, source_table, unlinked
+from jaxgrad.observations.scales import BIRTH, ISSUE, ORIGIN
 from jaxgrad.studies.cells import POLICY_PERIODS, TIME_SCALES, Terms, own_columns
 from jaxgrad.studies.pieces import Pieces, cut
 from jaxgrad.studies.reach import (
@@ -33,7 +33,16 @@ from jaxgrad.studies.reach import (
     require_years,
 )
 from jaxgrad.studies.select import YearlyHazards
-from jaxgrad.studies.standards import adds_age, by_age, model_of, table_of, variables, years_needed
+from jaxgrad.studies.standards import (
+    adds_age,
+    by_age,
+    calendar_columns,
+    model_of,
+    span_of,
+    table_of,
+    variables,
+    years_needed,
+)
 
 # The clock of the standard's own years, and the column of its durations. No time scale or column has such a name.
 _RATE, _SELECT = "#rate", "#select"
@@ -99,11 +108,12 @@ def _selecting(model: Hazard, data: Observations, timing: Timing) -> tuple[Hazar
     return model, {}, selection_notes(model, data)
 
 
-def _time_variables(model: Hazard, data: Observations) -> Supplied:
-    """The model's variables that the records lack, all of which must be time scales."""
-    found = {}
+def _time_variables(model: Hazard, data: Observations, timing: Timing) -> Supplied:
+    """The model's variables that time scales supply: those that the records lack, and the year of a surface."""
+    knows_years = (ORIGIN in source_table(data) or timing.birth is not None) and not data.histories
+    found = {name: ("year", 0.0) for name in calendar_columns(model) if knows_years}
     for name in variables(model):
-        if name != _SELECT and name not in source_table(data):
+        if name not in (_SELECT, *found) and name not in source_table(data):
             if (scale := name.casefold()) in TIME_SCALES:
                 found[name] = scale, float(scale in POLICY_PERIODS)
             elif data.table is not None:
@@ -129,7 +139,11 @@ def _of_model(model: Hazard, data: Observations, causes: Sequence[str], supplied
     def accrued(pieces: Pieces, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         law, rows = model, data[pieces.row].replace(entry=start, lower=end)
         if supplied:
-            table = source_table(rows).with_columns(_read(pieces, supplied))
+            table = source_table(rows)
+            read = {
+                table.find(name) if name in table else name: times for name, times in _read(pieces, supplied).items()
+            }
+            table = table.with_columns(read)
             law, rows = bind(model, rows.replace(table=table))
         return np.sum([actual_and_expected(law, rows, name)[1] for name in ([None] if whole else causes)], axis=0)
 
@@ -157,7 +171,10 @@ def _variable_notes(model: Hazard, data: Observations, supplied: Supplied) -> li
         f"The model reads {name!r} from the records' own column, which does not change as time passes. If it was "
         f"fitted to a table by {name.casefold()}, rename that column."
         for name in variables(model)
-        if name.casefold() in TIME_SCALES and name.casefold() != "age" and name in source_table(data)
+        if name.casefold() in TIME_SCALES
+        and name.casefold() != "age"
+        and name not in supplied
+        and name in source_table(data)
     ]
 
 
@@ -190,7 +207,7 @@ def life_terms(
     model, initial, dated = model_of(standard), timing.exposure == "initial", ORIGIN in source_table(data)
     if initial and (short := [name for name in scales if POLICY_PERIODS.get(name, 12) < 12]):
         raise DataError(f"Initial exposure is for whole years, and would distort a study by {short[0]}. Use central.")
-    scale, table = _scale(data, model, timing), table_of(model)
+    scale, span = _scale(data, model, timing), span_of(model)
     if dated:
         data = on_scale(data, scale)
     elif scale == "duration" and timing.issue is None:
@@ -198,15 +215,15 @@ def life_terms(
     spells = read_spells(data, "A study", cause=cause)
     # Without dates the times stay ages, and a standard by duration reads them less the age at issue.
     rate = _clock(data, "duration", timing) if scale == "duration" and not dated else Clock(0.0)
-    rate = rate._replace(offset=0.0 if table is None else float(table.ages[0] % 1))
+    rate = rate._replace(offset=0.0 if span is None else span[0] % 1)
     shift = np.broadcast_to(rate.shift, len(data))
 
     if yearly := [name for name in scales if name not in ("age", "duration")] + ["initial exposure"] * initial:
         require_years(spells.exit[spells.mass > 0], f"A study by {yearly[0]}")
     model, supplied, notes = _selecting(model, data, timing)
-    supplied = {**supplied, **_time_variables(model, data)}
+    supplied = {**supplied, **_time_variables(model, data, timing)}
     clocks = {name: _clock(data, name, timing) for name in (*scales, *(each for each, _ in supplied.values()))}
-    clocks |= {_RATE: rate} if table is not None or initial else {}
+    clocks |= {_RATE: rate} if span is not None or initial else {}
     if isinstance(model, StandardTable):
         accrued = _of_table(model, _SELECT in supplied)
     else:
@@ -226,6 +243,8 @@ def life_terms(
         else:
             exposure = end - start
             expected = variance = accrued(pieces, start, end)
+        if span is not None and table_of(model) is None:
+            expected = np.where((age < span[0]) | (age >= span[1]), np.nan, expected)
         times = {name: pieces.years[name] + (name in POLICY_PERIODS) for name in scales}
         mass, read = spells.mass[row], _read(pieces, supplied)
         years = years_needed(model, start, lambda name: read[name] if name in read else own.numbers(name)[row])

@@ -7,10 +7,9 @@ import numpy as np
 from jaxgrad.crude.dated import LONGEST_LIFE
 from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
-from jaxgrad.fitting.fitted import Fit, observed_ages
+from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.surfaces.lexis import Improved
-from jaxgrad.inference.extrapolation import MATERIAL, continuation
+from jaxgrad.inference.extrapolation import MATERIAL, continuation, covered_ages
 
 # Times that pass this are more likely ages than durations, and those from 0 that do not are more likely durations.
 _OLD = 60
@@ -34,8 +33,7 @@ def reach_of(standard: Any, start: np.ndarray, end: np.ndarray, exposure: np.nda
     """None unless the standard is a fit that knows the range of its data, or of the table that it improves."""
     if not isinstance(standard, Fit):
         return None
-    if (seen := observed_ages(standard)) is None and isinstance(model := standard.model, Improved):
-        seen = float(model.ages[0]), float(model.ages[-1]) + 1
+    seen = covered_ages(standard)
     if seen is None or not (lived := exposure > 0).any():
         return None
     start, end, exposure = start[lived], end[lived], exposure[lived]
@@ -50,7 +48,7 @@ def require_fit_in_years(reach: Reach, scale: str) -> None:
 
 
 def require_same_scale(reach: Reach, scale: str) -> None:
-    """A fit does not say what its times measure, so refuse to guess where its range suggests something else."""
+    """For a fit that does not say what its times measure: refuse to guess where its range suggests something else."""
     (first, last), high = reach.fitted, reach.studied[1]
     other = last > max(_OLD, 1.5 * high) if scale == "duration" else first == 0 and last < _OLD < high
     if other or reach.beyond > 0.5:

@@ -8,16 +8,20 @@ import numpy as np
 
 from jaxgrad.covariates.effects import Column, effects, read_variables
 from jaxgrad.errors import DataError
+from jaxgrad.files.options import option
 from jaxgrad.fitting.fitted import MAXIMA, Fit
+from jaxgrad.graduation.description import scale_of
+from jaxgrad.graduation.ends import last_age
 from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.graduated.closed import Closed, closing_of
 from jaxgrad.hazards.graduated.select import selection_of
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
+from jaxgrad.hazards.graduated.trend import CalendarTrend
 from jaxgrad.hazards.partial import FineGray
 from jaxgrad.hazards.parts.given import RelativeSurvival
 from jaxgrad.hazards.parts.shared import SharedFrailty
-from jaxgrad.hazards.surfaces.lexis import Lexis, by_calendar
+from jaxgrad.hazards.surfaces.lexis import Improved, Lexis, by_calendar
 from jaxgrad.hazards.surfaces.terms import Surface
 from jaxgrad.kinds.lives.causes import choose
 from jaxgrad.models.modules import describe, replace
@@ -68,6 +72,36 @@ def by_age(model: Hazard) -> bool:
     """Whether a model is a table by age, or rests on one, even if that was closed."""
     closed = closing_of(model)
     return selection_of(model) is not None or table_of(model if closed is None else closed.base) is not None
+
+
+def scale_asked(standard: Any, asked: str | None) -> str | None:
+    """The scale that was asked for, or else the standard's own if it knows it."""
+    own = scale_of(standard)
+    if own == "policy_year":
+        raise DataError(
+            "The standard was fitted to policy years, which count from 1, and a study counts time from 0. Fit it to "
+            "completed years, in a column called duration."
+        )
+    if asked and own and asked != own:
+        raise DataError(f"The standard is by {own}, and not by {asked}. Leave out {option('scale')}.")
+    return asked or own
+
+
+def span_of(model: Hazard) -> tuple[float, float] | None:
+    """The exact ages between which a table has rates. The law of an improved one would repeat those at its ends."""
+    if (table := table_of(model)) is not None:
+        return float(table.ages[0]), float(table.ages[-1]) + 1
+    closed = closing_of(model)
+    if isinstance(improved := model if closed is None else closed.base, Improved):
+        return float(improved.ages[0]), last_age(model)[0]
+    return None
+
+
+def calendar_columns(model: Hazard) -> list[str]:
+    """The columns that a model reads as the calendar year being lived."""
+    years = [node.year for node in nodes(model) if by_calendar(node) and not node.by_cohort]
+    years += [node.column for node in nodes(model) if isinstance(node, CalendarTrend) and not node.from_birth]
+    return [str(year.source) for year in years if isinstance(year, Column)]
 
 
 def surface_of(model: Hazard) -> Lexis | None:
@@ -154,6 +188,8 @@ def shortfall(model: Hazard, scale: str, ages: np.ndarray, years: np.ndarray) ->
 def _coverage(model: Hazard) -> str:
     """What ages a standard has rates for, as the end of a sentence."""
     if (table := table_of(model)) is None:
+        if (span := span_of(model)) is not None and selection_of(model) is None:
+            return f"it has rates from the exact age {span[0]:g} to {span[1]:g}"
         given = f", for those values of {', '.join(variables(model))}" * bool(variables(model))
         select = ", or it has no select rate at those durations" * (selection_of(model) is not None)
         return f"its hazard is negative, infinite or undefined there{given}{select}"

@@ -11,19 +11,21 @@ from jaxgrad.crude.confidence import tail_of
 from jaxgrad.crude.spells import arguments_beside
 from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files.options import option
-from jaxgrad.graduation.description import basis_of
+from jaxgrad.graduation.description import basis_of, scale_of
 from jaxgrad.graduation.testing import compared
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.kinds.lives.causes import tabulated_cause
 from jaxgrad.numerics.precision import float64
 from jaxgrad.observations import INITIAL, LIVES, Observations
 from jaxgrad.observations.aggregates import AGE_OFFSETS
 from jaxgrad.observations.arguments import Column
 from jaxgrad.observations.rows import column, describe_rows, require_observations
+from jaxgrad.observations.scales import stated_scale
 from jaxgrad.studies.cells import SUMS, TIME_SCALES, Cells, Terms
 from jaxgrad.studies.grouped import grouped_terms, refuse_for_lives
 from jaxgrad.studies.lives import Timing, life_terms
 from jaxgrad.studies.ratios import AMOUNTS, FIGURES, METHODS, Settings, with_figures
-from jaxgrad.studies.standards import causes_of, model_of, name_of, shortfall
+from jaxgrad.studies.standards import causes_of, model_of, name_of, scale_asked, shortfall
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "credibility": (None, *METHODS),
@@ -71,7 +73,8 @@ def experience_study(
         tolerance: For limited fluctuation, the relative error within which a fully credible ratio lies, with
             probability `level`.
         exposure: With "initial", lives expect the standard's q times their initial exposure. The default is "central".
-        scale: What the standard's times measure. The default is "age" for a table, and otherwise the data's own.
+        scale: What the standard's times measure. The default is what it says itself; failing that, "age" for a table
+            and otherwise the data's own.
         outside: "drop" leaves out the time and events at ages for which the standard has no rate, with a warning that
             counts them, instead of raising `DataError`.
         age_definition: Whether the ages in `by` are those last, nearest or next birthday. It changes no total.
@@ -96,16 +99,18 @@ def experience_study(
         age_definition=age_definition,
     )
     model, kinds, basis = model_of(standard), column(data, "kind"), basis_of(data)
+    cause = tabulated_cause(standard, data) if cause is None else cause
     causes, notes = causes_of(standard, data, cause)
     with float64():
         if (kinds == LIVES).all():
             cells = _cells(data, by, bands, TIME_SCALES)
-            timing = Timing(scale, exposure or "central", age_definition, birth, issue)
+            timing = Timing(scale_asked(standard, scale), exposure or "central", age_definition, birth, issue)
             terms, time, more = life_terms(data, standard, cells.scales, cause, causes, timing)
         else:
             definition = None if age_definition == "last" else age_definition
             refuse_for_lives(amount=amount, exposure=exposure, age_definition=definition, birth=birth, issue=issue)
-            (data, own), time = compared(model, data, cause), scale or "age"
+            time = _rows_scale(data, standard, scale)
+            data, own = compared(model, data, cause)
             cells, exposure = _cells(data, by, bands, ["age"]), "initial" if (kinds == INITIAL).all() else "central"
             terms, more = grouped_terms(data, standard, own, cells.bands.get("age"), time)
         amounts = None if amount is None else arguments_beside(data, amount=amount).amounts("amount")
@@ -122,6 +127,16 @@ def experience_study(
     frame.attrs |= {"exposure": exposure or "central", "basis": basis, "level": level, "tolerance": tolerance}
     frame.attrs["scale"] = time
     return frame
+
+
+def _rows_scale(data: Observations, standard: Any, asked: str | None) -> str:
+    """What the ages of exposures measure, which must be what the standard's times do."""
+    stated, own = stated_scale(data), scale_of(standard)
+    if stated == "policy_year":
+        raise DataError("Policy years count from 1, and a standard from 0. Give completed years, as duration.")
+    if stated and own and stated != own:
+        raise DataError(f"The standard is by {own}, and these exposures are by {stated}. Tabulate them by {own}.")
+    return scale_asked(standard, asked) or stated or "age"
 
 
 def _check(tolerance: float, **given: str | None) -> None:

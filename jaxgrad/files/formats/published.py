@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.files.formats.layout import Row
 from jaxgrad.files.options import fold, option
-from jaxgrad.files.table import Table
+from jaxgrad.files.table import Table, listing
 from jaxgrad.files.values.cells import cell_text
 
 _SEXES = {
@@ -44,6 +44,32 @@ def hmd_title(titles: Sequence[Row]) -> Title | None:
     if not match:
         return None
     return Title(match[1], _QUANTITIES.get(match[2].lower(), "life table"), match[3], _SEXES.get(fold(match[4] or "")))
+
+
+def hmd_years(table: Table, title: Title) -> Table:
+    """The table with calendar years in `year`, which the file may use for something else."""
+    if "year" not in table:
+        return table
+    name = table.find("year")
+    if title.grid.lower().startswith("cohort"):
+        table = replace(table, names=tuple("cohort" if column == name else column for column in table.names))
+        if title.grid.endswith("1x1") and "age" in table:
+            note = "The file's Year is the year of birth. It is now `cohort`, and `year` is that plus the age."
+            table = table.with_columns({name: table.numbers("cohort") + table.ages("age")[0]})
+        else:
+            note = "The file's Year is the year of birth, and is now `cohort`."
+        return replace(table, notes=(*table.notes, note))
+    raw, cells = table._coded(name)
+    texts = np.array([cell_text(cell).strip() for cell in cells.raw])[raw]
+    # Where the territory changed, 1959- is the population just before 1 January, and 1959+ that from then on.
+    if not all(re.fullmatch(r"\d{4}[-+]?", text) for text in np.unique(texts)):
+        return table
+    before = np.char.endswith(texts, "-")
+    if not (before.any() or np.char.endswith(texts, "+").any()):
+        return table
+    table = table.with_columns({name: np.char.rstrip(texts, "+-").astype(float)}).take(~before)
+    note = f"Skipped {before.sum():,} rows of the former territory, in {listing(np.unique(texts[before]).tolist())}."
+    return replace(table, notes=(*table.notes, note))
 
 
 def hmd_for_sex(table: Table, title: Title | None, sex: str, default: str) -> Table:

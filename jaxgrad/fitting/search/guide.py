@@ -76,6 +76,20 @@ class Guide:
         return 1.0
 
     @property
+    def is_unshaped(self) -> bool:
+        """Whether the model takes its very parameters from the data, and has none yet."""
+        return False
+
+    @property
+    def may_be_narrow(self) -> bool:
+        """Whether what is integrated may have a feature that falls between the nodes of the first rule."""
+        return False
+
+    def aliased(self, data: Units, moving: np.ndarray) -> list[str]:
+        """Coefficients that a formula made unasked, and that no data of this design could tell from the rest."""
+        return []
+
+    @property
     def may_bend(self) -> bool:
         """Whether a parameter may move a jump or bend, which needs another search."""
         return False

@@ -43,7 +43,7 @@ class Procedure:
 
     def run(self) -> Outcome:
         # A penalty may give a maximum where the data alone do not.
-        may_be_obstructed = self.request.penalty is None and self.moving.any()
+        may_be_obstructed = (self.request.penalty is None and self.moving.any()) or self.guide.is_unshaped
         with np.errstate(all="ignore"):
             if may_be_obstructed and (obstacle := self.guide.obstacle(self.source.totals, self.moving)):
                 return Outcome(
@@ -109,10 +109,20 @@ class Procedure:
             wary=self.guide.wary,
         )
 
+    def _given(self, centered: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return self._allowed(centered(starts.inside(self.flat.free)))
+
+    @staticmethod
+    def _refined(objective: Objective, sampled: Objective, points: list[np.ndarray]) -> bool:
+        """Make the integrals right at these points, where they are defined. Returns whether any needed a finer rule."""
+        points = [point for point in points if np.isfinite(sampled(point)[0])]
+        both = [objective] if sampled is objective else [sampled, objective]
+        return any([each.sums.refine(point).changed for each in both for point in points])  # noqa: C419
+
     def _candidates(self, sampled: Objective, centered: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
         """The offered starts, and the model's own values if they are better."""
         offered = [self._allowed(centered(free)) for free in self.guide.starts()]
-        given = self._allowed(centered(starts.inside(self.flat.free)))
+        given = self._given(centered)
         sampled.sums.warm_up(given)
         if not offered:
             return [given]
@@ -197,6 +207,9 @@ class Procedure:
     def _maximize(self, objective: Objective) -> tuple[Summit, np.ndarray]:
         plain = self.source.sample is self.source.whole and self.source.devices is None and not self.request.mixed
         sampled = objective if plain else self._sampled(self.centering.centers)
+        if self.guide.may_be_narrow and not self.guide.untouched:
+            # The fit must not end below its start, so that is valued as `log_likelihood` would.
+            self._refined(objective, sampled, [self._given(self.centering.centered)])
         candidates = self._candidates(sampled, self.centering.centered)
         rough = self.roughness()
         if not rough or self._faulty(sampled(candidates[0])[0], candidates[0]):
@@ -213,6 +226,10 @@ class Procedure:
         self, objective: Objective, sampled: Objective, candidates: list[np.ndarray]
     ) -> tuple[Solution, np.ndarray]:
         solution, start = self._best(objective, sampled, candidates)
+        # A coarse rule that steps over a narrow hump lets it shrink to nothing, where that rule then passes its check.
+        is_doubtful = bool(solution.limits) or not solution.checked
+        if is_doubtful and self.guide.may_be_narrow and self._refined(objective, sampled, candidates):
+            solution, start = self._best(objective, sampled, candidates)
         solution = solution if self._usable(solution) else self._without_vanished(objective, solution)
         if self._usable(solution) or (solution.short and solution.checked) or not self.guide.needs_search:
             return solution, start

@@ -1,12 +1,16 @@
 """`ElasticNet`: the penalty on the sizes of coefficients."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxgrad.engine.flat import is_linear
+from jaxgrad.errors import FitWarning
 from jaxgrad.files.limits import MAX_PARAMETERS
+from jaxgrad.models.modules import Fittable
 from jaxgrad.models.parameters import slots
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
 
@@ -16,11 +20,17 @@ TOO_LARGE = (
 )
 
 
+def _is_users_module(owner: Any) -> bool:
+    return not isinstance(owner, Fittable) and not type(owner).__module__.startswith("jaxgrad.")
+
+
 class ElasticNet(eqx.Module):
     """A `penalty` of `strength * (l1_ratio * sum(abs(b)) + (1 - l1_ratio) * sum(b**2) / 2)`.
 
     `b` is the coefficients of all formulas and `Linear` effects. Their columns are taken as they are, so scale them
-    first. The penalty is subtracted from the total log-likelihood, not from its mean.
+    first. With `l1_ratio=0` it also holds the weights of any modules, such as networks. A law's own parameters are
+    never in it, and a model that has nothing else is refused: write a `penalty` of your own for those. The
+    penalty is subtracted from the total log-likelihood, not from its mean.
 
     With an L1 part, some coefficients are exactly 0. The fit then has no standard errors, and its degrees of freedom
     count the other parameters.
@@ -47,7 +57,18 @@ class ElasticNet(eqx.Module):
         return f"ElasticNet({self.strength}, l1_ratio={self.l1_ratio:g})"
 
     def __call__(self, model: Any) -> Scalar:
+        leaves = jax.tree.leaves(model)
+        in_modules = [leaves[slot.leaf] for slot in slots(model) if _is_users_module(slot.owner)]
         vectors = [slot.owner.coefficients for slot in slots(model) if is_linear(slot.owner)]
+        if in_modules and vectors and self.l1_ratio:
+            message = "An ElasticNet with an L1 part leaves modules' weights free. With l1_ratio=0 it shrinks them."
+            warnings.warn(message, FitWarning, stacklevel=2)
+        vectors += [] if self.l1_ratio else in_modules
+        if not vectors:
+            raise ValueError(
+                "This penalty acts on the coefficients of a formula or of Linear, and with l1_ratio=0 on a module's "
+                "weights. The model has none. For a law's own parameters, write a function of the model as the penalty."
+            )
         sizes = sum(abs(b).sum() for b in vectors)
         squares = sum((b**2).sum() for b in vectors)
         return self.strength * (self.l1_ratio * sizes + (1 - self.l1_ratio) * squares / 2)

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgrad.files.limits import MAX_CODED_PARAMETERS, MAX_KNOTS, require_size
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.models.constraints import positive
 from jaxgrad.models.parameters import known, parameter
@@ -20,6 +21,7 @@ def increasing(times: Any, name: str) -> Array:
     times = as_float(times)
     if times.ndim != 1 or not (is_traced(times) or (np.isfinite(times).all() and (np.diff(times) > 0).all())):
         raise ValueError(f"{name} must be a list of finite, increasing times, not {times}.")
+    require_size(f"The number of {name}", len(times), MAX_KNOTS)
     return times
 
 
@@ -63,6 +65,7 @@ class PiecewiseConstant(Hazard):
         return self.knots
 
     def starting_points(self, sketch: Sketch) -> Sequence["PiecewiseConstant"]:
+        require_size("The number of knots in a fit", len(self.knots), MAX_CODED_PARAMETERS)
         events, exposure = sketch.rates(np.concatenate([[-np.inf], self.knots, [np.inf]]))
         prior = 1e-3 * sketch.events[sketch.events > 0].min()
         return [PiecewiseConstant(self.knots, (events + prior) / (exposure + prior / sketch.level()))]

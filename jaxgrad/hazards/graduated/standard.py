@@ -212,3 +212,10 @@ class StandardTable(_Tabular):
 
     def starting_points(self, sketch: Sketch) -> Sequence[Self]:
         return [self]
+
+
+class DurationTable(StandardTable):
+    """A standard table by completed years since issue, such as one of lapses. Its `ages` are those, from 0."""
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("ages ", "durations ")

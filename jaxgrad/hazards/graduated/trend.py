@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.covariates.effects import Column, resolved
+from jaxgrad.files.limits import MAX_DEGREE, require_size
 from jaxgrad.hazards.base import Hazard, joint_jump_times, require_hazard
 from jaxgrad.hazards.graduated.formulas import chebyshev, scaling
 from jaxgrad.models.modules import replace, show
@@ -52,6 +53,7 @@ class CalendarTrend(Hazard):
         terms: int = 1,
         improvement: Any = None,
     ) -> None:
+        require_size("terms", max(terms, 0), MAX_DEGREE)
         require_hazard(model)
         if model.by_cause():
             raise TypeError("Give each cause's model a trend, not the Decrements that joins them.")

@@ -13,7 +13,7 @@ from jaxgrad.hazards.graduated.causes import PASS_CAUSE, rests_on_table, warn_of
 from jaxgrad.hazards.graduated.selection import warn_of_selection
 from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.observations.arguments import label
-from jaxgrad.observations.counting import JOINED, by_amounts, tabulated
+from jaxgrad.observations.counting import JOINED, by_amounts, counted, tabulated
 from jaxgrad.observations.rows import (
     CENTRAL,
     INITIAL,
@@ -57,6 +57,26 @@ def _from_table(data: Observations, cause: Any, parts: dict[str, np.ndarray]) ->
     if bad.any():
         raise DataError(f"The deaths by cause are missing, negative or too many in {describe_rows(data, bad)}.")
     return as_one(data, chosen)
+
+
+def tabulated_cause(rates: Any, data: Observations) -> str | None:
+    """The one cause of a model's several whose deaths some exposures hold. None if they hold all, or name none."""
+    model = rates.model if isinstance(rates, Fit) else rates
+    own = rates.causes if isinstance(rates, Fit) else tuple(model.by_cause()) if isinstance(model, Hazard) else ()
+    if len(own) < 2 or (column(data, "kind") == LIVES).any():
+        return None
+    ours = counted(data)
+    left_out = {name.casefold() for name in own} - {name.casefold() for name in ours}
+    # A cause of which the table has a column of zeros is not left out.
+    left_out -= {name.casefold() for name, deaths in tabulated(data).items() if not deaths.any()}
+    if not ours or not left_out or not {name.casefold() for name in ours} < {name.casefold() for name in own}:
+        return None
+    if len(ours) > 1 or not model.by_cause():
+        raise DataError(
+            f"The standard is of {', '.join(own)}, but the table's deaths are of {', '.join(ours)} alone. Tabulate the "
+            "same causes (--decrement), or use another standard."
+        )
+    return ours[0]
 
 
 def of_cause(data: Observations, cause: Any) -> tuple[Observations, np.ndarray]:

@@ -13,8 +13,10 @@ from jaxgrad.hazards.base import has_default_values, is_own, nodes, writes
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.graduated.causes import rests_on_table, warn_of_causes
 from jaxgrad.hazards.graduated.selection import warn_of_selection
+from jaxgrad.hazards.surfaces.lexis import Lexis
 from jaxgrad.kinds.lives import sketching
 from jaxgrad.kinds.lives.consistency import require_consistent
+from jaxgrad.kinds.lives.foresight import warn_of_outcomes
 from jaxgrad.models.modules import listed
 from jaxgrad.observations.sampling import subsample
 from jaxgrad.observations.sketch import sketch
@@ -38,6 +40,7 @@ class HazardGuide(Guide):
 
     def warn_of_data(self, data: Units) -> None:
         warn_of_selection(self.flat.model, data)
+        warn_of_outcomes(self.flat.model, data)
         if rests_on_table(self.flat.model):
             warn_of_causes(data, stacklevel=4)
         # One decrement takes every cause as an event, also a label that was meant to say there was none.
@@ -76,6 +79,14 @@ class HazardGuide(Guide):
     @property
     def typical_time(self) -> float:
         return abs(sketch(self.sample).mean_time) or 1.0
+
+    @property
+    def is_unshaped(self) -> bool:
+        return any(isinstance(node, Lexis) and node.ages is None for node in nodes(self.flat.model))
+
+    @functools.cached_property
+    def may_be_narrow(self) -> bool:
+        return any(is_own(node) for node in nodes(self.flat.model))
 
     @property
     def may_bend(self) -> bool:

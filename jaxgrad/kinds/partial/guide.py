@@ -1,5 +1,6 @@
 """Where a fit with a free baseline starts, and what its failure means."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,8 @@ def _spread(terms: Terms, directions: Any) -> Any:
     return terms.design.transposed_times(times_rows(columns - weights @ columns / weights.sum(), weights))
 
 
-def _flat_directions(packed: PackedPartial, moving: np.ndarray) -> np.ndarray:
-    """Which coefficients have columns that vary, but in some sum do so in no risk set."""
+def _flat_directions(packed: PackedPartial, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients whose columns vary, but in some sum do so in no risk set; and a column for each such sum."""
     within, whole = np.zeros((2, len(moving), len(moving)))
     for part in packed.parts:
         if isinstance(part.predictor, Linear):
@@ -41,7 +42,14 @@ def _flat_directions(packed: PackedPartial, moving: np.ndarray) -> np.ndarray:
     sizes, axes = np.linalg.eigh(whole)
     axes = axes[:, sizes > 1e-6] / np.sqrt(sizes[sizes > 1e-6])
     shares, directions = np.linalg.eigh(axes.T @ within @ axes)
-    return tested[abs(axes @ directions[:, shares < 1e-9]).max(axis=1, initial=0) > 1e-4]
+    sums = axes @ directions[:, shares < 1e-9]
+    involved = abs(sums).max(axis=1, initial=0) > 1e-4
+    return tested[involved], sums[involved]
+
+
+def _factors(name: str) -> set[str]:
+    """Those of a coefficient's column, without their levels."""
+    return set(re.sub(r"\[[^\[\]]*\]", "", name.partition("ph.")[2]).split(":"))
 
 
 class PartialGuide(HazardGuide):
@@ -61,13 +69,25 @@ class PartialGuide(HazardGuide):
         whole_cohort = not totals.details["late"] and not any(each.strata for each in baselines(self.flat.model))
         if (found := super().obstacle(totals, moving)) or whole_cohort:
             return found
-        if not len(flat := _flat_directions(PackedPartial(self.flat, self.sample, {}, CORES), moving)):
+        if not len(flat := _flat_directions(PackedPartial(self.flat, self.sample, {}, CORES), moving)[0]):
             return None
         return (
             f"The partial likelihood says nothing of {listed([self.flat.names[i] for i in flat])}: that is the same "
             "for all who are at risk together, as a stratum or a period of time is. Leave it out. For an effect that "
             "differs by stratum or period, keep the interaction alone, as in x:C(stratum)."
         )
+
+    @np.errstate(all="ignore")
+    def aliased(self, data: Units, moving: np.ndarray) -> list[str]:
+        """A category that is crossed with the strata or with periods brings their own columns with it."""
+        places, sums = _flat_directions(PackedPartial(self.flat, data, {}, CORES), moving)
+        chosen: list[int] = []
+        for row in range(len(places)):
+            if np.linalg.matrix_rank(sums[[*chosen, row]], tol=1e-6) > len(chosen):
+                chosen.append(row)
+        names = [self.flat.names[i] for i in places[chosen]]
+        crossed = [factors for factors in map(_factors, self.flat.names) if len(factors) > 1]
+        return names if all(any(_factors(name) <= factors for factors in crossed) for name in names) else []
 
     def starts(self) -> list[np.ndarray]:
         return super().starts() if len(baselines(self.flat.model)) < len(self.causes) else []

@@ -21,6 +21,9 @@ from jaxgrad.numerics import ranges
 from jaxgrad.numerics.precision import float64
 from jaxgrad.observations.rows import Observations
 
+# A share of a covariate's information that is only round-off.
+_NOTHING = 1e-9
+
 Transform = Literal["km", "rank", "identity", "log"] | Callable[[np.ndarray], np.ndarray]
 
 
@@ -63,6 +66,19 @@ def _middle(fit: Fit, scores: np.ndarray) -> np.ndarray:
     return np.asarray(sums.T @ sums)
 
 
+def _score_test(score: np.ndarray, information: np.ndarray, variance: np.ndarray) -> tuple[float, int]:
+    """The statistic and its degrees of freedom, in the directions that add something to what was fitted.
+
+    The information is scaled so that each covariate's own is 1.
+    """
+    sizes, axes = np.linalg.eigh(information)
+    axes = axes[:, sizes > _NOTHING] / np.sqrt(sizes[sizes > _NOTHING])
+    # A sandwich of few clusters has fewer directions still.
+    sizes, kept = np.linalg.eigh(axes.T @ variance @ axes)
+    standardized = score @ axes @ kept[:, sizes > _NOTHING] / np.sqrt(sizes[sizes > _NOTHING])
+    return float(standardized @ standardized) if len(standardized) else np.nan, len(standardized)
+
+
 def proportionality_test(fit: Fit, transform: Transform = "km") -> Any:
     """Test whether each effect of a `Cox` or `FineGray` fit is the same at all times.
 
@@ -75,7 +91,8 @@ def proportionality_test(fit: Fit, transform: Transform = "km") -> Any:
             "log", or your own of an array of times.
 
     Returns:
-        A pandas frame by term, and last for "all", of `statistic`, `degrees_of_freedom` and `p_value`.
+        A pandas frame by term, and last for "all", of `statistic`, `degrees_of_freedom` and `p_value`. A term
+        that is already free at every event's time has no degree of freedom, and NaN for the rest.
     """
     import pandas as pd
     from scipy.special import chdtrc
@@ -108,13 +125,16 @@ def proportionality_test(fit: Fit, transform: Transform = "km") -> Any:
         raise DataError("The fit has no coefficient to test.")
     held = np.vstack([basis, 0 * basis])
     added = np.vstack([0 * basis, basis])
+    whole = np.sqrt((added.T @ information @ added).diagonal().clip(0))
+    added = added / np.where(whole > 0, whole, 1.0)
     # What each added covariate has beyond those that were fitted.
     added = added - held @ np.linalg.solve(held.T @ information @ held, held.T @ information @ added)
     score = score @ added
-    variance = added.T @ (_middle(fit, by_row) if robust else information) @ added
+    beyond = added.T @ information @ added
+    variance = added.T @ _middle(fit, by_row) @ added if robust else beyond
     names = np.array([_term(flat.names[i]) for i in basis.argmax(axis=0)])
     chosen = [*((name, names == name) for name in dict.fromkeys(names.tolist())), ("all", names == names)]
-    statistics = [score[own] @ np.linalg.solve(variance[np.ix_(own, own)], score[own]) for _, own in chosen]
-    freedom = [int(own.sum()) for _, own in chosen]
+    tests = [_score_test(score[own], beyond[np.ix_(own, own)], variance[np.ix_(own, own)]) for _, own in chosen]
+    statistics, freedom = map(list, zip(*tests, strict=True))
     columns = {"statistic": statistics, "degrees_of_freedom": freedom, "p_value": chdtrc(freedom, statistics)}
     return pd.DataFrame(columns, pd.Index([name for name, _ in chosen], name="term"))

@@ -1,5 +1,7 @@
 """Lifetime default by rating under two scenarios for growth, from simulated yearly migrations."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -13,16 +15,18 @@ SCENARIOS = {"base": [2.0, 2.0, 2.0, 2.0], "recession": [-3.0, -1.0, 1.0, 2.0]}
 
 def fitted() -> jg.Fit:
     """Downgrades slow as the economy grows. One coefficient serves them all."""
-    laws = {move: jg.Exponential(rate) for move, rate in UPGRADES.items()}
-    laws |= {move: jg.Regression(jg.Exponential(rate), ph="gdp") for move, rate in DOWNGRADES.items()}
-    model = jg.MultiState(laws)
+    upgrades = {move: jg.Exponential(rate) for move, rate in UPGRADES.items()}
+
+    def model(effect: Any) -> jg.MultiState:
+        downgrades = {move: jg.Regression(jg.Exponential(rate), ph=effect) for move, rate in DOWNGRADES.items()}
+        return jg.MultiState(upgrades | downgrades)
+
     generator = np.random.default_rng(0)
-    issuer_years = {"gdp": generator.choice([-3.0, -1.0, 1.0, 2.0, 3.0], 20_000)}
-    effects = [f"{source}>{target}.ph.gdp" for source, target in DOWNGRADES]
-    truth = jg.bind(model, jg.lifetimes(issuer_years, exit=1.0))[0]
-    truth = jg.with_parameters(truth, dict.fromkeys(effects, -0.15))
-    data = jg.simulate(truth, covariates=issuer_years, source=generator.choice(RATINGS, 20_000), visits=[1], seed=0)
-    return jg.fit(model, data, tied=[effects])
+    gdp = generator.choice([-3.0, -1.0, 1.0, 2.0, 3.0], 20_000)
+    issuer_years = {"gdp": gdp, "true_effect": -0.15 * gdp}
+    first = generator.choice(RATINGS, 20_000)
+    data = jg.simulate(model(jg.Column("true_effect")), covariates=issuer_years, source=first, visits=[1], seed=0)
+    return jg.fit(model("gdp"), data, tied=[[f"{source}>{target}.ph.gdp" for source, target in DOWNGRADES]])
 
 
 def main() -> None:

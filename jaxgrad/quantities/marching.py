@@ -117,6 +117,16 @@ class _March:
 
         return first_reaching(level, SPENT / 6, self.end - self.flow.start, steps=2)
 
+    def never_ends(self) -> Array:
+        """Whether some lives are paid for ever, with no discount. That saves a march to the end of time."""
+        flow = self.flow
+        if self.leaving is not None or flow.worth.amount is not None:
+            return jnp.zeros((), bool)
+        far = lax.stop_gradient(self.end)[None]
+        accrued = lax.stop_gradient(checked(self.accrued(far)))[0]
+        level = jnp.minimum(SPENT / 2, jnp.log(far[0] / self.first_step) / 4)
+        return jnp.isinf(flow.term) & (flow.worth.decay(far)[0] == 0) & (accrued < level)
+
     def _slack(self, duration: Scalar) -> Scalar:
         """Two durations that are this close may be one age, but for rounding."""
         return 32 * self.eps * lax.stop_gradient(jnp.abs(self.flow.age) + duration)
@@ -300,5 +310,6 @@ def integrated(
     no = jnp.zeros((), bool)
     zero = jnp.zeros_like(flow.term)
     start = flow.start + zero
-    first = _Cell(jnp.asarray(wanted), start, start, no, no, no, zero, zero, zero, zero, march.first_step, zero)
-    return open_ended_sum(march.advance, march.term, first, lambda cell: cell.value)
+    is_infinite = wanted & march.never_ends()
+    first = _Cell(wanted & ~is_infinite, start, start, no, no, no, zero, zero, zero, zero, march.first_step, zero)
+    return jnp.where(is_infinite, jnp.inf, open_ended_sum(march.advance, march.term, first, lambda cell: cell.value))

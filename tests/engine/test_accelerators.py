@@ -117,7 +117,7 @@ def test_without_a_processor_backend(traffic):
     with mock.patch("jaxgrad.quantities.evaluator.host", return_value=mock.Mock(platform="gpu")):
         times = np.linspace(0, 9, 10**6)
         np.testing.assert_allclose(jg.survival(jg.Exponential(0.1), times), np.exp(-0.1 * times))
-    assert traffic["launches"] == 8
+    assert traffic["launches"] == 2
 
 
 def test_groups_side_by_side_as_on_an_accelerator(monkeypatch):

@@ -127,6 +127,7 @@ def split(data: Observations, at: Any, *, name: str = "piece") -> Observations:
     """
     require_observations(data)
     table, n = source_table(data), len(data)
+    at = as_float(at) if isinstance(at, range) else at
     cuts = [at] if isinstance(at, str) or np.ndim(at) == 0 else list(at)
     if name in table:
         raise DataError(f"The table already has a column {name!r}. Pass another name.")
@@ -142,7 +143,7 @@ def split(data: Observations, at: Any, *, name: str = "piece") -> Observations:
         for own in columns:
             data = with_times(data, functools.partial(at_edge, edges=own))
     else:
-        shared = np.unique(tidied(np.asarray(as_float(cuts))))
+        shared = np.unique(tidied(np.asarray(cuts, dtype=float)))
         if not cuts or np.isnan(shared).any():
             raise DataError("'at' must hold one or more times, none of them missing.")
         times = np.broadcast_to(shared, (n, len(shared)))

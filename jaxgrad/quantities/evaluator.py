@@ -340,7 +340,7 @@ class Evaluator:
         found = [result for group in groups for _, result in self._blocks(elements[group], free, gradient, on_host)]
         order = np.empty(len(elements), int)
         order[np.concatenate(groups)] = np.arange(len(elements))
-        return iter([(elements, jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found))])
+        return iter([(elements, jax.tree.map(lambda *parts: np.concatenate(parts).take(order, axis=0), *found))])
 
     def values_of(self, elements: np.ndarray) -> np.ndarray:
         return np.concatenate([values for _, values in self.blocks(False, self.free, elements)])

@@ -104,7 +104,7 @@ class Grid:
         return self.size // self.rows
 
     def inputs_of(self, rows: np.ndarray) -> dict[str, Array]:
-        own = {key: matrix[rows] for key, matrix in self.inputs.items()}
+        own = {key: _rows_of(matrix, rows) for key, matrix in self.inputs.items()}
         return own if self.paths is None else own | self.paths.inputs(rows)
 
     def some(self, elements: np.ndarray) -> "Grid":
@@ -125,11 +125,18 @@ class Grid:
         return values.reshape(self.shape + values.shape[2:])
 
 
+def _rows_of(matrix: Array, rows: np.ndarray) -> Array:
+    """`take` is several times as fast as indexing, unless it must first copy the whole matrix into order."""
+    return matrix.take(rows, axis=0) if isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous else matrix[rows]
+
+
 def _picked(values: Array, rows: np.ndarray, elements: np.ndarray) -> Array:
     """A column of a number's values, which may be the same in all rows or in all their elements."""
     if values.size == 1:
         return np.full((len(rows), 1), values[0, 0])
-    return values[rows if len(values) > 1 else 0, elements if values.shape[1] > 1 else 0][:, None]
+    if values.shape[1] == 1:
+        return values[:, 0][rows][:, None]
+    return values[rows if len(values) > 1 else 0, elements][:, None]
 
 
 def _require_readable(needed: Sequence[Effect], covariates: Any, of_user: bool) -> None:

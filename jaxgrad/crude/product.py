@@ -21,7 +21,7 @@ from jaxgrad.crude.spells import (
 from jaxgrad.errors import DataError
 from jaxgrad.observations import Observations
 from jaxgrad.observations.arguments import Arguments, Column
-from jaxgrad.observations.rows import require_observations
+from jaxgrad.observations.rows import column, require_observations
 from jaxgrad.observations.ties import at_nearest, with_ties, with_times
 
 # Each takes a millisecond or more.
@@ -144,6 +144,16 @@ def product_estimate(at_risk: Any, events: Any, *, level: float = 0.95) -> Any:
     return pd.DataFrame(estimates, index=pd.Index(list(events), name="cause")) if several else estimates[0]
 
 
+def _rejoined(data: Observations) -> Observations:
+    """A life that goes on from one row to the next neither withdraws nor enters there."""
+    assert data.life is not None
+    data = data[np.lexsort([data.lower, data.entry, data.life])]
+    goes_on = np.isinf(data.upper[:-1]) & (data.lower[:-1] == data.entry[1:])
+    for name in ("life", "weight"):
+        goes_on &= np.diff(column(data, name)) == 0
+    return data[np.append(~goes_on, True)].replace(entry=data.entry[np.append(True, ~goes_on)])
+
+
 def product_table(data: Observations, *, planned_exit: Column = None, level: float = 0.95) -> pd.DataFrame:
     """The product estimate at each age, from records.
 
@@ -164,6 +174,8 @@ def product_table(data: Observations, *, planned_exit: Column = None, level: flo
     """
     require_observations(data)
     data = with_times(with_ties(data), at_birthdays)
+    if data.life is not None and not isinstance(planned_exit, np.ndarray | list | pd.Series):
+        data = _rejoined(data)
     tail, spells = tail_of(level), read_spells(data, "product_table", intervals=True)
     if data.causes:
         require_known_causes(data)

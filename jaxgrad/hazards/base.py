@@ -46,6 +46,8 @@ class Hazard(Fittable):
     # Whether it integrates its parts from time 0, even for its hazard; and whether it shows them another time.
     _from_zero: ClassVar[bool] = False
     _own_clock: ClassVar[bool] = False
+    # Whether it has a peak whose width is a parameter, which may then fall between the nodes of a rule.
+    _peaked: ClassVar[bool] = False
     # Whether what `adapted` fills in only conditions the parameters, and leaves the set of laws as it is.
     _scale_free: ClassVar[bool] = False
 

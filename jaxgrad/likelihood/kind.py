@@ -157,6 +157,10 @@ class Kind(UnitKind):
         """The rows in whose design a parameter's effect finds its columns."""
         return data
 
+    def contributes(self, flat: Flat, data: Units) -> np.ndarray:
+        """Which rows' covariates the likelihood depends on."""
+        return np.asarray(self.multipliers(data) != 0)
+
     def require_sound(self, flat: Flat, data: Units) -> None:
         """Raise if the model contradicts itself over these data, at its own values."""
 

@@ -1,5 +1,7 @@
 """What the events in some observations are: of which causes, and whether lives or amounts."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxgrad.observations.rows import LIVES, Observations, column
@@ -31,13 +33,22 @@ def tabulated(data: Observations) -> dict[str, np.ndarray]:
     return {name: table.numbers(f"{prefix}deaths_{name}") for name in names if f"{prefix}initial_{name}" in table}
 
 
+def _likely_sets(matrix: np.ndarray, deaths: np.ndarray) -> Iterator[np.ndarray]:
+    """Sets of the columns that may add up to the deaths. Least squares alone fails where columns are in proportion."""
+    from scipy.optimize import nnls
+
+    alone = np.eye(matrix.shape[1], dtype=bool)
+    yield np.ones(len(alone), bool)
+    yield from alone
+    yield from ~alone
+    yield nnls(matrix, deaths)[0] > 0.5
+
+
 def counted(data: Observations) -> tuple[str, ...]:
     """The causes whose events the data hold; empty if they name none."""
     if parts := {name: deaths for name, deaths in tabulated(data).items() if deaths.any()}:
-        from scipy.optimize import nnls
-
         matrix = np.nan_to_num(np.stack(list(parts.values()), axis=1))
-        for among in (np.ones(len(parts), bool), nnls(matrix, data.count)[0] > 0.5):
+        for among in _likely_sets(matrix, data.count):
             if np.allclose(matrix @ among, data.count):
                 return tuple(name for name, inside in zip(parts, among, strict=True) if inside)
     codes = np.unique(data.cause[np.isfinite(data.upper) & (data.count > 0)]) if data.causes else ()

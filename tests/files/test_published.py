@@ -105,3 +105,19 @@ def test_ons_workbook(shared, sheet, sex, first):
     book.close()
     assert table.names == ("age", "mx", "qx", "lx", "dx", "ex")
     np.testing.assert_array_equal(table.to_pandas(), expected)
+
+
+def test_the_year_of_a_cohort_file_is_that_of_birth():
+    text = hmd("Death rates", ["1920 70 0.02 0.03 0.025", "1920 71 0.02 0.03 0.025"]).read().replace("period", "cohort")
+    with pytest.warns(DataWarning, match="year of birth"):
+        table = read_table(io.StringIO(text), sex="male")
+    assert (table.numbers("cohort").tolist(), table.numbers("year").tolist()) == ([1920, 1920], [1990, 1991])
+
+
+def test_a_change_of_territory_keeps_the_year_as_it_began():
+    sizes = {"1958": 1000, "1959-": 1010, "1959+": 1050, "1960": 1060}
+    rows = [f"{year} {age} {size}.00 {size}.00 {2 * size}.00" for year, size in sizes.items() for age in (0, 1)]
+    with pytest.warns(DataWarning, match="2 rows of the former territory"):
+        table = read_table(hmd("Population size", rows), sex="male")
+    assert table.numbers("year")[::2].tolist() == [1958, 1959, 1960]
+    assert table.numbers("population")[::2].tolist() == [1000, 1050, 1060]

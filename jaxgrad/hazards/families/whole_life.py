@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,8 @@ YOUNG = (16.0, 33.0)
 
 class Humped(Hazard):
     """A law with a hump, which a fit keeps in young adulthood."""
+
+    _peaked: ClassVar[bool] = True
 
     def _young(self, year: float) -> dict[str, Interval]:
         """For the fields that give the hump's place and width, the ranges of their places in `_searched`."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.covariates.effects import resolve
-from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.base import Hazard, nodes
 from jaxgrad.hazards.tabulation import Plan
 from jaxgrad.integration.rules import quadrature
 from jaxgrad.integration.rules.quadrature import Rule
@@ -102,7 +102,8 @@ def value_kernel(recipe: LivesRecipe, free: TracedFree, knowns: KnownArrays, blo
             meshed = dataclasses.replace(recipe, rule=rule._replace(meshed=True)).law(raw, row, knowns)
             if len(breaks := jnp.asarray(meshed.jump_times())):
                 count = jnp.sum((breaks > row.lower) & (breaks < row.upper))
-            if not (rule.meshed or rule.splits) and (recipe.plan.leaves or len(breaks) > 2):
+            may_hide = recipe.plan.leaves or len(breaks) > 2 or any(node._peaked for node in nodes(raw))
+            if not (rule.meshed or rule.splits) and may_hide:
                 unseen = jnp.where((row.lower < row.upper) & (row.upper < jnp.inf), _unseen(law, row), 0.0)
         if banded:
             rate = value

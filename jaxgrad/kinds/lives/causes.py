@@ -31,7 +31,9 @@ def choose(cause: Any, known: tuple[str, ...], owner: str = "The data have") -> 
     wanted = [label(name) for name in (cause if isinstance(cause, list | tuple | set) else [cause])]
     folded = {name.casefold(): name for name in known}
     if lacking := [name for name in wanted if name.casefold() not in folded]:
-        choices = f"The causes are: {', '.join(known)}" if known else "There is one decrement, with no name"
+        choices = (
+            f"The causes are: {', '.join(dict.fromkeys(known))}" if known else "There is one decrement, with no name"
+        )
         raise DataError(f"{owner} no cause {lacking[0]!r}. {choices}.")
     if not wanted:
         raise DataError("The list of causes is empty.")

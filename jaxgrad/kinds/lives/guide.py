@@ -86,7 +86,7 @@ class HazardGuide(Guide):
 
     @functools.cached_property
     def may_be_narrow(self) -> bool:
-        return any(is_own(node) for node in nodes(self.flat.model))
+        return any(is_own(node) or node._peaked for node in nodes(self.flat.model))
 
     @property
     def may_bend(self) -> bool:

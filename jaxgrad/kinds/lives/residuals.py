@@ -9,13 +9,13 @@ from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit, normal_quantile
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.inference.refitting import data_of, require_fit
-from jaxgrad.kinds.lives.causes import caution, choose, of_cause
+from jaxgrad.kinds.lives.causes import caution, choose, of_cause, tabulated_cause
 from jaxgrad.kinds.lives.expectation import actual_and_expected
 from jaxgrad.likelihood import pointwise_log_likelihood
 from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.numerics.precision import precise
 from jaxgrad.observations import split
-from jaxgrad.observations.counting import counted
+from jaxgrad.observations.counting import counted, tabulated
 from jaxgrad.observations.groups import groups
 from jaxgrad.observations.rows import INITIAL, LIVES, Observations, column, source_table, unlinked
 
@@ -119,6 +119,9 @@ def actual_expected(
     normal_quantile(level)
     own_rows = data is None
     model, data = _bound(fit, data)
+    cause = tabulated_cause(fit, data) if cause is None else cause
+    if cause is not None and model.by_cause() and tabulated(data):
+        data = of_cause(data, cause)[0]
     caution(fit, data, cause)
     keys: dict[str, Any] = {}
     if by is not None:

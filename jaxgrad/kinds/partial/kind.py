@@ -75,6 +75,11 @@ class RiskedLives(Histories):
         require_usable(flat.model, data)
         super().require_sound(flat, data)
 
+    def contributes(self, flat: Flat, data: Observations) -> np.ndarray:
+        causes, other_rows = causes_of(flat.model, data)
+        at_risk = np.any([cause.risk_sets(data)[0].ever_at_risk() for cause in causes], axis=0)
+        return super().contributes(flat, data) & (at_risk | (other_rows is not None) | ~at_risk.any())
+
     def always_robust(self, model: Hazard) -> bool:
         return isinstance(baselines(model)[0], FineGray)
 

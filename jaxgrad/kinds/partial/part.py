@@ -40,9 +40,10 @@ class Part:
         self.cause = cause
         self.data = data
         self.placement = placement
-        self._predictor = functools.partial(predictor, flat, cause, data, placement)
         sets, _ = cause.risk_sets(data)
-        self.sets, self.tallies = placement.put((sets, cause.tallies(sets, data)))
+        tallies = cause.tallies(sets, data)
+        self._predictor = functools.partial(predictor, flat, cause, data, placement, tallies.counted)
+        self.sets, self.tallies = placement.put((sets, tallies))
         self._last: tuple[bytes, Terms, float] | None = None
 
     @functools.cached_property

@@ -51,7 +51,7 @@ class Linear:
         is_coded: Whether any factor is held as codes.
     """
 
-    def __init__(self, flat: Flat, cause: Cause, data: Observations, placement: Placement) -> None:
+    def __init__(self, flat: Flat, cause: Cause, data: Observations, placement: Placement, counted: ByRow) -> None:
         linear = list(filter(is_linear, cause.effects))
         places = [_places(flat, [effect]) for effect in linear]
         of_levels = np.concatenate([np.zeros(0, bool), *(effect.coding.coded for effect in linear)])
@@ -71,7 +71,7 @@ class Linear:
                 for slots, values in zip(bundle.places.T, inputs[bundle.values], strict=True):
                     chosen = slots[inputs[bundle.code].astype(int)]
                     coded.append(Coded(column_of[effect_places[chosen]], np.where(chosen < 0, 0.0, values)))
-        means = np.array([column.mean() for column in dense])
+        means = np.array([column @ counted for column in dense]) / (counted.sum() or 1.0)
         self.center = np.append(means, np.zeros(len(self.places) - len(dense)))
         self.is_coded = bool(coded)
         offsets = [effect(design_columns(data, effect.key)) for effect in cause.effects if not is_linear(effect)]
@@ -119,6 +119,7 @@ class Nonlinear:
         return split_derivatives(self.rows.total(derivative_kernel, free[self.places]))[2]
 
 
-def predictor(flat: Flat, cause: Cause, data: Observations, placement: Placement) -> Linear | Nonlinear:
+def predictor(flat: Flat, cause: Cause, data: Observations, placement: Placement, counted: ByRow) -> Linear | Nonlinear:
+    """`counted` is 0 in the rows that are in no risk set, whose covariates may be anything."""
     plain = all(is_linear(effect) or isinstance(effect, Column) for effect in cause.effects)
-    return (Linear if plain else Nonlinear)(flat, cause, data, placement)
+    return Linear(flat, cause, data, placement, counted) if plain else Nonlinear(flat, cause, data, placement)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgrad.graduation.stand_ins import is_formula, is_relation, stand_in
-from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.graduated.standard import DurationTable, StandardTable
+from jaxgrad.hazards.base import Hazard, is_own
+from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.integration.rules import panels
 from jaxgrad.integration.rules.panels import ORDER
 from jaxgrad.kinds.lives.expectation import OVER_BAND, central_rate
@@ -54,7 +54,7 @@ def model_rates(
     cause: str | None = None,
 ) -> Sloped:
     """The hazard at the middle of each band, or its integral over the band; NaN where it is negative."""
-    if type(model) in (StandardTable, DurationTable) and len(start) <= _FEW:
+    if isinstance(model, StandardTable) and not is_own(model) and len(start) <= _FEW:
         # With no parameters it has no slopes, and so nothing to compile.
         values = model._between(start, end) if cumulative else model._at((start + end) / 2)
         return Sloped(np.asarray(values), np.zeros((len(start), 0)))

@@ -66,7 +66,7 @@ def _by_coefficient(ax: Axes, frame: Any, kind: str, name: str | None) -> Axes:
 
 
 def residuals(
-    fit: Fit, kind: str = "cox_snell", *, against: str | None = None,
+    fit: Fit, kind: Any = "cox_snell", *, against: str | None = None,
     cause: Any = None, ax: Axes | None = None,
 ) -> Axes:  # fmt: skip
     """Residuals against a column, by default the time of exit, with their means in bins.

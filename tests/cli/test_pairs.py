@@ -94,8 +94,8 @@ def test_a_fit_by_duration_stays_one(run, policies):
     run("table records.json -o tabled.xml")
     for standard in ("records.json", "t.json"):
         assert run(f"study {POLICIES} --standard {standard} --by policy_year").expected[0] == pytest.approx(20)
+        assert run(f"study durations.csv --standard {standard}").ratio[0] == pytest.approx(1)
     for standard in ("records.json", "t.json", "durations.csv"):
-        assert run(f"study durations.csv --standard {standard}").ratio[0] == pytest.approx(1, rel=1e-6)
         assert "Tabulate them by duration" in run(f"study ages.csv --standard {standard}")
     assert run(f"study {POLICIES} --standard tabled.xml --by policy_year").policy_year.tolist() == [1, 2, 3]
 

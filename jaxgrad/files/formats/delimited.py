@@ -67,11 +67,14 @@ def _parse(body: Body, separator: str, types: list[Any], mark: str) -> Any:
 
     text = memoryview(body.data)
     types = list(types)
+
+    def parsed(block: slice) -> Any:
+        return parse_columns(text[block], separator, types, mark)
+
     for attempt in range(4):
         try:
             with ThreadPoolExecutor(pa.cpu_count()) as pool:
-                parts = pool.map(lambda block: parse_columns(text[block], separator, types, mark), body.blocks)
-                return pa.concat_tables(parts)
+                return pa.concat_tables(pool.map(parsed, body.blocks))
         except pa.ArrowInvalid as error:
             # A column that is not plain numbers after all is read as text. After a few, they all are.
             if not (culprit := re.match(r"In CSV column #(\d+)", str(error))):

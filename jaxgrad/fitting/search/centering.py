@@ -129,7 +129,7 @@ def terms(flat: Flat, space: Subspace, source: Source, penalized: bool) -> list[
                 break
             read = kind_of(flat.model).covariate_rows(rows, slot.name)
             if (key, id(read)) not in known:
-                counted = source.kind.contributes(flat, rows)
+                counted = kind_of(flat.model).contributes(flat, rows)
                 known[key, id(read)] = moments(design_columns(read, key), None if counted.all() else counted)
             mean, spread, covariance = known[key, id(read)]
             among = covariance if len(moving) == len(labels) else covariance[np.ix_(moving, moving)]

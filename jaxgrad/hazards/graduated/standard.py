@@ -217,5 +217,8 @@ class StandardTable(_Tabular):
 class DurationTable(StandardTable):
     """A standard table by completed years since issue, such as one of lapses. Its `ages` are those, from 0."""
 
+    def __init__(self, durations: Any, q: Any, name: str = "") -> None:
+        super().__init__(durations, q, name)
+
     def __repr__(self) -> str:
         return super().__repr__().replace("ages ", "durations ")

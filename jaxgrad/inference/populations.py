@@ -1,7 +1,7 @@
 """Quantities of a population's mean survival curve, as flexsurv's `standsurv` gives them.
 
-The rows are the lives at time 0. By any later time the frailer have thinned out, so each row counts by its survival to
-the time at which the quantity begins.
+The rows are the lives at time 0, or at a standard table's first age. By any later time the frailer have thinned out, so
+each row counts by its survival to the time at which the quantity begins.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ from jaxgrad import quantities
 from jaxgrad.covariates.effects import Column
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
-from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.inference.targets import Bounds, Combined, Each, Sloped, Target, Total, ratio, weighted
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.quantities.evaluation import Quantity
@@ -30,7 +31,9 @@ def _among_survivors(ask: Ask, rows: Each, start: np.ndarray) -> Target:
     """The mean of a quantity, in which each row counts by its survival to the start."""
     if not start.any():
         return _mean(rows)
-    alive = ask(quantities.survival, np.broadcast_to(start, rows.shape[1:]))
+    model = rows.fit.model
+    origin = max((node.ages[0] for node in nodes(model) if isinstance(node, StandardTable)), default=0.0)
+    alive = ask(quantities.survival, np.broadcast_to(start, rows.shape[1:]), np.minimum(origin, start))
     mean = _mean(Combined(weighted, rows, alive, bounds=rows.bounds))
     return Combined(ratio, mean, _mean(alive), bounds=_mean(rows).bounds)
 

@@ -19,7 +19,7 @@ from jaxgrad.quantities.eager import STEPWISE, with_host_gradient
 from jaxgrad.quantities.evaluator import Evaluator
 from jaxgrad.quantities.grid import ByRow, Grid
 from jaxgrad.quantities.tabulating import Need
-from jaxgrad.quantities.undefined import warn_if_undefined
+from jaxgrad.quantities.undefined import warn_if_past_end, warn_if_undefined
 from jaxgrad.quantities.worth import YieldCurve
 
 # How the names begin of the numbers that are an amount's columns.
@@ -97,6 +97,7 @@ class Quantity:
                 if np.isnan(value).any():
                     raise DataError(f"'{name}' is missing (NaN).")
             self.check(**grid.numbers, **others)
+            warn_if_past_end(model, grid.numbers.get("age", grid.numbers.get("given")))
         return grid
 
 
@@ -105,6 +106,8 @@ def _numbers(name: str, value: Any) -> Array:
         return as_float(value)
     except (TypeError, ValueError):
         advice = f" For each row's own value, give Column({value!r})." * isinstance(value, str)
+        if isinstance(value, str) and value.endswith("%"):
+            advice = " Write a rate as a fraction, such as 0.04."
         raise DataError(f"'{name}' must be a number or an array of them, not {value!r}.{advice}") from None
 
 
@@ -112,6 +115,8 @@ def _columns_of_amount(amount: Any) -> dict[str, Column]:
     """The columns that an amount names by its arguments after the time."""
     if amount is None:
         return {}
+    if isinstance(amount, Column):
+        raise DataError(f"For each row's own amount, name its column as an argument: lambda t, {amount.source}: ...")
     if not callable(amount):
         raise DataError(
             f"'amount' must be a function of time, such as lambda t: 1.02 ** t, not {amount!r}. For an amount that "

@@ -80,15 +80,18 @@ class Grid:
             needed = [*effects(model), *read]
             data = bind_columns(needed, covariate_rows(covariates), None)[1]
             given, rows = inputs(needed, data), data.count.shape[0]
-        shape = np.broadcast_shapes(*(value.shape for name, value in numbers.items() if name not in by_row))
+        shape = jnp.broadcast_shapes(*(value.shape for name, value in numbers.items() if name not in by_row))
         laid = {}
+        # Under `jax.export` a size may be a symbol.
+        is_symbolic = not all(isinstance(size, int) for size in shape)
         for name, value in numbers.items():
             if isinstance(value, Column):
                 laid[name] = value(given[value.key].T)[:, None]
             elif isinstance(value, ByRow):
                 laid[name] = value.values[:, None]
             else:
-                laid[name] = namespace(value).broadcast_to(value, shape).reshape(1, -1)
+                xp = jnp if is_symbolic else namespace(value)
+                laid[name] = xp.broadcast_to(value, shape).reshape(1, math.prod(shape))
         own = {effect.key: given[effect.key] for effect in effects(model) if given}
         model = model if paths is None else along(model, paths.pieces)
         shape = shape if covariates is None else (rows, *shape)

@@ -19,7 +19,7 @@ from jaxgrad.integration.rules.traced_mesh import forever
 from jaxgrad.numerics.precision import Array, Scalar
 from jaxgrad.quantities.cash_flows import Flow
 from jaxgrad.quantities.lifetime import first_reaching
-from jaxgrad.quantities.payments import MOST_PERIODS, Accrued, checked, depth
+from jaxgrad.quantities.payments import MOST_PERIODS, Accrued, checked, depth, tolerance
 
 # Gauss's nodes in a cell; and in one that cannot be longer than a period of payment.
 _NODES, _NODES_IN_PERIOD = 12, 6
@@ -97,7 +97,7 @@ class _March:
         self.leaving = leaving
         self.dtype = flow.term.dtype
         self.eps = float(jnp.finfo(self.dtype).eps)
-        self.tolerance = 1e-10 if self.dtype == np.float64 else 1e-5
+        self.tolerance = tolerance(self.dtype)
         self.fractions, self.weights = panels.gauss(_NODES if flow.frequency is None else _NODES_IN_PERIOD)
         order = len(self.fractions)
         self.to_ends = panels.to_series(order) @ legendre.legvander(np.array([-1.0, 1.0]), order - 1).T
@@ -243,6 +243,10 @@ class _March:
         # If it fails from its very start, no shorter cell would do better.
         is_final = is_shortest | (~is_origin & ~(seen.depths[1] < 2 * SPENT))
         was_spent = (seen.depths[0] >= SPENT) & (low > 0)
+        if self.flow.worth.amount is not None:
+            # An amount that grows may overflow when what is left no longer shows in the total.
+            overflows = jnp.isinf(self.flow.worth.amounts(jnp.where(jnp.isfinite(date), date, high)[None])[0])
+            was_spent |= is_final & overflows & (low * jnp.exp(-seen.depths[0]) < self.tolerance * size)
         is_sudden = ~is_sound & is_final & ~was_spent & (seen.depths[1:] >= 2 * SPENT).any()
         is_undefined = ~is_sound & is_final & ~was_spent & ~is_sudden | (last.tried >= _MOST_CELLS)
         is_taken = is_sound & ((excess <= 1) | is_shortest) & ~was_spent

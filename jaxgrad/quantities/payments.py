@@ -1,7 +1,7 @@
 """The sum of an annuity's payments, one by one, for as long as they are worth anything."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,11 @@ _ROUND = 8
 
 # The cumulative hazards from the valuation to some durations.
 Accrued = Callable[[Array], Array]
+
+
+def tolerance(dtype: Any) -> float:
+    """The relative error that a value may have."""
+    return 1e-10 if dtype == jnp.float64 else 1e-5
 
 
 def checked(accrued: Array) -> Array:
@@ -65,6 +70,11 @@ def summed(accrued: Accrued, flow: Flow) -> tuple[Scalar, Flow]:
         return depth(checked(accrued(date)), flow.worth.decay(date), flow.worth.amounts(date))[0]
 
     count, beyond = _first_worthless(depth_at, jnp.clip(due, 0, MOST_PERIODS), jnp.isinf(due))
+
+    # An amount that grows may overflow when the payments, though not yet negligible, no longer show in the total.
+    last = lax.stop_gradient(depth_at(jnp.maximum(count - 1, 0))) if flow.worth.amount is not None else SPENT
+    overflows = jnp.isinf(flow.worth.amounts((first + count * period)[None])[0])
+    beyond = jnp.where(overflows & (count * jnp.exp(-last) < tolerance(count.dtype)), SPENT, beyond)
 
     def advance(state: _Round) -> _Round:
         return _Round(state.first + 2 * _ROUND < count, state.first + _ROUND)

@@ -1,16 +1,35 @@
-"""Saying why a quantity is NaN."""
+"""Saying why a quantity is NaN, or is for a life that cannot be."""
 
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxgrad.errors import ExtrapolationWarning, FitWarning
-from jaxgrad.hazards.base import nodes
-from jaxgrad.hazards.graduated.closed import closing_of
+from jaxgrad.hazards.base import Hazard, nodes
+from jaxgrad.hazards.graduated.closed import Closed, closing_of
 from jaxgrad.hazards.graduated.standard import StandardTable
 from jaxgrad.hazards.surfaces.lexis import FreeRates, ImprovedSelect, Lexis
 from jaxgrad.likelihood.kind import kind_of
+from jaxgrad.numerics.precision import is_traced
+
+_PAID = ("annuity", "assurance", "time_in_state", "expected_moves")
+
+
+def warn_if_past_end(model: Any, ages: Any) -> None:
+    """Of lives who are older than a closed table lets anyone be, as when a column holds years of birth."""
+    if ages is None or not isinstance(model, Hazard) or is_traced(*jax.tree.leaves(model)):
+        return
+    ends = [float(node.limit) for node in nodes(model) if isinstance(node, Closed)]
+    ends += model.ages[model.q == 1].tolist() if isinstance(model, StandardTable) else []
+    if ends and (late := ages >= max(ends) + 1).any():
+        warnings.warn(
+            f"The table closes at {max(ends):g}, and {late.sum():,} of the ages lie beyond that, up to {ages.max():g}. "
+            "Those lives are taken to leave at once.",
+            ExtrapolationWarning,
+            stacklevel=5,
+        )
 
 
 def warn_if_undefined(name: str, model: Any, values: np.ndarray) -> None:
@@ -38,7 +57,8 @@ def warn_if_undefined(name: str, model: Any, values: np.ndarray) -> None:
         return
     if table is None:
         reason = "the hazard is negative or undefined at some age that it needs" + kind_of(model).why_undefined(model)
-        warnings.warn(f"{subject}: {reason}. Keep to ages at which the law holds.", FitWarning, stacklevel=5)
+        paid = " If it has an amount, that may instead be NaN or overflow: give a term." * (name in _PAID)
+        warnings.warn(f"{subject}: {reason}. Keep to ages at which the law holds.{paid}", FitWarning, stacklevel=5)
         return
     unclosed = " and is not closed by a rate of 1" * bool(not closed and table.q[-1] < 1)
     warnings.warn(

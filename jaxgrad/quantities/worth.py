@@ -85,7 +85,13 @@ class Worth(NamedTuple):
 
     def _amount(self, duration: Scalar) -> Scalar:
         assert self.amount is not None
-        value = jnp.asarray(self.amount(duration), duration.dtype)
+        try:
+            value = jnp.asarray(self.amount(duration), duration.dtype)
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "'amount' must be written in jax.numpy: jnp.floor in place of np.floor, jnp.where in place of if, and "
+                "jnp.asarray(schedule)[...] to look up a schedule."
+            ) from error
         if value.size != 1:
             raise DataError(
                 f"'amount' must give one number for one time, but it gave the shape {value.shape}. For each row's own "

@@ -143,3 +143,35 @@ def test_a_free_baseline_pays_at_its_steps():
 def test_what_makes_no_sense(compute, message):
     with pytest.raises(jg.DataError, match=message):
         compute()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("timing", ["advance", "continuous"])
+def test_an_amount_may_overflow_once_it_no_longer_matters(timing):
+    def value(growth, rate):
+        return jg.annuity(jg.Exponential(rate), 0.0, interest=0.04, amount=lambda t: growth**t, timing=timing)
+
+    def expected(growth, rate):
+        force = rate - np.log(growth / 1.04)
+        return 1 / force if timing == "continuous" else -1 / np.expm1(-force)
+
+    assert value(1.058, 0.02) == pytest.approx(expected(1.058, 0.02), rel=1e-9)
+    assert jax.jit(value)(1.04, 0.02) == pytest.approx(expected(1.04, 0.02), rel=1e-4)
+    with pytest.warns(jg.FitWarning, match="amount"):
+        assert np.isnan(value(1.0609, 0.02))
+
+
+def test_a_table_that_begins_late_has_a_mean_curve_and_no_lives_past_its_end():
+    table = jg.StandardTable([60, 61, 62], [0.5, 0.2, 1.0])
+    found = jg.predict(table, jg.annuity, 61, interest=0.0, covariates={"x": [1, 2]}, average="survival")
+    assert found.value == pytest.approx(1.8)
+    with pytest.warns(jg.ExtrapolationWarning, match="closes at 62.*1958"):
+        jg.annuity(table, [61, 1958], interest=0.0)
+
+
+@pytest.mark.slow
+def test_it_exports_for_any_number_of_ages():
+    annuity = jax.jit(lambda ages: jg.annuity(jg.Weibull(2.0, 1.0), ages, interest=0.0, term=2))
+    exported = jax.export.export(annuity)(jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), np.float32))
+    ages = np.array([0.0, 0.5, 1.0], np.float32)
+    np.testing.assert_allclose(exported.call(ages), 1 + np.exp(-2 * ages - 1), rtol=1e-5)

@@ -1,0 +1,97 @@
+"""Advice on graduating, closing and projecting tables. The deaths are exactly those that `LAW` expects."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxgrad as jg
+from tests.advice.following import AGES, FLAT, LAW, advice, following, q
+
+pytestmark = pytest.mark.slow
+
+DATA = jg.exposures(age=AGES, deaths=-1e4 * np.log1p(-q(AGES)), central=1e4)
+STANDARD = jg.StandardTable(np.arange(50, 111), q(np.arange(50, 111)))
+SCALED = jg.Regression(LAW, ph=jg.Column("z"))
+TWO = jg.Decrements(a=LAW, b=FLAT)
+IMPROVEMENT = {"improvement": 0.01, "base_year": 2020}
+
+
+@functools.cache
+def fit():
+    return jg.fit(jg.Gompertz(), DATA)
+
+
+@functools.cache
+def future():
+    return jg.forecast(LAW, 2100, ages=range(60, 121), **IMPROVEMENT)
+
+
+def at_70(source):
+    return 1 - jg.survival(source.model, 71, 70)
+
+
+def closed(source, **given):
+    return lambda **change: at_70(jg.close_table(source() if source in (fit, future) else source, **given | change))
+
+
+def first_rate(source, **given):
+    return lambda **change: jg.graduated_table(source, **given | change).q.iloc[0]
+
+
+def report(source=lambda each: each):
+    jg.write_report(source(fit()), "a.html")
+    return "Gompertz" in Path("a.html").read_text(encoding="utf-8")
+
+
+test_graduating = following(
+    advice("give standard=", lambda **k: at_70(jg.graduate(DATA, ["proportional"], **k).fit), q(70), standard=STANDARD),
+    advice("such as ages=range(50, 100)", first_rate(LAW), q(50), ages=range(50, 100)),
+    advice("such as range(50, 100)", first_rate(LAW, ages=[70, 60]), q(50), ages=range(50, 100)),
+    advice("pass covariates=", first_rate(SCALED, ages=[70]), q(70), covariates={"z": [0]}),
+    advice("Pass the experience as data", lambda **k: len(jg.graduation_tests(LAW, **k).deviations), 30, data=DATA),
+    advice("use graduate(data, [fit])", report, True, source=lambda each: jg.graduate(DATA, [each])),
+    advice("Give one.", lambda q={70: 0.02}: at_70(jg.adjust(fit(), factors={70: 1.0}, q=q)), q(70), q=None),
+    tolerance=2e-3,
+)
+
+test_closing = following(
+    advice("Give a tail=, such as Kannisto", closed(fit, blend=(85, 95)), q(70), tail=jg.Kannisto()),
+    advice("or a standard table", closed(fit, blend=(85, 95), limiting_age=110), q(70), tail=STANDARD),
+    advice("Give the ages of the blend=", closed(LAW, tail=LAW), q(70), blend=(90, 100)),
+    advice("such as 90 and 100", closed(LAW, tail=LAW, blend=(100, 90)), q(70), blend=(90, 100)),
+    advice("with cause=", closed(TWO), 1 - (1 - q(70)) * np.exp(-0.1), cause="a"),
+    advice("Give their values with covariates=", closed(SCALED), q(70), covariates={"z": [0]}),
+    advice("a period table with year=", closed(future), q(70) * 0.99**10, year=2030),
+    advice("a cohort's with born=", closed(future), q(70) * 0.99**20, born=1970),
+    advice("Give only one of them", closed(future, year=2030, born=1970), q(70) * 0.99**10, born=None),
+    advice("Give a tail=, or a lower limiting_age=", closed(STANDARD), q(70), limiting_age=111),
+    advice("Give a tail=, or", closed(STANDARD), q(70), tail=LAW),
+    tolerance=2e-3,
+)
+
+test_projecting = following(
+    advice(
+        "give both improvement and base_year",
+        lambda **k: jg.project(LAW, [2030], [70], **k).q,
+        q(70) * 0.99**10,
+        **IMPROVEMENT,
+    ),
+    advice(
+        "Give others an improvement", lambda **k: jg.forecast(fit(), 2030, **k).model.years[-1], 2030, **IMPROVEMENT
+    ),
+    advice(
+        "Leave out start",
+        lambda start="observed": jg.forecast(STANDARD, 2030, start=start, **IMPROVEMENT).model.years[-1],
+        2030,
+        start="fitted",
+    ),
+    advice(
+        "and its base_year",
+        lambda **k: jg.forecast(STANDARD, 2030, improvement=0.01, **k).model.years[0],
+        2020,
+        base_year=2020,
+    ),
+    tolerance=2e-3,
+)

@@ -54,7 +54,7 @@ def parse_model(text: str) -> Hazard:
 
 def labelled(text: str) -> tuple[str | None, str]:
     """The two sides of `label=value`. An equals sign inside brackets belongs to the value."""
-    match = re.fullmatch(r"([^=(\[]+)=(?!=)(.*)", text, re.DOTALL)
+    match = re.fullmatch(r"([^=(\[]+(?:\[[\d, ]+\])?)=(?!=)(.*)", text, re.DOTALL)
     return (match[1].strip(), match[2].strip()) if match else (None, text)
 
 

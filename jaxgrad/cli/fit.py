@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import warnings
 from typing import Any
 
 from jaxgrad.cli.couples import add_couple_arguments, couple_model, observe_couples, stream_couples, wants_couples
@@ -11,7 +12,9 @@ from jaxgrad.cli.observing import add_observation_arguments, assignments, observ
 from jaxgrad.cli.output import print_json, require_output
 from jaxgrad.cli.reading import add_file_arguments, read
 from jaxgrad.cli.sharing import add_frailty_arguments, with_frailty
-from jaxgrad.errors import DataError
+from jaxgrad.covariates.effects import MATRIX
+from jaxgrad.covariates.effects import effects as effects_of
+from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files.writing import write_table
 from jaxgrad.fitting.fit import fit
 from jaxgrad.fitting.fitted import Fit, counted_causes
@@ -20,6 +23,7 @@ from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.multistate import MultiState
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.kinds.frailty.posteriors import frailties
+from jaxgrad.kinds.partial.causes import require_structure
 from jaxgrad.models.modules import describe
 from jaxgrad.saving.document import save
 
@@ -120,6 +124,13 @@ def as_json(result: Fit) -> dict[str, Any]:
 def run(arguments: argparse.Namespace) -> None:
     paired = wants_couples(arguments)
     model = with_frailty(couple_model(arguments, build_model) if paired else build_model(arguments), arguments)
+    try:
+        if isinstance(model, Hazard):
+            require_structure(model)
+    except TypeError as error:
+        raise DataError(str(error)) from None
+    if arguments.covariates and not any(effect.key == MATRIX for effect in effects_of(model)):
+        warnings.warn("The model has no Linear effect, so it does not read --covariates. See --ph.", DataWarning, 1)
     fixed, rows_of = assignments(arguments.fixed, "--fixed"), observe_couples if paired else observe_records
     if paired or arguments.stream:
         refuse_dating(arguments, "--copula" if paired else "--stream")

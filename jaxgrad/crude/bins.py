@@ -26,6 +26,7 @@ def binned_hazard(data: Observations, bins: Any = None, *, cause: Any = None, le
 
     With exact times and with exposures it is deaths over time lived, with exact Poisson limits. A row of exposures
     goes whole into the bin that holds its middle. With intervals or right truncation it is a `PiecewiseConstant` fit.
+    Where exactly timed events repeat within a life, the variance adds up each life's rows first.
 
     Args:
         data: Any observations.
@@ -47,7 +48,11 @@ def binned_hazard(data: Observations, bins: Any = None, *, cause: Any = None, le
     edges = _edges(data, event, bins, (vague & (data.upper > data.lower)) | ~lives)
     data = with_times(data, lambda times: at_nearest(times, edges))
     deaths, central, square = _totals(data, event, edges)
-    rate = poisson_rate(deaths, central, divide(square, central, 1.0), tail)
+    ratio = divide(square, central, 1.0)
+    if data.life is not None and not vague.any() and np.bincount(data.life, event).max() > 1:
+        by_life = divide(_variance_by_life(data, event, edges, divide(deaths, central, 0.0)), deaths, 0.0)
+        ratio = np.where(by_life > 0, by_life, ratio)
+    rate = poisson_rate(deaths, central, ratio, tail)
     frame = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "time": (edges[:-1] + edges[1:]) / 2})
     frame = frame.assign(deaths=deaths, central=central, **rate)
     return _fitted(data, event, frame, tail) if (vague & (data.count > 0)).any() else frame
@@ -114,6 +119,19 @@ def _totals(data: Observations, event: np.ndarray, edges: np.ndarray) -> tuple[n
         return head + whole + tail + in_bins(exposed * factor)
 
     return in_bins(data.count * weight * event), lived(np.ones(len(data))), lived(ratio)
+
+
+def _variance_by_life(data: Observations, event: np.ndarray, edges: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """That of each bin's deaths where events repeat: the squares of each life's events less those expected."""
+    assert data.life is not None
+    counts = np.zeros(data.life.max() + 1)
+    counts[data.life] = data.count
+    variances = []
+    for start, end, rate in zip(edges[:-1], edges[1:], rates, strict=True):
+        lived = data.lower.clip(start, end) - data.entry.clip(start, end)
+        excess = (event & (data.lower > start) & (data.lower <= end)) - rate * lived
+        variances.append(counts @ np.bincount(data.life, column(data, "weight") * excess) ** 2)
+    return np.array(variances)
 
 
 def _exposed(data: Observations, kind: np.ndarray) -> np.ndarray:

@@ -145,9 +145,21 @@ class Table:
         cells = self._column(name).cells
         return cells is not None and cells.style.merged
 
+    def _require_calculated(self, name: str) -> None:
+        """Refuse a spreadsheet's errors, which are no more labels than they are numbers."""
+        codes, cells = self._column(name)
+        if cells is not None and cells.failed.any() and len(rows := np.flatnonzero(cells.failed[codes])):
+            where = self.describe_rows(rows, {"": np.array(cells.raw, dtype=object)[codes]})
+            raise DataError(
+                f"{self.find(name)!r} has an error, or a formula that was never calculated, in {where}. Open the file "
+                "in a spreadsheet, correct any error, and save it."
+            )
+
     def _read(self, name: str, read: Callable[[Cells], Reading], problem: str) -> np.ndarray:
         codes, cells = self._coded(name)
         reading = read(cells)
+        if reading.unreadable.any():
+            self._require_calculated(name)
         for wrong, message in ((reading.unreadable, problem), (reading.doubtful, reading.doubt)):
             if wrong.any() and len(rows := np.flatnonzero(wrong[codes])):
                 shown = np.array(cells.raw, dtype=object)[codes]
@@ -184,6 +196,7 @@ class Table:
         """
         array, cells = self._column(name)
         if true_value is not None:
+            self._require_calculated(name)
             codes, cells = self._coded(name)
             hits = matches(cells, true_value)
             if not hits.any():
@@ -207,6 +220,7 @@ class Table:
 
     def labels(self, name: str) -> Labels:
         """The column as a category: `codes` (-1 where missing) into the sorted `levels` that occur."""
+        self._require_calculated(name)
         return to_labels(self.find(name), *self._coded(name))
 
     def missing_advice(self, name: str) -> str:
@@ -284,6 +298,7 @@ class Table:
         """The rows in which each named column has the given number or label, or one of a list of them."""
         table = self
         for name, wanted in conditions.items():
+            table._require_calculated(name)
             codes, cells = table._coded(name)
             hits = matches(cells, wanted)[codes]
             if not hits.any():
@@ -317,7 +332,7 @@ class Table:
             for index in np.flatnonzero(cells.numbers.values >= 2**53)
         ):
             return self.numbers(name)
-        codes, levels = self.labels(name)
+        codes, levels = to_labels(self.find(name), *self._coded(name))
         return np.array([*levels, None], dtype=object)[codes]
 
     def _loses_epoch(self, name: str) -> bool:

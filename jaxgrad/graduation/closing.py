@@ -12,6 +12,7 @@ from jaxgrad.errors import DataError, DataWarning, FitError
 from jaxgrad.fitting.fit import fit as fit_law
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.graduation.choice import Graduation
+from jaxgrad.graduation.description import scale_of
 from jaxgrad.graduation.ends import held_from, last_age
 from jaxgrad.graduation.rates import model_rates
 from jaxgrad.graduation.setting import as_fit, derived, one_law
@@ -225,6 +226,8 @@ def close_table(
     law = as_fit(tail).model if isinstance(tail, Fit) else tail
     if tail is not None:
         require_single(law, "The tail")
+        if len(scales := {scale_of(fit), scale_of(tail)} - {None}) > 1:
+            raise DataError(f"The table and its tail are by {' and '.join(sorted(map(str, scales)))}. Keep to one.")
         if effects(law):
             raise DataError("The tail must be one law in age, without covariates.")
     limit, first = _limit(limiting_age, base if tail is None else law, extent), curve.first_age

@@ -11,6 +11,7 @@ from jaxgrad.crude.bins import binned_hazard
 from jaxgrad.crude.confidence import divide
 from jaxgrad.crude.spells import arguments_beside, events_of, refuse
 from jaxgrad.errors import DataError
+from jaxgrad.files.limits import MAX_STEPS, require_size
 from jaxgrad.graduation.rates import Sloped, central_rates, model_rates
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.standard import age_ranges
@@ -104,6 +105,7 @@ class Experience:
     def years(self) -> np.ndarray:
         """The whole ages that the exposure covers."""
         low, high = self.extent
+        require_size("The span of the ages", int(high - low), MAX_STEPS)
         return np.arange(np.ceil(low - 0.25), max(np.ceil(high - 0.75), np.ceil(low - 0.25) + 1)) + 0.0
 
     def pools(self, deaths: np.ndarray, least: float, among: Any = slice(None)) -> np.ndarray:

@@ -35,6 +35,9 @@ def table_ages(fit: Fit, given: Any) -> np.ndarray:
         end, certain = last_age(fit.model)
         if isinstance(fit.model, Improved) and (certain or curve.extent is None):
             given = np.arange(curve.first_age, end + certain)
+        elif isinstance(fit.model, StandardTable) and fit.model.ages[0] % 1:
+            # By age nearest birthday, each whole year of age lies across two of the table's.
+            given = np.ceil(fit.model.ages[:-1])
         elif closed is None and curve.extent is not None:
             given = np.arange(curve.first_age, np.ceil(curve.extent[1] - 0.5))
         elif not curve.has_ages:
@@ -57,7 +60,7 @@ def _years(model: Hazard) -> str:
 
 def yearly_rates(law: Hazard, ages: np.ndarray) -> np.ndarray:
     """q at each of these ages, which must all have one. A standard table's own figures keep every digit."""
-    if isinstance(law, StandardTable):
+    if isinstance(law, StandardTable) and not law.ages[0] % 1:
         return law.rates(ages)
     q = model_rates(law, ages, ages + 1, cumulative=True).as_probability().values
     if np.isnan(q).any():

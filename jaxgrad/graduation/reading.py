@@ -288,8 +288,9 @@ def _by_duration(durations: np.ndarray, q: np.ndarray, name: str) -> DurationTab
 
 def _first_duration(table: Table, column: str, least: float) -> int | None:
     """What the table calls the first year after issue, if it is by duration."""
-    if "time_scale" in table and table.labels("time_scale").levels in (("duration",), ("policy_year",)):
-        return int(table.labels("time_scale").levels == ("policy_year",))
+    for stated in (table.labels(name).levels for name in ("time_scale", "time scale") if name in table):
+        if stated in (("duration",), ("policy_year",)):
+            return int(stated == ("policy_year",))
     if fold(column) in ("policy_year", "policyyear"):
         return 1
     if fold(column) != "duration":

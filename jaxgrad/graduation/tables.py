@@ -12,6 +12,7 @@ from jaxgrad.covariates.effects import effects, inputs
 from jaxgrad.errors import DataError, DataWarning, ExtrapolationWarning
 from jaxgrad.files.limits import MAX_YEARS, require_size
 from jaxgrad.fitting.fitted import Fit, normal_quantile, observed_ages
+from jaxgrad.graduation.description import scale_of
 from jaxgrad.graduation.experience import Experience, experience
 from jaxgrad.graduation.improvement import improvement_factors
 from jaxgrad.graduation.rates import model_rates
@@ -207,6 +208,8 @@ def graduated_table(
     lower, upper = limits(hazard, error, level)
     frame = frame.assign(hazard=hazard, standard_error=error, lower=lower, upper=upper)
     frame.attrs["causes"] = curve.causes
+    if (scale := scale_of(curve.fit or curve.model)) not in (None, "age"):
+        frame["time_scale"] = scale
     found, outside = curve.found, curve.outside(ages)
     if found is None:
         return frame if curve.extent is None else frame.assign(extrapolated=outside)

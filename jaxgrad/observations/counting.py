@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxgrad.errors import DataError
 from jaxgrad.observations.rows import LIVES, Observations, column
 
 # Between the causes that one label stands for, once they have been taken together. No user's label holds it.
@@ -13,7 +14,13 @@ JOINED = "\N{NO-BREAK SPACE}+\N{NO-BREAK SPACE}"
 def holds(data: Observations, name: str, values: np.ndarray) -> bool:
     """Whether the data's table has a column of this name, with these values."""
     table = data.table
-    return table is not None and name in table and table.is_numeric(name) and np.allclose(table.numbers(name), values)
+    if table is None or name not in table:
+        return False
+    try:
+        # As ages, so that 110+ and 60-64 count too.
+        return np.allclose(table.ages(name)[0], values)
+    except DataError:
+        return False
 
 
 def by_amounts(data: Observations) -> bool:

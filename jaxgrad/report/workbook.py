@@ -49,7 +49,7 @@ def _tables(frame: pd.DataFrame, model: Any, bounded: bool) -> list[Sheet]:
     limits = [name for name in frame if name.endswith(_LIMITS) and not name.startswith("dependent_")]
     formats = {
         name: next((form for start, form in _FORMATS.items() if name.startswith(start)), _RATE)
-        for name in frame.columns.drop(["age", *flags])
+        for name in frame.columns.drop(["age", "time_scale", *flags], errors="ignore")
     }
     muted = frame[flags].any(axis=1).tolist()
     sheets = [_sheet("Table", frame.drop(columns=limits), formats, muted)]

@@ -208,3 +208,34 @@ def test_the_workbook_says_what_a_failure_would_mean(run):
     write("rates.csv", age=AGES, deaths=np.random.default_rng(1).poisson(2000 * gompertz_q(AGES)), central=2000)
     run("graduate rates.csv --model Gompertz --workbook basis.xlsx")
     assert "too large" in pd.read_excel("basis.xlsx", "Tests", engine="openpyxl")["what a failure would mean"][0]
+
+
+@pytest.mark.parametrize(("column", "first"), [("duration", 0), ("policy_year", 1)])
+def test_a_graduation_by_duration_stays_one(run, policies, column, first):
+    write("rates.csv", **{column: np.arange(4) + first}, deaths=[200, 100, 50, 25], central=1000)
+    run(f"graduate rates.csv --age {column} --model GM(0,2) --table t.csv --workbook t.xlsx --xtbml t.xml")
+    expected = run(f"study {POLICIES} --standard t.xml --by policy_year").expected
+    for standard in ("t.csv", "t.xlsx --standard-sheet Table"):
+        assert run(f"study {POLICIES} --standard {standard} --by policy_year").expected.tolist() == pytest.approx(
+            expected
+        )
+    write("young.csv", age=range(9), q=0.1)
+    run(f"graduate rates.csv --age {column} --standard young.csv --model proportional")
+    assert f"the data are by {column}" in run.said
+
+
+def test_an_open_age_among_many(run):
+    write("rates.csv", age=[*range(70, 90), "90+"], deaths=[50] * 20 + [1], central=[1000] * 20 + [5])
+    assert run("study rates.csv --standard table.csv").expected[0] == pytest.approx(-20_005 * np.log(0.98))
+
+
+def test_rates_by_nearest_birthday_make_a_table_by_whole_ages(run):
+    write("rates.csv", age=AGES, q=0.02, age_definition="nearest")
+    assert run("table rates.csv").query("age in (50, 98)").q.tolist() == pytest.approx([0.02, 0.02])
+
+
+def test_an_effect_on_one_element_and_a_structure_that_cox_lacks(run):
+    write("lives.csv", exit=[0.5, 0.5, 2, 4, 2, 2], arm=[0, 1, 0, 0, 1, 1])
+    run("fit lives.csv --exit exit --model PiecewiseConstant([1]) --effect rates[1]=arm --save fit.json")
+    assert jg.load("fit.json").estimates["rates[1].arm"] == pytest.approx(np.log(2))
+    assert "takes only ph" in run("fit lives.csv --exit exit --model Cox --aft arm")

@@ -39,3 +39,10 @@ def test_repeated_events_as_in_survfit(shared):
     row = jg.crude.nelson_aalen(infections).query("time <= 300").iloc[-1]
     # survival 3.8: survfit(Surv(start, stop, status) ~ 1, id = id), at day 300.
     assert_allclose([row.cumulative_hazard, row.standard_error], [0.5813378856, 0.0954516621], rtol=1e-8)
+
+
+def test_a_binned_hazard_of_repeated_events_has_the_clustered_error(shared):
+    infections = jg.lifetimes(shared / "data" / "cgd.csv", entry="start", exit="stop", event="status", id="id")
+    fit = jg.fit(jg.PiecewiseConstant([200]), infections, robust=True)
+    bins = jg.crude.binned_hazard(infections, [0, 200, 500])
+    assert_allclose(bins.standard_error, list(fit.standard_errors.values()), rtol=1e-5)

@@ -163,5 +163,24 @@ def test_an_error_cell_is_no_missing_value_in_any_format(book):
 
 def test_the_zero_that_stands_for_an_uncalculated_formula_is_no_number():
     table = read_table(io.BytesIO(books.xlsx([["age", "deaths"], [60, 0], [61, "=7+5"], [62, 3]])))
-    with pytest.raises(DataError, match=r"row 2, line 3: '=7\+5'"):
+    with pytest.raises(DataError, match=r"row 2, line 3: '#UNCALCULATED! =7\+5'"):
         table.numbers("deaths")
+
+
+def test_formulas_that_were_filled_down_do_not_vanish():
+    table = read_table(saved([["age", "q"], [60, 0.1], [61, 0.2], *[["=A3+1", "=B3"]] * 50]))
+    with pytest.raises(DataError, match="never calculated, in 50 rows"):
+        table.numbers("q")
+
+
+@pytest.mark.parametrize("cell", ["#REF!", '=IF(1,"Death","Active")'])
+def test_a_failed_cell_is_no_label(cell):
+    table = read_table(saved([["exit", "status"], [1, "Death"], [2, cell], [3, "Active"], [4, "Active"]]))
+    for use in (
+        lambda: table.labels("status"),
+        lambda: table.where({"status": "Death"}),
+        lambda: table.flags("status", "Death"),
+    ):
+        with pytest.raises(DataError, match="'status' has an error.*row 2"):
+            use()
+    assert len(table.to_pandas()) == 4

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxgrad.errors import DataError
 from jaxgrad.files import limits
 from jaxgrad.files.options import MISSING, fold, option
-from jaxgrad.files.values.cells import Cell, cell_text
+from jaxgrad.files.values.cells import FAILED, Cell, cell_text
 from jaxgrad.files.values.dates import split_date
 from jaxgrad.files.values.numerals import BOOLEANS, is_number, parse_age
 
@@ -75,7 +75,7 @@ def _text_kind(text: str) -> int:
         return TEXT
     if text.casefold() in MISSING:
         return GAP if text else EMPTY
-    is_value = is_number(text) or text.lower() in BOOLEANS or split_date(text) or parse_age(text)
+    is_value = FAILED.match(text) or is_number(text) or text.lower() in BOOLEANS or split_date(text) or parse_age(text)
     return VALUE if is_value else TEXT
 
 
@@ -83,7 +83,7 @@ def kind(cell: Cell) -> int:
     """Whether a cell is empty, a gap, a value (a number, age, boolean or date) or other text."""
     if isinstance(cell, str):
         text = cell.strip()
-        return _text_kind(text) if len(text) <= 60 else TEXT
+        return _text_kind(text) if len(text) <= 60 else VALUE if FAILED.match(text) else TEXT
     return EMPTY if cell is None else VALUE
 
 

@@ -22,7 +22,7 @@ from jaxgrad.files.formats.unpacking import check_unpacked_size, reporting_damag
 from jaxgrad.files.formats.workbook_settings import linked_parts, read_settings
 from jaxgrad.files.options import fold, option
 from jaxgrad.files.table import listing
-from jaxgrad.files.values.cells import Cell
+from jaxgrad.files.values.cells import UNCALCULATED, Cell
 from jaxgrad.files.values.dates import EPOCH_1900, EPOCH_1904
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -93,7 +93,7 @@ def _survey_sheet(archive: zipfile.ZipFile, part: str, is_stale: bool) -> dict[t
         check_width(width)
         if b"<f" in block:
             for letters, digits, formula in pattern.findall(block):
-                text = html.unescape("=" + formula.decode(errors="replace"))
+                text = f"{UNCALCULATED} =" + html.unescape(formula.decode(errors="replace"))
                 failed[int(digits[:20]) - 1, _column_number(letters) - 1] = text
     return failed
 
@@ -132,8 +132,12 @@ class _OpenXml:
         sheet = _guarded(lambda: self.book.get_sheet_by_name(name, load_merged_cells=True))
         rows = _guarded(lambda: sheet.to_python(skip_empty_area=False, preserve_errors=True))
         rows = [[cell.value if isinstance(cell, CellError) else cell for cell in row] for row in rows]
+        if failed:
+            # calamine's rectangle ends at the last cell that has a value.
+            height, width = np.max([*failed, (len(rows) - 1, len(rows[0]) - 1 if rows else 0)], axis=0) + 1
+            rows = [row + [""] * (width - len(row)) for row in rows + [[]] * (height - len(rows))]
         for (row, column), text in failed.items():
-            if 0 <= row < len(rows) and column < len(rows[row]):
+            if row >= 0:
                 rows[row][column] = text
         return rows, _guarded(lambda: sheet.merged_cell_ranges) or []
 

@@ -6,6 +6,7 @@ on the whole column, so that a selection of rows reads as it did in the full tab
 
 import datetime
 import math
+import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +20,12 @@ from jaxgrad.files.values.dates import EPOCH_1900, NOT_A_DATE, ORDERS, dates_fro
 from jaxgrad.files.values.numerals import BOOLEANS, FLAGS, format_number, marks_shown, parse_age, parse_number
 
 Cell = str | float | int | bool | datetime.date | None
+
+
+# Stands before a workbook's formula that has no value yet.
+UNCALCULATED = "#UNCALCULATED!"
+# A spreadsheet's errors, but for #N/A, which is a missing value.
+FAILED = re.compile(rf"#(?:REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!)$|{UNCALCULATED}")
 
 
 class Reading(NamedTuple):
@@ -92,6 +99,13 @@ class Cells:
         return [
             None if cell is None else unicodedata.normalize("NFC", cell_text(cell)) for cell in self._without(spellings)
         ]
+
+    @cached_property
+    def failed(self) -> np.ndarray:
+        """Which cells of a file are a spreadsheet's errors, unless the user has said what those mean."""
+        texts = self.texts if self.style.from_file else [None] * len(self.raw)
+        kept = self.options.keep
+        return np.array([bool(text and text[0] == "#" and FAILED.match(text) and text not in kept) for text in texts])
 
     @cached_property
     def is_text(self) -> np.ndarray:

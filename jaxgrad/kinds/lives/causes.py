@@ -10,6 +10,7 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.couples.model import require_one_life
 from jaxgrad.hazards.graduated.causes import PASS_CAUSE, rests_on_table, warn_of_causes
+from jaxgrad.hazards.graduated.scales import warn_of_scale
 from jaxgrad.hazards.graduated.selection import warn_of_selection
 from jaxgrad.hazards.partial import FineGray, baselines
 from jaxgrad.observations.arguments import label
@@ -127,6 +128,7 @@ def caution(rates: Any, data: Observations, cause: Any) -> None:
     require_one_life(model, "For this, the model")
     if isinstance(model, Hazard):
         warn_of_selection(model, data)
+        warn_of_scale(model, data)
         if any(isinstance(each, FineGray) for each in baselines(model)):
             return
         tabled = rests_on_table(model)

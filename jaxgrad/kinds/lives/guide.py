@@ -12,6 +12,7 @@ from jaxgrad.fitting.search.guide import Guide
 from jaxgrad.hazards.base import has_default_values, is_own, nodes, writes
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.graduated.causes import rests_on_table, warn_of_causes
+from jaxgrad.hazards.graduated.scales import warn_of_scale
 from jaxgrad.hazards.graduated.selection import warn_of_selection
 from jaxgrad.hazards.surfaces.lexis import Lexis
 from jaxgrad.kinds.lives import sketching
@@ -40,6 +41,7 @@ class HazardGuide(Guide):
 
     def warn_of_data(self, data: Units) -> None:
         warn_of_selection(self.flat.model, data)
+        warn_of_scale(self.flat.model, data)
         warn_of_outcomes(self.flat.model, data)
         if rests_on_table(self.flat.model):
             warn_of_causes(data, stacklevel=4)

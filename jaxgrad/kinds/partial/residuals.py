@@ -80,5 +80,10 @@ def partial_residuals(fit: Fit, kind: str, cause: Any, data: Observations | None
     values = part.by_coefficient(Terms.schoenfeld, fit.free)[events]
     if kind == "scaled_schoenfeld":
         information = part.by_coefficient(Terms.information, fit.free)
-        values = fit.free[part.places] + part.tallies.weights.sum() * np.linalg.solve(information, values.T).T
+        # A column that the baseline has taken the place of is held, and has no information.
+        is_held = np.isin(np.array(list(fit.estimates))[part.places], list(fit.fixed))
+        seen = ~is_held | (np.linalg.matrix_rank(information, rtol=1e-12, hermitian=True) == len(information))
+        scaled = np.zeros(values.shape)
+        scaled[:, seen] = np.linalg.solve(information[np.ix_(seen, seen)], values[:, seen].T).T
+        values = fit.free[part.places] + part.tallies.weights.sum() * scaled
     return pd.DataFrame(values[:, order], pd.Index(part.sets.times[part.sets.high[events]], name="time"), names)

@@ -23,6 +23,7 @@ def test_a_category_crossed_with_the_strata(formula):
     row = {"site": "west", "arm": "drug", "drug": 1.0}
     np.testing.assert_allclose(*(jg.predict(each, jg.survival, 5, covariates=row) for each in (fit, west)), rtol=1e-6)
     assert jg.proportionality_test(fit).degrees_of_freedom["all"] == 3
+    assert not jg.residuals(fit, "scaled_schoenfeld")[list(fit.fixed)].to_numpy().any()
     with pytest.raises(jg.FitError, match="says nothing of"):
         jg.fit(jg.Regression(jg.Cox(strata="site"), ph="arm + site"), data)
 

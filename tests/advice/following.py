@@ -75,10 +75,9 @@ def following(*cases, tolerance=1e-5):
             warnings.simplefilter("error", jg.FitWarning)
             with pytest.raises((ValueError, TypeError, jg.FitError, jg.DataWarning, jg.FitWarning)) as caught:
                 call()
-            assert words in str(caught.value)
+            assert words in str(caught.value), caught.value
             found, wanted = np.ravel(call(**change)), np.ravel(expected)
-        assert found.tolist() == (
-            pytest.approx(wanted.tolist(), rel=tolerance) if wanted.dtype.kind in "fi" else wanted.tolist()
-        )
+        close = pytest.approx(wanted.tolist(), rel=tolerance) if wanted.dtype.kind in "fi" else wanted.tolist()
+        assert found.tolist() == close, f"{found} is not {wanted}"
 
     return test

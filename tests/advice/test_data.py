@@ -154,3 +154,14 @@ test_studies = following(
     advice("If they are durations, give the ages", expected(lives()), 3.6, data=lives(entry=60, exit=LIVES.t + 60)),
     advice('scale="duration" (--scale duration) for a table', expected(lives()), 3.6, scale="duration"),
 )
+
+
+def study(**options):
+    data = crude.from_dates(POLICIES, exit="left", issue="issued", birth="born", event="died")
+    return jg.experience_study(data, STANDARD, "policy_month", **options).expected.sum()
+
+
+test_policy_periods = following(
+    advice("Use central", lambda exposure="initial": study(exposure=exposure), 0.2, exposure="central"),
+    tolerance=0.01,
+)

@@ -253,3 +253,42 @@ test_inference = following(
         total=[5, 5],
     ),
 )
+
+
+def effect(family, data=None, formula="z", **options):
+    return last(jg.fit(jg.Regression(family, ph=formula), lives() if data is None else data, **options))
+
+
+def path(**options):
+    return len(jg.penalty_path(jg.Regression(FLAT, ph="z"), lives(), l1_ratio=0, **options).strengths)
+
+
+test_penalties = following(
+    advice("so give the strengths", path, 2, strengths=[1.0, 0.1]),
+    advice(
+        "does not apply to a penalized fit. Use compare",
+        lambda f=jg.likelihood_ratio_test: len(f(fitted(), regression("z", penalty=jg.ElasticNet(1.0, 0)))),
+        2,
+        f=jg.compare,
+    ),
+    advice(
+        "or add a penalty",
+        lambda **k: effect(FLAT, lives(event=LIVES.died * (1 - LIVES.z)), **k) < 0,
+        True,
+        penalty=jg.ElasticNet(1.0, 0),
+    ),
+    advice(
+        "with another, or add a penalty",
+        lambda **k: effect(jg.Cox(), formula="group", **k) < 0,
+        True,
+        penalty=jg.ElasticNet(1.0, 0),
+    ),
+    advice(
+        "Use its standard errors, or bootstrap",
+        lambda f=lambda fit: jg.likelihood_ratio_test(fit, regression("z", robust=True)): f(
+            jg.fit(FLAT, lives(), robust=True)
+        ),
+        20,
+        f=replicates,
+    ),
+)

@@ -95,3 +95,9 @@ test_projecting = following(
     ),
     tolerance=2e-3,
 )
+
+WEIGHTED = jg.lifetimes(entry=60, exit=np.arange(60.5, 70, 0.25), weight=np.tile([1.0, 2.0], 19))
+
+test_smoothing = following(
+    advice("Give smoothing", lambda **k: jg.whittaker_henderson(WEIGHTED, **k).status, "converged", smoothing=100),
+)

@@ -166,7 +166,7 @@ def read_standard(arguments: argparse.Namespace) -> Any:
         options[name] = int(value) if name in _WHOLE_OPTIONS else value
     duration, selected = options.pop("duration", None), options.pop("selected_at", None)
     if duration is not None and selected is not None:
-        raise DataError("Give --standard-option a duration or selected_at, not both.")
+        raise DataError("Give --standard-option one of 'duration' and 'selected_at', not both.")
     try:
         try:
             table = read_standard_table(arguments.standard, **options)

@@ -70,7 +70,7 @@ def _bands(texts: list[str] | None) -> dict[str, Any]:
         name, _, values = text.rpartition("=")
         if not name.strip() or name.strip() in bands:
             raise DataError(
-                f"--band takes a name once, with a width or with edges, as in age=5 or age=60,70; not {text!r}."
+                f"--band takes a name once, with a width or with edges, as in 'age=5' or 'age=60,70'; not {text!r}."
             )
         numbers = [number(value, "--band") for value in values.removesuffix(",").split(",")]
         bands[name.strip()] = numbers if "," in values else numbers[0]

@@ -24,7 +24,7 @@ from jaxgrad.quantities import dependent_rate, hazard
 
 _LIMITS = ("_standard_error", "_lower", "_upper")
 _OLDEST_IN_YEARS = 200
-_CLOSE = "Close it with close_table(fit) (--tail Kannisto), or only end it with limiting_age=."
+_CLOSE = "Close it with close_table(fit, Kannisto()) (--tail Kannisto), or end it at its last age with limiting_age=."
 
 
 def table_ages(fit: Fit, given: Any) -> np.ndarray:

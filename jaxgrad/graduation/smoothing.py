@@ -108,7 +108,10 @@ def _smoothed(
     if np.count_nonzero(found.deaths) <= order:
         raise FitError(f"{name} of order {order} needs deaths at more than {order} ages.")
     if data.weight is not None and smoothing is None:
-        raise DataError("Weighted records have no marginal likelihood. Give smoothing, or use crude.exposure_table.")
+        raise DataError(
+            "Weighted records have no marginal likelihood. Give smoothing, or use "
+            'exposures(crude.exposure_table(data), age="age", deaths="deaths", central="central").'
+        )
     matrix = differences(places, order)
     typical = float(np.sum(found.deaths / found.ratio)) / len(places)
     # From next to no smoothing, to as much as rounding allows.

@@ -120,7 +120,7 @@ def _columns_of_amount(amount: Any) -> dict[str, Column]:
     if not callable(amount):
         raise DataError(
             f"'amount' must be a function of time, such as lambda t: 1.02 ** t, not {amount!r}. For an amount that "
-            "does not change, multiply the result by it, or give predict total=."
+            "does not change, multiply the result by it."
         )
     try:
         further = list(inspect.signature(amount).parameters.values())[1:]

@@ -64,7 +64,7 @@ def warn_if_undefined(name: str, model: Any, values: np.ndarray) -> None:
     warnings.warn(
         f"{subject}: it needs ages outside the standard table, which runs from {table.ages[0]:g} to "
         f"{table.ages[-1]:g}{unclosed}, or ages at which the rates made from it are not valid. Give a term, or use a "
-        "longer table." + " close_table closes it." * bool(unclosed),
+        "longer table." + " close_table(table, Kannisto()) closes it." * bool(unclosed),
         ExtrapolationWarning,
         stacklevel=5,
     )

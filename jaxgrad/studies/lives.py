@@ -111,7 +111,7 @@ def _selecting(model: Hazard, data: Observations, timing: Timing) -> tuple[Hazar
 def _time_variables(model: Hazard, data: Observations, timing: Timing) -> Supplied:
     """The model's variables that time scales supply: those that the records lack, and the year of a surface."""
     knows_years = (ORIGIN in source_table(data) or timing.birth is not None) and not data.histories
-    found = {name: ("year", 0.0) for name in calendar_columns(model) if knows_years}
+    found = {name: ("year", 0.0) for name in calendar_columns(model) if knows_years and name.casefold() == "year"}
     for name in variables(model):
         if name not in (_SELECT, *found) and name not in source_table(data):
             if (scale := name.casefold()) in TIME_SCALES:

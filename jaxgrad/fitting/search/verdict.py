@@ -74,7 +74,10 @@ def at_limits(guide: Guide, solution: Solution, moving: np.ndarray) -> Verdict |
     reached = [f"{names[i]} = {value}" for i, value in found.reached.items()]
     message = f"The maximum lies at a limit: {listed(reached)}, which has no standard error."
     if linear & set(solution.limits):
-        message += " A level of a covariate without an event does this: merge it with another, or add a penalty."
+        message += (
+            " A level of a covariate without an event does this, as may one that puts the events in order: merge it "
+            "with another, or add a penalty."
+        )
     if found.undetermined:
         message += f" There {listed([names[i] for i in found.undetermined])} cannot be estimated."
     return Verdict("boundary", message)

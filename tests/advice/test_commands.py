@@ -17,6 +17,7 @@ CAUSES = "fit lives.csv --exit t --cause why --censored alive"
 RATES = "rates lives.csv --exit t --event died"
 STUDY = "study counts.csv --standard flat.csv"
 GRADUATE = "graduate counts.csv --model Gompertz"
+COUPLES = f"{FIT} --copula independent"
 PREDICT = "predict fit.json --quantity survival"
 
 # The message's words, the command with [what provokes it|what follows the advice], and a part of the output.
@@ -84,9 +85,23 @@ CASES = [
     ("as in 60-120", "table flat.csv --ages [130+|60-120]", "\n60,0.1,"),
     ("leave out --output", "table flat.csv [--output -|]", "0.1"),
     ("--tail Kannisto", "table short.csv [|--tail Kannisto]", "\n120,"),
-    ("only end it with --limiting-age", "table short.csv [|--limiting-age 80]", "\n80,"),
+    ("end it at its last age with --limiting-age", "table short.csv [|--limiting-age 79]", "\n79,"),
     ("Give a --tail", "table short.csv --blend 70-79 [|--tail Kannisto]", "\n120,"),
     ("jaxgrad fit --save", "predict [other.json|fit.json] --quantity survival --at 6", "0.3678"),
+    ("Choose a --copula", f"{FIT} --second-exit t --second-event died [|--copula independent]", "0.1666"),
+    ("second life's times: --second-exit", f"{COUPLES} --second-event died [|--second-exit t]", "0.1666"),
+    ("Add --second-event", f"{COUPLES} --second-exit t [|--second-event died]", "0.1666"),
+    ("needs --frailty", f"{FIT} --fixed variance=1 --frailties b.csv [|--frailty group] && b.csv", "\nb,"),
+    ("--selected", f"{FIT} --entry 0.5 --fixed variance=1 --frailty group [|--selected false]", "SharedFrailty"),
+    ("cannot be used with --stream", f"{FIT.replace('csv', 'parquet')} --where group=a [--stream|]", "0.4"),
+    ("as in 'age=5'", f"{STUDY} --by age --band [5|age=5]", "65"),
+    ("'age=60,70'", f"{STUDY} --by age --band [60,70|age=60,70]", "70"),
+    ("For a select life, give --selected-at", "table select.xml [|--selected-at 60]", "\n60,0.1,"),
+    (
+        "Give --selected-at",
+        "table select.xml --improvement 1% --base-year 2020 --forecast 2030 --year 2021 [|--selected-at 60]",
+        "\n60,0.099",
+    ),
 ]
 
 
@@ -110,6 +125,9 @@ def folder(tmp_path_factory):
     }
     for name, table in files.items():
         table.to_csv(path / f"{name}.csv", index=False)
+    LIVES.to_parquet(path / "lives.parquet")
+    select = jg.StandardTable(range(60, 64), [0.4, 0.4, 0.4, 1], select_ages=[60, 61], select=[[0.1, 0.2]] * 2)
+    jg.write_xtbml(select, path / "select.xml")
     jg.save(fitted(), path / "fit.json")
     jg.save(jg.fit(jg.Regression(jg.Exponential(), ph="z"), fitted().data), path / "by_z.json")
     (path / "other.json").write_text("{}")

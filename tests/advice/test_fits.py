@@ -241,17 +241,6 @@ test_inference = following(
     ),
     advice("A model alone has no data: pass them", lambda **k: np.sum(jg.residuals(FLAT, **k)), 6 - 3.6, data=lives()),
     advice("Use life_table", lambda f=jg.decrement_table: f(FLAT, [0, 1]).q.iloc[0], -np.expm1(-0.1), f=jg.life_table),
-    advice(
-        "give predict total=",
-        lambda amount=5, **k: (
-            jg.predict(
-                regression("z"), jg.annuity, 0, interest=0, term=1, covariates={"z": [0, 1]}, amount=amount, **k
-            ).value
-        ),
-        10,
-        amount=None,
-        total=[5, 5],
-    ),
 )
 
 

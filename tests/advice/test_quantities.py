@@ -47,6 +47,13 @@ test_values = following(
     advice(
         'See timing="continuous"', two_payments(frequency=np.inf), 10 * (1 - P**2), frequency=1, timing="continuous"
     ),
+    advice(
+        "multiply the result by it",
+        lambda amount=5, times=1: times * two_payments(amount=amount)(),
+        5 * (1 + P),
+        amount=None,
+        times=5,
+    ),
     advice("such as lambda t: 1.02 ** t", two_payments(amount=1.02), 1 + 1.02 * P, amount=lambda t: 1.02**t),
     advice(
         "jnp.floor in place of np.floor", two_payments(amount=lambda t: np.floor(t)), P, amount=lambda t: jnp.floor(t)
@@ -66,7 +73,7 @@ test_values = following(
     ),
     advice("Give a term", short, 1.75, term=3),
     advice(
-        "close_table closes it",
+        "close_table(table, Kannisto()) closes it",
         noting("reach the limiting age", short),
         1.875,
         model=lambda table: jg.close_table(table, limiting_age=63).model,

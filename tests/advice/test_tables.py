@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import jaxgrad as jg
-from tests.advice.following import AGES, FLAT, LAW, advice, following, q
+from jaxgrad.graduation.life_tables import full_table
+from jaxgrad.graduation.setting import as_fit
+from tests.advice.following import AGES, FLAT, LAW, advice, following, noting, q
 
 pytestmark = pytest.mark.slow
 
@@ -100,4 +102,40 @@ WEIGHTED = jg.lifetimes(entry=60, exit=np.arange(60.5, 70, 0.25), weight=np.tile
 
 test_smoothing = following(
     advice("Give smoothing", lambda **k: jg.whittaker_henderson(WEIGHTED, **k).status, "converged", smoothing=100),
+    advice(
+        "exposures(crude.exposure_table(data)",
+        lambda data=lambda: WEIGHTED: jg.whittaker_henderson(data()).status,
+        "converged",
+        data=lambda: jg.exposures(jg.crude.exposure_table(WEIGHTED), age="age", deaths="deaths", central="central"),
+    ),
+)
+
+OPEN = jg.StandardTable(range(60, 100), q(np.arange(60, 100)))
+
+
+def annuity_at_60(close=lambda table: table):
+    """At no interest, from a table that stops at 99. Its notes are raised, so that they can be followed."""
+    frame, notes = full_table(as_fit(close(OPEN)), np.arange(60, 100), 0.0, 1e5, 0.95)
+    if unfinished := [note for note in notes if "Close it" in note]:
+        raise jg.DataError(unfinished[0])
+    return frame.annuity_due.iloc[0]
+
+
+WHOLE_LIFE = 1 + np.cumprod(1 - q(np.arange(60, 120))).sum()
+
+test_open_tables = following(
+    advice("close_table(fit, Kannisto())", annuity_at_60, WHOLE_LIFE, close=lambda t: jg.close_table(t, jg.Kannisto())),
+    advice(
+        "its last age with limiting_age=",
+        noting("reach the limiting age", annuity_at_60),
+        1 + np.cumprod(1 - q(np.arange(60, 99))).sum(),
+        close=lambda t: jg.close_table(t, limiting_age=99),
+    ),
+    advice(
+        "close_table(table, Kannisto()) closes it",
+        lambda close=None: jg.annuity(close(OPEN, jg.Kannisto()).model if close else OPEN, 60, interest=0),
+        WHOLE_LIFE,
+        close=jg.close_table,
+    ),
+    tolerance=5e-3,
 )

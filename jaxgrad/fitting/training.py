@@ -242,18 +242,23 @@ def _serves(panels: Panels, model: Any, sample: Units) -> bool:
     return bool(np.abs(np.asarray(_values(model, sample, panels)) - exact).sum() <= 1e-5 * np.abs(exact).sum())
 
 
-def _require_trainable(source: Source, request: Request, schedule: Schedule) -> None:
+def _require_trainable(flat: Flat, source: Source, request: Request, schedule: Schedule) -> None:
     if request.robust or request.clustered or request.mixed:
         raise ValueError(
             "A model trained by an optimizer, as large ones are, takes no robust, cluster or mixed precision. "
             "Write that loop with unconstrain and log_likelihood."
+        )
+    if source.whole is None and not source.kind.batched(flat, source.sample):
+        raise ValueError(
+            "Rows that share a frailty or a history cannot be trained in minibatches, as those of a stream or of "
+            "several processes must be. Leave out optimizer and batch_size, or read the rows into memory."
         )
     if source.whole is None and schedule.batch_size is None:
         raise ValueError("To train on a stream or in several processes, give an optimizer and a batch_size.")
 
 
 def train(flat: Flat, source: Source, request: Request, schedule: Schedule) -> Outcome:
-    _require_trainable(source, request, schedule)
+    _require_trainable(flat, source, request, schedule)
     if schedule.batch_size is not None and not source.kind.batched(flat, source.sample):
         raise ValueError("Minibatches would part rows that share a frailty or a history. Leave out batch_size.")
     offset, coordinates = freedom(flat, request.fixed, request.tied)

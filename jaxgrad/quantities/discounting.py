@@ -5,7 +5,7 @@ figure has its gradient after it, along a last axis. What cannot be vouched for 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -25,6 +25,8 @@ _AT_ENDS = legendre.legvander(2 * _ENDS - 1, ORDER - 1)
 _EVEN, _RUN = np.linspace(0, 1, 5), np.append(0.0, np.exp([-13.0, -7.0, -3.0, 0.0]))
 # How far a panel's polynomial may be from the integrand, and from its gradient, as a share of the whole integral.
 _TOLERANCE, _GRADIENT_TOLERANCE = 1e-11, 1e-8
+# How far survival may be from a panel's polynomial, where a density is integrated.
+_STEP = 1e-9
 _MOST_ROUNDS, _MOST_FAILING = 20, 64
 # The share of a result that may be left out after the end of life, and that may be extrapolated from there.
 _NEGLIGIBLE, _EXTRAPOLATED = 1e-14, 1e-6
@@ -34,16 +36,21 @@ class Unsure(Exception):
     """Some life's figure may be infinite, undefined or inaccurate, or would take too long."""
 
 
+Levels = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
 class Laws(NamedTuple):
     """The laws of some lives, which are numbered from 0.
 
     Attributes:
         accrued: From vectors of lives, starts and ends, the cumulative hazards with their gradients.
         edges: A row for each life, of its law's jumps and the edges of any mesh.
+        leaving: For a cause, what gives likewise minus the logarithm of the density of leaving by it.
     """
 
-    accrued: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    accrued: Levels
     edges: Callable[[], np.ndarray]
+    leaving: Callable[[Any], Levels] | None = None
 
 
 class Discounted:
@@ -60,17 +67,17 @@ class Discounted:
         self.span, self.scale, self.vanished = np.zeros(len(age)), np.zeros(len(age)), np.zeros(len(age), bool)
         self._find_span(np.minimum(longest, forever(1.0)))
 
-    def _level(self, lives: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    def _level(self, lives: np.ndarray, durations: np.ndarray, levels: Levels | None = None) -> np.ndarray:
         """Minus its logarithm."""
         lives, durations = np.broadcast_arrays(lives, durations)
         age = self.age[lives.ravel()]
-        found = self.laws.accrued(lives.ravel(), age, age + durations.ravel())
+        found = (levels or self.laws.accrued)(lives.ravel(), age, age + durations.ravel())
         found = found.reshape(*lives.shape, found.shape[-1])
         found[..., 0] += self.force[lives] * durations
         return found
 
-    def _at(self, lives: np.ndarray, durations: np.ndarray) -> np.ndarray:
-        found = self._level(lives, durations)
+    def _at(self, lives: np.ndarray, durations: np.ndarray, levels: Levels | None = None) -> np.ndarray:
+        found = self._level(lives, durations, levels)
         value = np.exp(-found[..., :1])
         return np.concatenate([value, -value * found[..., 1:]], axis=-1)
 
@@ -111,17 +118,26 @@ class Discounted:
         found[lives[starts]] = np.add.reduceat(values, starts)
         return found
 
-    def _panels(self, lives: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _panels(
+        self, lives: np.ndarray, low: np.ndarray, high: np.ndarray, density: Levels | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each panel's integral, and how far its polynomial may be from the integrand."""
         durations, slopes = panels.place(low, high, _FRACTIONS)
-        values = self._at(lives[:, None], durations) * slopes[..., None]
+        values = self._at(lives[:, None], durations, density) * slopes[..., None]
         series = panels.to_series(ORDER).T @ values[:, :ORDER]
         error = abs(series[:, -2:]).sum(axis=1)
         error[:, 0] += abs(series[..., 0] @ _AT_ENDS.T - values[:, ORDER:, 0]).max(axis=1) / 4
+        if density is not None:
+            # A spike of the hazard may lie between the nodes, but it leaves a step in survival.
+            has_step = self._panels(lives, low, high, None)[1][:, 0] > _STEP * (high - low)
+            error[has_step, 0] += abs(series[has_step, 0, 0]) + 1
         return series[:, 0], error
 
-    def integral(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """Its integral between two durations, as far as the span. Panels are cut until their series have died away."""
+    def integral(self, start: np.ndarray, end: np.ndarray, density: Levels | None = None) -> np.ndarray:
+        """Its integral between two durations, as far as the span; or that of a discounted `density` of leaving.
+
+        Panels are cut until their series have died away.
+        """
         start, end = (np.minimum(part, self.span)[:, None] for part in (start, end))
         jumps = self.laws.edges() - self.age[:, None] if (end > start).any() else start
         edges = np.sort(np.fmin(np.fmax(np.hstack([start, end, self.scale[:, None], jumps]), start), end))
@@ -129,7 +145,7 @@ class Discounted:
         low, high = edges[lives, places], edges[lives, places + 1]
         total = size = np.zeros((len(self.age), 1))
         for _ in range(_MOST_ROUNDS):
-            mass, error = self._panels(lives, low, high)
+            mass, error = self._panels(lives, low, high, density)
             whole = size + self._by_life(lives, abs(mass))
             allowed = np.hstack([_TOLERANCE * whole[:, :1], _GRADIENT_TOLERANCE * (whole[:, 1:] + 1e-6 * whole[:, :1])])
             good = (error <= allowed[lives]).all(axis=1)

@@ -83,7 +83,12 @@ class Quantity:
         need.require(model)
         labelled = self.by_label(model, others, covariates)
         others = {name: value for name, value in others.items() if name not in labelled}
-        is_level = all(others.get(name) is None for name in ("interest", "amount", "cause"))
+        is_level = all(others.get(name) is None for name in ("interest", "amount"))
+        if others.get("cause") is not None:
+            is_level &= others.get("timing", "continuous") == "continuous"
+        elif "cause" in others and "timing" not in others:
+            # The chance of leaving by any cause is a closed form.
+            is_level = False
         on_host = need.on_host and is_level and "guarantee" not in numbers
         need = need._replace(on_host=on_host, sums=need.sums and others["timing"] != "continuous")
         function, need = kind_of(model).version(model, function, need, numbers)

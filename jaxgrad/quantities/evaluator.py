@@ -13,6 +13,7 @@ from jaxgrad.engine.flat import Layout, flatten
 from jaxgrad.engine.sharding import ACCELERATOR_FACTOR
 from jaxgrad.errors import FitWarning
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.decrements import part_of
 from jaxgrad.hazards.tabulation import leaf_spans, leaves
 from jaxgrad.integration.meshes.probing import packed_mesh
 from jaxgrad.integration.meshes.variants import resolved_sizes
@@ -23,7 +24,7 @@ from jaxgrad.numerics.compilation import compile_kernel, in_parallel, kept
 from jaxgrad.numerics.devices import host
 from jaxgrad.numerics.precision import Array, Scalar, widen
 from jaxgrad.quantities import tabulating
-from jaxgrad.quantities.discounting import Laws, Unsure
+from jaxgrad.quantities.discounting import Laws, Levels, Unsure
 from jaxgrad.quantities.few_lives import FewLives
 from jaxgrad.quantities.grid import Grid
 from jaxgrad.quantities.meshing import INEXACT, Tables
@@ -41,11 +42,15 @@ _LONG = 2**14
 # The most pieces of paths that are held at once, to look for lives whose paths are the same.
 _MOST_PIECES = 2**20
 
-_ACCRUED = Need(tabulating.between)
+_ACCRUED = Need(lambda start, end, **_: tabulating.between(start, end))
 
 
 def _accrued(law: Hazard, start: Scalar, end: Scalar) -> Scalar:
     return law.cumulative_hazard(start, end)
+
+
+def _minus_log_density(law: Hazard, start: Scalar, end: Scalar, cause: Any) -> Scalar:
+    return law.cumulative_hazard(start, end) - part_of(law, cause).log_hazard(end)
 
 
 @kept
@@ -259,11 +264,11 @@ class Evaluator:
         def block(lives: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[Any, ...]:
             return free, knowns, rows(lives), {"start": start, "end": end}, lives, {}, meshes
 
-        with blaming_arrays(self.grid.model):
-            shapes = _shapes(block(np.zeros(_POINTS, int), *np.zeros((2, _POINTS))))
-            kernel = _compiled(_accrued, _ACCRUED, (), layout, effort, gradient, shapes, None)
+        shapes = _shapes(block(np.zeros(_POINTS, int), *np.zeros((2, _POINTS))))
 
-        def accrued(*vectors: np.ndarray) -> np.ndarray:
+        def levels(function: Any, options: Any, *vectors: np.ndarray) -> np.ndarray:
+            with blaming_arrays(self.grid.model):
+                kernel = _compiled(function, _ACCRUED, options, layout, effort, gradient, shapes, None)
             count, parts = len(vectors[0]), [np.zeros((0, 1 + gradient * len(free)))]
             for some in zip(*(np.resize(v, (-(-count // _POINTS), _POINTS)) for v in vectors), strict=True):
                 result = jax.tree.leaves(kernel(*block(*some)))
@@ -271,15 +276,21 @@ class Evaluator:
                     # A parameter is an array, which the quantity's own kernel explains.
                     raise Unsure
                 parts.append(np.column_stack(result))
-            found = np.concatenate(parts)[:count]
+            return np.concatenate(parts)[:count]
+
+        def accrued(*vectors: np.ndarray) -> np.ndarray:
+            found = levels(_accrued, (), *vectors)
             found[found[:, 0] < -1e-9] = np.nan
             return found
+
+        def leaving(cause: Any) -> Levels:
+            return functools.partial(levels, _minus_log_density, (("cause", cause),))
 
         def edges() -> np.ndarray:
             arguments = (free, knowns, rows(np.arange(HOST_ELEMENTS) % len(elements)), np.zeros(HOST_ELEMENTS), meshes)
             return np.asarray(_edge_kernel(layout, effort, _shapes(arguments))(*arguments))[: len(elements)]
 
-        return Laws(accrued, edges)
+        return Laws(accrued, edges, leaving)
 
     @np.errstate(all="ignore")
     def _from_host(self, elements: np.ndarray, free: np.ndarray, gradient: bool, meshes: list[Any]) -> Any:

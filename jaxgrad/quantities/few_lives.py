@@ -50,8 +50,26 @@ class FewLives(Life):
             raise Unsure
         return first - last
 
+    def chance_of_leaving(self, flow: Flow, cause: Any) -> np.ndarray:
+        value = self._by_cause(flow, cause)
+        value[:, 0] = np.minimum(value[:, 0], 1.0)
+        return value
+
+    def _by_cause(self, flow: Flow, cause: Any) -> np.ndarray:
+        if flow.frequency is not None or self.laws.leaving is None:
+            raise Unsure
+        density = self.laws.leaving(cause)
+        survival = Discounted(self.laws, flow.age, flow.worth.force + np.zeros(len(flow.age)), flow.end)
+        value = survival.integral(flow.start, flow.end, density)
+        # Life may end suddenly, or what is left out past its end may be a large share of very little.
+        if not ((survival.span >= flow.end) | (survival.vanished & (value[:, 0] > 1e-10))).all():
+            raise Unsure
+        return value
+
     def on_leaving(self, flow: Flow, cause: Any = None) -> np.ndarray:
         """The sum assured is worth its value at the start, less the interest forgone while the life is in force."""
+        if cause is not None:
+            return self._by_cause(flow, cause)
         force = flow.worth.force
         try:
             paid, value = self._paid(flow._replace(in_arrears=False), flow.end)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import part_of
-from jaxgrad.numerics.precision import Array, Scalar
+from jaxgrad.numerics.precision import Array, Scalar, namespace
 from jaxgrad.quantities.cash_flows import Flow
 from jaxgrad.quantities.evaluation import quantity
 from jaxgrad.quantities.lifetime import cumulative, duration_until
@@ -21,7 +21,7 @@ from jaxgrad.quantities.valuing import life_of
 
 _AT_T = Need(lambda t, **_: between(t, t), cumulative=False)
 _UP_TO_T = Need(lambda t, given, **_: between(given, t))
-WHILE_IN_FORCE = Need(lambda t, given, **_: lifetime(given, t), meshed=True)
+WHILE_IN_FORCE = Need(lambda t, given, **_: lifetime(given, t), meshed=True, on_host=True)
 
 
 def require_order(t: np.ndarray, given: np.ndarray, **_: Any) -> None:
@@ -88,7 +88,7 @@ def density(model: Hazard, t: Scalar, given: Scalar = 0.0, *, cause: Any = None)
 
 
 def _incidence(model: Hazard, start: Scalar, width: Scalar, cause: Any) -> Scalar:
-    return life_of(model).chance_of_leaving(Flow(start, jnp.zeros_like(start), width), cause)
+    return life_of(model).chance_of_leaving(Flow(start, namespace(start).zeros_like(start), width), cause)
 
 
 @quantity("t", "given", need=WHILE_IN_FORCE, ages=up_to_t, check=require_order, bounds=_probability)
@@ -100,7 +100,7 @@ def cumulative_incidence(model: Hazard, t: Scalar, *, cause: Any = None, given: 
 @quantity(
     "age",
     "width",
-    need=Need(lambda age, width, **_: lifetime(age, age + width), meshed=True),
+    need=Need(lambda age, width, **_: lifetime(age, age + width), meshed=True, on_host=True),
     ages=lambda _, age, width: (age, age + width, np.nan),
     check=_require_width,
     bounds=_probability,

@@ -99,7 +99,7 @@ def life_expectancy(model: Hazard, age: Scalar = 0.0) -> Scalar:
 @quantity(
     "t",
     "given",
-    need=WHILE_IN_FORCE._replace(on_host=True),
+    need=WHILE_IN_FORCE,
     ages=up_to_t,
     remainder=lambda later, alive, **_: ({"given": later}, alive),
     check=require_order,

@@ -11,7 +11,7 @@ import numpy as np
 from jaxgrad.compat.switches import switch_times
 from jaxgrad.errors import DataError
 from jaxgrad.models.modules import show
-from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
+from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced, tracing
 
 
 class YieldCurve(eqx.Module):
@@ -75,7 +75,7 @@ class Worth(NamedTuple):
     def force(self) -> Scalar:
         """The force of interest, if it is flat."""
         assert not isinstance(self.interest, YieldCurve)
-        return np.log1p(self.interest) if isinstance(self.interest, np.ndarray) else jnp.log1p(self.interest)
+        return jnp.log1p(self.interest) if tracing() else np.log1p(self.interest)
 
     def decay(self, durations: Array) -> Array:
         """Minus the logarithm of the discount factor."""

@@ -168,7 +168,7 @@ test_free_baselines = following(
         True,
         family=jg.Decrements(x=jg.Cox(), y=jg.Cox()),
     ),
-    advice("For other effects use BSpline", lambda **k: smooth(aft="z", **k), True, family=SPLINE),
+    advice("Use BSpline in its place", lambda **k: smooth(aft="z", **k), True, family=SPLINE),
     advice(
         "use Regression(BSpline(), ph=...)",
         lambda **k: smooth(data=jg.intervals(LIVES.assign(a=LIVES.t - 1), lower="a", upper="t"), ph="z", **k),

@@ -73,6 +73,8 @@ def _parse(body: Body, separator: str, types: list[Any], mark: str) -> Any:
 
     for attempt in range(4):
         try:
+            if body.data.find(b'"', body.blocks[0].start) < 0:
+                return parse_columns(body.text, separator, types, mark, is_unquoted=True)
             with ThreadPoolExecutor(pa.cpu_count()) as pool:
                 return pa.concat_tables(pool.map(parsed, body.blocks))
         except pa.ArrowInvalid as error:

@@ -20,17 +20,27 @@ def parse_columns(
     types: Sequence[Any],
     mark: str = ".",
     on_other_width: Callable[[Any], str] | None = None,
+    *,
+    is_unquoted: bool = False,
 ) -> Any:
-    """An Arrow table of whole rows, with a column of each type. An empty line is a row of empty cells."""
+    """An Arrow table of whole rows, with a column of each type. An empty line is a row of empty cells.
+
+    Text that `is_unquoted` may be cut at any line, so pyarrow shares it among its threads.
+    """
     import pyarrow as pa
     from pyarrow import csv
 
     columns = {str(index): kind for index, kind in enumerate(types)}
     return csv.read_csv(
         pa.py_buffer(text),
-        csv.ReadOptions(column_names=list(columns), block_size=len(text) + 1, use_threads=False),
+        csv.ReadOptions(
+            column_names=list(columns), block_size=None if is_unquoted else len(text) + 1, use_threads=is_unquoted
+        ),
         csv.ParseOptions(
-            delimiter=separator, ignore_empty_lines=False, newlines_in_values=True, invalid_row_handler=on_other_width
+            delimiter=separator,
+            ignore_empty_lines=False,
+            newlines_in_values=not is_unquoted,
+            invalid_row_handler=on_other_width,
         ),
         csv.ConvertOptions(column_types=columns, null_values=NULLS, decimal_point=mark, check_utf8=False),
     )

@@ -51,7 +51,9 @@ def unpadded(data: Content, separator: str) -> Content:
     """The text without the spaces that align its columns, or that lie around a quoted cell."""
     if separator == " ":
         return _single_spaced(data)
-    if data.find(b'"', 0) < 0 or max(data.find(b' "', 0), data.find(b'" ', 0)) < 0:
+    # A search for one byte is far quicker, and often only the header is quoted.
+    end = data.rfind(b'"', 0) + 2
+    if max(data.find(b' "', 0, end), data.find(b'" ', 0, end)) < 0:
         return data
     return _patterns(separator).padded.sub(rb"\1", data)
 

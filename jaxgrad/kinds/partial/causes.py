@@ -19,6 +19,10 @@ from jaxgrad.numerics.precision import Array, ArrayT, Scalar, is_traced, namespa
 from jaxgrad.observations.rows import LIVES, Observations, describe_rows
 
 _SMOOTH = "For a baseline of almost any shape that takes such rows, use Regression(BSpline(), ph=...)"
+_BY_CAUSE = (
+    "Fit Decrements with a Regression(BSpline(), ...) for each cause, and ask for its cumulative_incidence. Its "
+    "effects are on each cause's hazard"
+)
 
 
 class Absent(Hazard):
@@ -69,15 +73,15 @@ def require_structure(model: Any) -> None:
         if isinstance(node, Partial) or not (inside := baselines(node)):
             continue
         name = type(inside[0]).__name__
+        advice = f"{_BY_CAUSE}." if isinstance(inside[0], FineGray) else "Use BSpline in its place."
         if type(node) not in (Regression, Decrements):
             raise TypeError(
                 f"{name} cannot be fitted inside {type(node).__name__}, where its baseline would not cancel from the "
-                "partial likelihood. Use BSpline in its place."
+                f"partial likelihood. {advice}"
             )
         if isinstance(node, Regression) and set(node.targets) - {"ph"}:
             raise TypeError(
-                f"Around {name} a Regression takes only ph, the one effect under which the baseline cancels. For other "
-                "effects use BSpline in its place."
+                f"Around {name} a Regression takes only ph, the one effect under which the baseline cancels. {advice}"
             )
         if isinstance(node, Decrements) and any(isinstance(each, FineGray) for each in inside):
             raise TypeError("FineGray is a model of one cause among all. Fit each cause's by itself.")
@@ -88,13 +92,14 @@ def faults(model: Hazard, data: Observations[Array]) -> Array | bool:
     found = []
     event = data.upper < np.inf
     first, *_ = baselines(model)
+    smooth = _BY_CAUSE if isinstance(first, FineGray) else _SMOOTH
     xp = namespace(data.entry, data.lower, data.upper, data.cause, data.horizon)
     if data.kind is not None:
-        found.append((data.kind != LIVES, "exposures", _SMOOTH))
+        found.append((data.kind != LIVES, "exposures", smooth))
     if data.horizon is not None:
-        found.append((xp.isfinite(data.horizon), "a horizon", _SMOOTH))
+        found.append((xp.isfinite(data.horizon), "a horizon", smooth))
     if not data.exact:
-        found.append((event & (data.upper > data.lower), "an event in an interval", _SMOOTH))
+        found.append((event & (data.upper > data.lower), "an event in an interval", smooth))
     at_origin = (data.entry == 0) & (data.entry.min() == 0)
     advice = "Give it an earlier entry, since nobody is at risk at the moment of entering"
     found.append((event & (data.lower == data.entry) & ~at_origin, "an event at the life's entry", advice))
@@ -106,7 +111,7 @@ def faults(model: Hazard, data: Observations[Array]) -> Array | bool:
     else:
         unsure = list(membership(model, data).sum(axis=1) > 1)
     if any(unsure := [*unsure, True][: len(data.causes) + 1]):
-        found.append((event & xp.asarray(unsure)[data.cause], "an event of uncertain cause", _SMOOTH))
+        found.append((event & xp.asarray(unsure)[data.cause], "an event of uncertain cause", smooth))
     faulty: Array | bool = False
     for bad, what, advice in found:
         if not is_traced(bad) and bad.any():

@@ -102,9 +102,10 @@ def read_standard_table(
     name = Path(path).name if isinstance(path, str | os.PathLike) else ""
     try:
         if isinstance(table := read_source(path, options), Published):
+            standard = _assemble(table.name, table.parts, table.ours, part)
             if table.is_scale:
                 warnings.warn(_SCALE, DataWarning, stacklevel=2)
-            return _assemble(table.name, table.parts, table.ours, part)
+            return standard
         label = ", ".join(map(str, filter(None, [name, options.get("sheet"), options.get("sex")])))
         label += "".join(f", {key} {value}" for key, value in (where or {}).items())
         return _plain(table.where(where or {}), age, q, hazard, label.lstrip(", "))

@@ -20,6 +20,7 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:The formula reads .late., which is whether there was an event")
 def test_the_same_limits_estimates_and_covariance(name):
     with pytest.warns(jg.FitWarning, match="at a limit"):
         fit = jg.fit(*CASES[name])

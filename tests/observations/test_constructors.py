@@ -52,7 +52,7 @@ def test_the_kinds_of_interval_rows():
         (lambda: jg.lifetimes(exit=[1, 2], event=[1, NAN]), r"'event' is missing in 1 row \(row 2"),
         (lambda: jg.lifetimes(exit=[1, 2], event=[1, 2]), "event_value"),
         (lambda: jg.lifetimes(exit=[1, 2], event=[1, 0], cause=["a", "a"]), "'cause' is given without an event"),
-        (lambda: jg.lifetimes(exit=[1, 2], cause=["a", "b"], censored="c"), "not among the labels"),
+        (lambda: jg.lifetimes(exit=[1, 2], cause=["death", "active"], censored="activ"), "not among the labels"),
         (lambda: jg.lifetimes(exit=[1, 2], entry=[0]), "lengths differ"),
         (lambda: jg.lifetimes(exit="t"), "no table was given"),
         (lambda: jg.lifetimes(exit=[]), "no rows"),

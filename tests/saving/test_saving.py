@@ -107,7 +107,7 @@ def test_a_trained_network_is_saved(tmp_path):
 def test_a_stored_formula_may_use_only_the_listed_transforms(formula, path, monkeypatch):
     monkeypatch.chdir(path.parent)
     rewrite(path, "bs(x, df=3) + group", formula)
-    with pytest.raises(jg.DataError, match="may not use|cannot be read"):
+    with pytest.raises(jg.DataError, match="may not use|cannot be read|no finite number"):
         jg.load(path)
     assert not Path("marker").exists()
 

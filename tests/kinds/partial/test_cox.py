@@ -237,16 +237,21 @@ def test_refusals(attempt, message):
 
 
 @pytest.mark.parametrize(
-    ("model", "data", "name"),
+    ("crossed", "alone", "data", "name"),
     [
-        (cox("x + g", strata="g"), DATA, "ph.g"),
-        (cox("x * s", strata="s"), DATA, r"ph.s\[T.q\]"),
-        (cox("x * piece"), jg.split(DATA, [4]), "ph.piece"),
+        (cox("x * s", strata="s"), cox("x:s", strata="s"), DATA, "ph.s[T.q]"),
+        (cox("x * piece"), cox("x + x:piece"), jg.split(DATA, [4]), "ph.piece"),
     ],
 )
-def test_a_covariate_that_no_risk_set_tells_apart_is_named(model, data, name):
-    with pytest.raises(jg.FitError, match=f"says nothing of {name}: that is the same for all"):
-        jg.fit(model, data)
+def test_what_a_crossing_brings_and_no_risk_set_tells_apart_is_held(crossed, alone, data, name):
+    fit = jg.fit(crossed, data)
+    assert fit.fixed == {name: 0.0}
+    assert fit.log_likelihood == pytest.approx(jg.fit(alone, data).log_likelihood)
+
+
+def test_a_covariate_that_no_risk_set_tells_apart_is_named():
+    with pytest.raises(jg.FitError, match=r"says nothing of ph\.g: that is the same for all"):
+        jg.fit(cox("x + g", strata="g"), DATA)
 
 
 def test_a_column_far_from_zero_keeps_its_intervals():

@@ -5,6 +5,7 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - first_analysis.md
   - observations.md
   - files.md
   - laws.md

@@ -71,6 +71,7 @@ from jaxgrad.inference.prediction import contrast, predict
 from jaxgrad.inference.profiles import contours, profile
 from jaxgrad.inference.residuals import residuals
 from jaxgrad.inference.tables import decrement_table, life_table
+from jaxgrad.inference.terms import terms
 from jaxgrad.kinds.frailty.posteriors import for_group, frailties
 from jaxgrad.kinds.lives.find_mesh import find_mesh
 from jaxgrad.kinds.lives.residuals import actual_expected
@@ -317,6 +318,7 @@ __all__ = [
     "stream",
     "surface_terms",
     "survival",
+    "terms",
     "time_in_state",
     "transition_probability",
     "transitions",

@@ -17,7 +17,7 @@ from jaxgrad.covariates.effects import effects as effects_of
 from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files.writing import write_table
 from jaxgrad.fitting.fit import fit
-from jaxgrad.fitting.fitted import Fit, counted_causes
+from jaxgrad.fitting.fitted import Fit, counted_causes, ratio_kinds
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.decrements import Decrements
 from jaxgrad.hazards.multistate import MultiState
@@ -57,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--plot", metavar="FILE", help="draw the hazard and survival over the crude estimates, or prevalence"
     )
+    group.add_argument("--exponentiate", action="store_true", help="also give the hazard ratios and time ratios")
     group.add_argument("--json", action="store_true", help="print the fit as JSON")
 
 
@@ -121,6 +122,12 @@ def as_json(result: Fit) -> dict[str, Any]:
     return {"model": describe(result.model), **{name: getattr(result, name) for name in names}, "dropped": dropped}
 
 
+def _ratios(result: Fit) -> Any:
+    kinds = ratio_kinds(result)
+    frame = result.summary(exponentiate=True).loc[list(kinds), ["estimate", "lower", "upper"]]
+    return frame.assign(kind=list(kinds.values()))
+
+
 def run(arguments: argparse.Namespace) -> None:
     paired = wants_couples(arguments)
     model = with_frailty(couple_model(arguments, build_model) if paired else build_model(arguments), arguments)
@@ -131,6 +138,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise DataError(str(error)) from None
     if arguments.covariates and not any(effect.key == MATRIX for effect in effects_of(model)):
         warnings.warn("The model has no Linear effect, so it does not read --covariates. See --ph.", DataWarning, 1)
+    if arguments.exponentiate and not (arguments.ph or arguments.aft or effects_of(model)):
+        raise DataError("--exponentiate is for the coefficients of --ph or --aft, and there are none.")
     fixed, rows_of = assignments(arguments.fixed, "--fixed"), observe_couples if paired else observe_records
     if paired or arguments.stream:
         refuse_dating(arguments, "--copula" if paired else "--stream")
@@ -151,9 +160,12 @@ def run(arguments: argparse.Namespace) -> None:
         result = dataclasses.replace(result, message=f"{result.message} {note}".strip())
     # Printed first, so that a file which cannot be written does not cost the result.
     if arguments.json:
-        print_json(as_json(result))
+        ratios = {"ratios": _ratios(result).to_dict("index")} if arguments.exponentiate else {}
+        print_json(as_json(result) | ratios)
     else:
         print(result)
+        if arguments.exponentiate:
+            print(f"\n{_ratios(result).to_string(float_format='{:.6g}'.format, index_names=False)}")
     if arguments.save:
         save(result, arguments.save)
     if arguments.frailties:

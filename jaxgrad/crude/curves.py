@@ -1,5 +1,6 @@
 """The Kaplan-Meier, Nelson-Aalen and Aalen-Johansen estimates, with late entry."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxgrad.crude.by_group import for_each_group
 from jaxgrad.crude.confidence import divide, log_log_limits, most_survival, tail_of
 from jaxgrad.crude.spells import Spells, check_size, read_spells, require_known_causes, running_total
 from jaxgrad.errors import DataWarning
@@ -143,7 +145,7 @@ def _risk_sets(data: Observations, method: str, cause: Any, given: float | None,
 
 
 def kaplan_meier(
-    data: Observations, *, cause: Any = None, given: float | None = None, level: float = 0.95
+    data: Observations, *, cause: Any = None, given: float | None = None, level: float = 0.95, by: Any = None
 ) -> pd.DataFrame:
     """The product-limit estimate of survival, from exact times with late entry.
 
@@ -156,10 +158,13 @@ def kaplan_meier(
         cause: The cause, or list of causes, that counts as the event. The others then count as withdrawals.
         given: Estimate survival given survival to this time, if not to the first entry.
         level: The confidence level of the limits.
+        by: A column's name, a list of names or an array. Each group gets a curve, whose rows begin with its labels.
 
     Returns:
         A row for each time of exit: `time`, `at_risk`, `events`, `survival`, `standard_error`, `lower`, `upper`.
     """
+    if by is not None:
+        return for_each_group(functools.partial(kaplan_meier, cause=cause, given=given, level=level), data, by)
     tail, sets = tail_of(level), _risk_sets(data, "kaplan_meier", cause, given, product=True)
     variance = sets.variance(sets.survivors, jackknife=data.weight is not None or sets.has_repeats)
     survival = sets.survival
@@ -173,7 +178,7 @@ def kaplan_meier(
 
 
 def nelson_aalen(
-    data: Observations, *, cause: Any = None, given: float | None = None, level: float = 0.95
+    data: Observations, *, cause: Any = None, given: float | None = None, level: float = 0.95, by: Any = None
 ) -> pd.DataFrame:
     """The cumulative hazard, from exact times with late entry. The arguments are those of `kaplan_meier`.
 
@@ -184,6 +189,8 @@ def nelson_aalen(
         A row for each time of exit: `time`, `at_risk`, `events`, `cumulative_hazard`, `standard_error`, `lower`,
         `upper`.
     """
+    if by is not None:
+        return for_each_group(functools.partial(nelson_aalen, cause=cause, given=given, level=level), data, by)
     tail, sets = tail_of(level), _risk_sets(data, "nelson_aalen", cause, given, product=False)
     variance = sets.variance(sets.at_risk, jackknife=data.weight is not None or sets.has_repeats)
     total, error = np.cumsum(sets.step), np.sqrt(variance)
@@ -192,7 +199,9 @@ def nelson_aalen(
     return sets.frame(sets.events, cumulative_hazard=total, standard_error=error, lower=total / factor, upper=upper)
 
 
-def aalen_johansen(data: Observations, *, given: float | None = None, level: float = 0.95) -> pd.DataFrame:
+def aalen_johansen(
+    data: Observations, *, given: float | None = None, level: float = 0.95, by: Any = None
+) -> pd.DataFrame:
     """The probability of having left by each cause while the others compete, from exact times with late entry.
 
     The standard error is the infinitesimal jackknife's. The limits are normal on the scale of
@@ -202,6 +211,8 @@ def aalen_johansen(data: Observations, *, given: float | None = None, level: flo
         A row for each cause and time of exit: `cause`, `time`, `at_risk`, `events`, `incidence`, `standard_error`,
         `lower`, `upper`. Data without causes have the one cause "all".
     """
+    if by is not None:
+        return for_each_group(functools.partial(aalen_johansen, given=given, level=level), data, by)
     tail, sets = tail_of(level), _risk_sets(data, "aalen_johansen", None, given, product=True)
     if data.causes:
         require_known_causes(from_time(data, given))

@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from jaxgrad.engine.flat import flatten
+from jaxgrad.engine.flat import flatten, is_linear
+from jaxgrad.errors import DataError
 from jaxgrad.hazards.base import Hazard, require_hazard
 from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.models.constraints import Interval
@@ -135,16 +136,24 @@ class Fit:
         lower, upper = ([float(c.natural(z)) for c, z in zip(ranges, centers + s * half, strict=True)] for s in (-1, 1))
         return {"estimate": list(self.estimates.values()), "standard_error": errors, "lower": lower, "upper": upper}
 
-    def summary(self, level: float = 0.95) -> Any:
+    def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> Any:
         """A pandas frame of the estimates, with intervals that are symmetric on the free scale.
 
         For a share of a simplex that is its logit, and for an element of an increasing vector its own value.
         Coefficients of covariates also have the `p_value` of Wald's test that they are 0.
+
+        With `exponentiate`, the `estimate`, `lower` and `upper` of each coefficient under `ph` are hazard ratios, and
+        under `aft` time ratios. Its `standard_error` stays that of the coefficient.
         """
         import pandas as pd
 
         index = pd.Index(list(self.estimates), name="parameter")
-        return pd.DataFrame({**self._columns(level), "p_value": self._p_values()}, index=index)
+        frame = pd.DataFrame({**self._columns(level), "p_value": self._p_values()}, index=index)
+        if exponentiate:
+            ratios = list(ratio_kinds(self)), ["estimate", "lower", "upper"]
+            with np.errstate(over="ignore"):
+                frame.loc[ratios] = np.exp(frame.loc[ratios])
+        return frame
 
     def _p_values(self) -> list[float]:
         tested = [
@@ -209,6 +218,18 @@ class Fit:
             f"<thead>{row(head, 'th')}</thead>"
             f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table></div>"
         )
+
+
+def ratio_kinds(fit: Fit) -> dict[str, str]:
+    """For each coefficient under `ph` or `aft`, what its exponential is called."""
+    kinds: dict[str, str] = {}
+    for slot in slots(fit.model):
+        target = slot.key.removesuffix(".coefficients").rpartition(".")[2]
+        if is_linear(slot.owner) and target in ("ph", "aft"):
+            kinds |= dict.fromkeys(slot.names, "hazard ratio" if target == "ph" else "time ratio")
+    if not kinds:
+        raise DataError("The model has no coefficient under ph or aft, so it has no hazard ratios or time ratios.")
+    return kinds
 
 
 def unfitted(model: Any) -> Fit:

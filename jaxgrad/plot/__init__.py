@@ -4,6 +4,7 @@ from jaxgrad.plot.calibration import calibration
 from jaxgrad.plot.curves import cumulative_incidence, hazard, survival
 from jaxgrad.plot.diagnostics import contours, profile, residuals
 from jaxgrad.plot.graduation import against_standard, crude_rates, deviations, experience_ratio, graduated_rates
+from jaxgrad.plot.ratios import forest
 from jaxgrad.plot.states import prevalence
 from jaxgrad.plot.studies import study_ratios
 from jaxgrad.plot.surfaces import fan, residual_map
@@ -17,6 +18,7 @@ __all__ = [
     "deviations",
     "experience_ratio",
     "fan",
+    "forest",
     "graduated_rates",
     "hazard",
     "prevalence",

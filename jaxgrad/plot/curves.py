@@ -32,6 +32,7 @@ from jaxgrad.likelihood.kind import kind_of
 from jaxgrad.observations import Observations, restrict
 from jaxgrad.observations.rows import column, last_seen, unlinked
 from jaxgrad.plot.canvas import axes, finish, literal
+from jaxgrad.plot.kaplan_meier import crude_survival
 from jaxgrad.plot.states import prevalence
 from jaxgrad.quantities.rows import covariate_rows
 
@@ -200,13 +201,20 @@ def _crude_survival(data: Observations, start: float) -> tuple[np.ndarray, np.nd
 
 
 def survival(
-    fit: Fit | Hazard, *, covariates: Any = None, given: float | None = None, times: Any = None, crude: bool = True,
-    level: float = 0.95, ax: Axes | None = None,
+    fit: Fit | Hazard | Observations, *, covariates: Any = None, given: float | None = None, times: Any = None,
+    crude: bool = True, level: float = 0.95, ax: Axes | None = None, by: Any = None,
 ) -> Axes:  # fmt: skip
     """Survival from `given`, by default the first time drawn, over Kaplan and Meier's or Turnbull's estimate.
 
-    The other arguments are those of `hazard`.
+    Given observations in place of a fit, it draws the Kaplan-Meier curve of each group of `by`, with marks where lives
+    were censored, and the numbers at risk under `times`. The other arguments are those of `hazard`.
     """
+    if isinstance(fit, Observations):
+        if covariates is not None or not crude:
+            raise TypeError("Observations have only their crude curves. For one by each value of a column, give by=.")
+        return crude_survival(fit, by, given, times, level, ax)
+    if by is not None:
+        raise TypeError("by= is for observations, such as fit.data. For a fit's curves, give their covariates=.")
     fit = with_estimates(fit)
     ax, times = axes(ax), _times(fit, times, given)
     start = float(times[0] if given is None else given)

@@ -12,6 +12,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.fitting.search.subspace import subspace
 from jaxgrad.inference.refitting import require_fit
+from jaxgrad.inference.terms import term_of
 from jaxgrad.kinds.lives.columns import multiplicity, score_multipliers
 from jaxgrad.kinds.partial.part import Part
 from jaxgrad.kinds.partial.residuals import parts_of
@@ -50,8 +51,7 @@ def _transformed(transform: Transform, part: Part, data: Observations) -> np.nda
 
 def _term(name: str) -> str:
     """The formula's term behind a coefficient, with its cause but without its level."""
-    name = re.sub(r"(^|\.)ph\.", r"\1", name, count=1)
-    return name if re.search(r"(^|\.)coefficients\[\d+\]$", name) else re.sub(r"\[[^\[\]]*\](?=:|$)", "", name)
+    return term_of(re.sub(r"(^|\.)ph\.", r"\1", name, count=1))
 
 
 def _middle(fit: Fit, scores: np.ndarray) -> np.ndarray:

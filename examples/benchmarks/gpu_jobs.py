@@ -116,6 +116,12 @@ def cox_with_levels(rows: int) -> tuple[Any, Any]:
     return jg.Regression(jg.Cox(), ph="x0 + x1 + C(group)"), exact(table | {"time": table["time"].round(1) + 0.1})
 
 
+def cox_by_time(rows: int) -> tuple[Any, Any]:
+    table = lives(rows, 2)
+    model = jg.Regression(jg.Cox(time="t"), ph="x0 + x1 + x0:log(t)")
+    return model, exact(table | {"time": table["time"].round(1) + 0.1})
+
+
 def fine_gray(rows: int) -> tuple[Any, Any]:
     table = lives(rows, 5)
     cause = np.where(table["event"], np.random.default_rng(1).choice(["relapse", "death"], rows), "censored")
@@ -164,6 +170,7 @@ FITS = {
     "fine_gray": Job(fine_gray, 0.5),
     "frailty_on_intervals": Job(frailty_on_intervals, 0.1),
     "cox_with_levels": Job(cox_with_levels, 0.2),
+    "cox_by_time": Job(cox_by_time, 0.05),
     "own_law": Job(own_law),
     "coupled": Job(coupled, 0.1),
     "mixed_precision": Job(weibull, precision="mixed"),

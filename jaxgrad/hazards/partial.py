@@ -19,6 +19,10 @@ from jaxgrad.observations.arguments import label
 from jaxgrad.observations.sketch import Sketch
 
 Ties = Literal["efron", "breslow"]
+NO_CURVES = (
+    "With Cox(time=) the hazards are not proportional, so there is no one baseline to predict or to take residuals "
+    "from. For curves, split the rows at some times and cross the covariate with the period."
+)
 
 
 def reached(t: Scalar) -> Scalar:
@@ -130,7 +134,27 @@ class Cox(Partial):
     Args:
         ties: How events at one time are counted: by "efron" or "breslow".
         strata: A column, or a list of them, each of whose values has a baseline of its own.
+        time: A name by which the formula may read the time, for an effect that changes with it: with `time="t"`,
+            `ph="x + x:log(t)"`. The fit then has coefficients and their errors, but no baseline.
     """
+
+    time: str | None = eqx.field(static=True, default=None, metadata={"added": True})
+
+    def __init__(
+        self, ties: Ties = "efron", strata: str | Sequence[str] | None = None, *, time: str | None = None
+    ) -> None:
+        super().__init__(ties, strata)
+        if not isinstance(time, str | None):
+            raise TypeError(f"time is the name that the formula has for the time, not {type(time).__name__}.")
+        self.time = time
+
+    def _shown(self) -> list[str]:
+        return super()._shown() + [f"time={self.time!r}"] * (self.time is not None)
+
+    def _fitted(self) -> tuple[Steps, Scalar]:
+        if self.time is not None:
+            raise DataError(NO_CURVES)
+        return super()._fitted()
 
 
 class FineGray(Partial):
@@ -158,6 +182,11 @@ class FineGray(Partial):
 def baselines(model: Any) -> list[Partial]:
     """Those in any model."""
     return [node for node in nodes(model) if isinstance(node, Partial)]
+
+
+def time_of(model: Any) -> str | None:
+    """The name by which a model's formulas read the time, if they do."""
+    return next((each.time for each in baselines(model) if isinstance(each, Cox) and each.time is not None), None)
 
 
 def map_baselines(function: Callable[[Any], Any], model: Any) -> Any:

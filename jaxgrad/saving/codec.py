@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.covariates.encoding import Encoding
@@ -22,13 +23,26 @@ _ACTIVATIONS = ("relu", "gelu", "silu", "elu", "celu", "selu", "softplus", "sigm
 
 def _library() -> dict[str, Any]:
     """What a file may name without the caller's help: our models, and equinox's layers with the usual activations."""
-    layers = {
-        f"equinox.nn.{name}": getattr(eqx.nn, name)
-        for name in ("MLP", "Linear", "Sequential", "Lambda", "LayerNorm", "Identity")
+    layers: dict[str, Any] = {
+        f"equinox.nn.{name}": layer
+        for name, layer in vars(eqx.nn).items()
+        if isinstance(layer, type) and issubclass(layer, eqx.Module)
     }
+    layers |= {f"jax.numpy.{name}": getattr(jnp, name) for name in ("tanh", "mean", "max")}
+    layers |= {"jax.lax.add": jax.lax.add, "jax.lax.max": jax.lax.max}
     activations = {f"jax.nn.{name}": getattr(jax.nn, name) for name in _ACTIVATIONS}
     unchanged = inspect.signature(eqx.nn.MLP.__init__).parameters["final_activation"].default
     return {**catalog(), **layers, **activations, "equinox.nn.identity": unchanged, "Encoding": Encoding}
+
+
+def _saved_fields(kind: Any) -> list[str]:
+    """All but the function that a `WeightNorm` makes for itself."""
+    return [field.name for field in dataclasses.fields(kind) if (kind, field.name) != (eqx.nn.WeightNorm, "_norm")]
+
+
+def _added_fields(kind: Any) -> list[str]:
+    """Those that files of earlier releases lack. They are left out where they are None."""
+    return [field.name for field in dataclasses.fields(kind) if field.metadata.get("added")]
 
 
 def number(value: float) -> Any:
@@ -46,11 +60,13 @@ class Encoder:
         self.checks = checks
         self.library = {id(value): name for name, value in _library().items()}
         self.custom: dict[str, Any] = {}
+        self.met: dict[str, str] = {}
 
     def name(self, thing: Any) -> str:
-        if id(thing) in self.library:
-            return self.library[id(thing)]
         name = f"custom.{getattr(thing, '__name__', type(thing).__name__)}"
+        if id(thing) in self.library:
+            self.met[name] = self.library[id(thing)]
+            return self.met[name]
         # Two of one name, as lambdas are, differ by their order in the model.
         while self.custom.setdefault(name, thing) is not thing:
             name += "'"
@@ -76,8 +92,13 @@ class Encoder:
         if isinstance(value, eqx.Module | Encoding):
             if self.checks and id(type(value)) in self.library:
                 require_shape(value)
-            fields = {field.name: self(getattr(value, field.name)) for field in dataclasses.fields(value)}
+            fields = {name: self(getattr(value, name)) for name in _saved_fields(type(value))}
+            for name in _added_fields(value):
+                if fields[name] is None:
+                    del fields[name]
             return {"class": self.name(type(value)), "fields": fields}
+        if isinstance(value, np.dtype | type(jnp.float32)):
+            return {"dtype": np.dtype(value).name}
         if callable(value):
             return {"function": self.name(value)}
         raise DataError(
@@ -93,6 +114,22 @@ class Decoder:
         for thing in custom:
             harvest(thing)
         self.custom, self.known = harvest.custom, _library() | harvest.custom
+        self._renamed = {old: new for old, new in harvest.met.items() if old not in self.custom}
+
+    def migrated(self, value: Any) -> Any:
+        """JSON values in which a layer that an earlier release saved as the caller's own has its present name."""
+        if isinstance(value, list) and self._renamed:
+            return [self.migrated(item) for item in value]
+        if not isinstance(value, dict) or not self._renamed:
+            return value
+        if self._renamed.get(str(value.get("class"))) == "equinox.nn.WeightNorm":
+            value = value | {"fields": {name: item for name, item in value["fields"].items() if name != "_norm"}}
+        return {
+            key: self._renamed.get(item, item)
+            if key in ("class", "function") and isinstance(item, str)
+            else self.migrated(item)
+            for key, item in value.items()
+        }
 
     def find(self, name: str) -> Any:
         if name in self.known:
@@ -112,6 +149,8 @@ class Decoder:
                 return float(text)
             case {"array": kind, "shape": list(shape), "values": list(values)} if max(shape, default=0) <= _LONGEST:
                 return np.array([self(item) for item in values], _DTYPES[kind]).reshape(shape)
+            case {"dtype": "float16" | "float32" | "float64" as name}:
+                return np.dtype(name)
             case {"list": list(items)}:
                 return [self(item) for item in items]
             case {"tuple": list(items)}:
@@ -125,12 +164,16 @@ class Decoder:
         raise ValueError(f"{str(value)[:60]} is no part of a model")
 
     def _instance(self, kind: Any, fields: dict[str, Any]) -> Any:
-        names = [field.name for field in dataclasses.fields(kind)]
+        names = _saved_fields(kind)
+        fields = dict.fromkeys(_added_fields(kind)) | fields
         if set(names) != set(fields):
             raise DataError(f"The saved {kind.__name__} has the fields {list(fields)}, and the class has {names}.")
         instance = object.__new__(kind)
         for name in names:
             object.__setattr__(instance, name, self(fields[name]))
+        if kind is eqx.nn.WeightNorm:
+            made = kind(instance.layer, instance.weight_name, instance.axis)
+            object.__setattr__(instance, "_norm", made._norm)
         if kind not in self.custom.values():
             require_shape(instance)
         return instance

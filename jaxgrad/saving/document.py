@@ -77,7 +77,7 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = ()) -> Fit:
     try:
         if version != VERSION or document["sha256"] != _checksum(document["fit"]):
             raise ValueError("its content does not match its checksum and version")
-        return _decoded(document["fit"], decode)
+        return _decoded(decode.migrated(document["fit"]), decode)
     except DataError:
         raise
     except Exception as error:

@@ -19,7 +19,7 @@ from jaxgrad.covariates.labels import Labels
 from jaxgrad.hazards.base import Hazard, integrates
 from jaxgrad.hazards.couples.model import JointLives
 from jaxgrad.hazards.multistate import MultiState, StateModel, StateRegression
-from jaxgrad.hazards.partial import Steps, baselines
+from jaxgrad.hazards.partial import Steps, baselines, time_of
 from jaxgrad.hazards.regression import Regression, effect_targets
 from jaxgrad.models.parameters import slots
 from jaxgrad.numerics.precision import Array, float64
@@ -125,6 +125,8 @@ def require_shape(part: Any) -> None:
 
 def require_working(model: Hazard | StateModel | JointLives) -> None:
     """Refuse a model whose hazard cannot be worked out. This traces it, and compiles nothing."""
+    if time_of(model) is not None:
+        return None
     if isinstance(model, StateModel):
         return require_working(model._as_causes())
     if isinstance(model, JointLives):

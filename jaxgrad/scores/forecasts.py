@@ -16,7 +16,7 @@ from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.base import Hazard, require_hazard
 from jaxgrad.hazards.decrements import Decrements
-from jaxgrad.hazards.partial import FineGray, Partial, baselines
+from jaxgrad.hazards.partial import NO_CURVES, FineGray, Partial, baselines, time_of
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.hazards.regression import Regression
 from jaxgrad.inference.refitting import require_fit
@@ -154,6 +154,8 @@ class _Modelled(Forecast):
     """A model's predictions for lives in force at the first entry."""
 
     def __init__(self, model: Hazard, data: Observations, cause: Any) -> None:
+        if time_of(model) is not None:
+            raise DataError(NO_CURVES)
         if texts := unbound(model):
             raise DataError(f"The formula {texts[0]!r} has no coefficients yet. Fit the model first.")
         causes = tuple(model.by_cause())

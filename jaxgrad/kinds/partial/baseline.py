@@ -15,7 +15,7 @@ from jaxgrad.numerics.arrays import ByRow, BySlot, Free, SlotTable, array_module
 _MOST_SLOPES = 5 * 10**7
 
 
-def _rounded(count: int) -> int:
+def rounded(count: int) -> int:
     """Up to two leading bits, so that the baselines of similar data share compiled code."""
     step = 1 << max(count.bit_length() - 2, 6)
     return (count // step + 1) * step
@@ -46,7 +46,7 @@ def steps(part: Part, free: Free) -> Steps:
     starts = np.append(np.flatnonzero(spare), len(spare))
 
     def table(values: np.ndarray, padding: float = 0.0) -> np.ndarray:
-        padded = np.empty((_rounded(len(kept)), *values.shape[1:]))
+        padded = np.empty((rounded(len(kept)), *values.shape[1:]))
         values.take(kept, axis=0, out=padded[: len(kept)], mode="clip")
         padded[len(kept) :] = padding
         return padded
@@ -68,5 +68,5 @@ def steps(part: Part, free: Free) -> Steps:
         variance=table(variance),
         slopes=slopes,
         movers=part.places,
-        longest=_rounded(int(np.diff(starts).max())),
+        longest=rounded(int(np.diff(starts).max())),
     )

@@ -39,6 +39,10 @@ def without_baselines(model: Hazard) -> Hazard:
     return map_baselines(lambda _: Absent(), model)
 
 
+def regression_effects(model: Hazard) -> list[Any]:
+    return [effect for node in nodes(model) if isinstance(node, Regression) for effect in node.effects]
+
+
 class Cause(NamedTuple):
     """One with a free baseline: its label if the model has several, its model, and which rows are its events."""
 
@@ -52,7 +56,7 @@ class Cause(NamedTuple):
 
     @property
     def effects(self) -> list[Any]:
-        return [effect for node in nodes(self.model) if isinstance(node, Regression) for effect in node.effects]
+        return regression_effects(self.model)
 
     def strata(self, data: Observations[ArrayT]) -> ArrayT | None:
         return None if self.baseline.stratum is None else data.design[self.baseline.stratum.key][0]

@@ -69,7 +69,14 @@ class PartialGuide(HazardGuide):
         whole_cohort = not totals.details["late"] and not any(each.strata for each in baselines(self.flat.model))
         if (found := super().obstacle(totals, moving)) or whole_cohort:
             return found
-        if not len(flat := _flat_directions(PackedPartial(self.flat, self.sample, {}, CORES), moving)[0]):
+        return self.unseen(moving)
+
+    def flat_directions(self, data: Units, moving: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _flat_directions(PackedPartial(self.flat, data, {}, CORES), moving)
+
+    def unseen(self, moving: np.ndarray) -> str | None:
+        """What to say of coefficients that cancel from every risk set, if any do."""
+        if not len(flat := self.flat_directions(self.sample, moving)[0]):
             return None
         return (
             f"The partial likelihood says nothing of {listed([self.flat.names[i] for i in flat])}: that is the same "
@@ -80,7 +87,7 @@ class PartialGuide(HazardGuide):
     @np.errstate(all="ignore")
     def aliased(self, data: Units, moving: np.ndarray) -> list[str]:
         """A category that is crossed with the strata or with periods brings their own columns with it."""
-        places, sums = _flat_directions(PackedPartial(self.flat, data, {}, CORES), moving)
+        places, sums = self.flat_directions(data, moving)
         chosen: list[int] = []
         for row in range(len(places)):
             if np.linalg.matrix_rank(sums[[*chosen, row]], tol=1e-6) > len(chosen):

@@ -38,6 +38,10 @@ _NOT_DRAWN = Refusal(
 )
 
 
+def _untimed(baseline: Any) -> Any:
+    return replace(baseline, time=None)
+
+
 class RiskedLives(Histories):
     """One serves one fit, and keeps its risk sets until the baselines have been taken from them."""
 
@@ -121,7 +125,7 @@ class RiskedLives(Histories):
 
     def fingerprint(self, flat: Flat, data: Observations) -> float:
         """Other risk sets, or another rule for ties, make another likelihood."""
-        own = [(cause.label, cause.baseline) for cause in causes_of(flat.model, data)[0]]
+        own = [(cause.label, _untimed(cause.baseline)) for cause in causes_of(flat.model, data)[0]]
         return super().fingerprint(flat, data) + multiplicity(data).sum() * zlib.crc32(repr(own).encode()) / 2**32
 
     def sample(self, data: Observations, size: int) -> Observations:

@@ -9,7 +9,7 @@ from jaxgrad.engine.placement import CORES
 from jaxgrad.errors import DataError
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.base import Hazard
-from jaxgrad.hazards.partial import FineGray, baselines
+from jaxgrad.hazards.partial import NO_CURVES, FineGray, baselines, time_of
 from jaxgrad.inference.refitting import data_of, require_fit
 from jaxgrad.kinds.lives.causes import choose
 from jaxgrad.kinds.lives.expectation import actual_and_expected
@@ -24,6 +24,8 @@ from jaxgrad.observations.rows import Observations
 def parts_of(fit: Fit, what: str, cause: Any = None) -> list[Part]:
     if not baselines(fit.model):
         raise TypeError(f"{what} is for a fit of Cox or FineGray. Fit Regression(Cox(), ph=...) to the same rows.")
+    if time_of(fit.model) is not None:
+        raise DataError(NO_CURVES)
     parts = PackedPartial(flatten(fit.model), data_of(fit), {}, CORES).parts
     if cause is None or parts[0].cause.label is None:
         return parts

@@ -84,6 +84,15 @@ def tallies(sets: RiskSets, multipliers: ByRow, counts: ByRow | None) -> Tallies
     return Tallies(*common, tied, events[tied], rows, np.searchsorted(tied, sets.high[rows]))
 
 
+def mean_log_denominator(totals: BySlot, of_events: BySlot, d: BySlot) -> BySlot:
+    """By Efron's rule, from `S`, `E` and `d`."""
+    xp = array_module(totals)
+    each = of_events / d
+    others = totals - of_events
+    least = xp.where(others > 0, others, 0.0) + each
+    return xp.log(least) + xp.where(d == 1, 0.0, gamma_log_mean(each / least, d, 0.0) / d)
+
+
 class Ties(NamedTuple):
     """For each tied slot: `E` and `k`, and the sums over `i` of `1 / (k + i)` and of its square."""
 
@@ -166,14 +175,9 @@ class Terms:
     @functools.cached_property
     def logs(self) -> BySlot:
         """The mean of the logs of each slot's denominators."""
-        xp = self.xp
         tied = self.tallies.tied
-        d = self.tallies.tied_counts
-        each = self._tied_risk / d
-        others = self.totals[tied] - self._tied_risk
-        least = xp.where(others > 0, others, 0.0) + each
-        growth = xp.where(d == 1, 0.0, gamma_log_mean(each / least, d, 0.0) / d)
-        return set_at(xp.log(self.totals), tied, xp.log(least) + growth)
+        in_ties = mean_log_denominator(self.totals[tied], self._tied_risk, self.tallies.tied_counts)
+        return set_at(self.xp.log(self.totals), tied, in_ties)
 
     def values(self) -> ByRow:
         """Each row's term, before its multiplier."""

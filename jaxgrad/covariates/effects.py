@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad.compat.pickling import send_fields_of_modules_in
-from jaxgrad.covariates import formulas
+from jaxgrad.covariates import formulas, layers
 from jaxgrad.covariates.coding import Coding, plain
 from jaxgrad.covariates.encoding import Encoding
 from jaxgrad.covariates.fields import MATRIX, Column, Columns, Effect, effects, is_effect, refuse_unresolved
@@ -111,6 +111,23 @@ class CenteredFormula(_Centered, Formula):
     center: Array = known()
 
 
+class RowSeed(Effect):
+    """A seed for each row, made of one seed and the row's inputs. It exists only during a step of training."""
+
+    source: str = eqx.field(static=True)
+    seed: Array = known()
+
+    @property
+    def key(self) -> str:
+        return self.source
+
+    def __call__(self, row: Array) -> Scalar:
+        words = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(row).astype(jnp.float32), jnp.uint32).ravel()
+        multipliers = jax.random.bits(jax.random.key(0), words.shape, jnp.uint32) | 1
+        mixed = jnp.sum((words ^ (words >> 16)) * multipliers, dtype=jnp.uint32)
+        return jax.random.bits(jax.random.fold_in(layers.key_from(self.seed), mixed), dtype=jnp.uint32).astype(float)
+
+
 class Network(Effect):
     """Any module or function from a row of the `covariates` matrix to one number."""
 
@@ -123,8 +140,19 @@ class Network(Effect):
         send_fields_of_modules_in(self.module)
         return super().__reduce_ex__(protocol)
 
+    def for_row(self, row: Array) -> Any:
+        """The module, with that row's seeds in any random layers that training has switched on."""
+        return layers.map_layers(lambda seed: seed(row), self.module, lambda node: isinstance(node, RowSeed))
+
     def _value(self, row: Array) -> Array:
-        value = prepared(_apply, f"The effect {self!r}", self.module, row)[0](row)
+        key = np.zeros(2, np.uint32)
+        function, traits = prepared(_apply, f"The effect {self!r}", self.for_row(row), row, key)
+        if traits.traceable and traits.reads[1]:
+            raise TypeError(
+                f"The effect {self!r} draws random numbers even in inference mode, so it has no one value. Draw them "
+                "in a layer that has a field `inference`, as Dropout does."
+            )
+        value = function(row, key)
         return value.reshape(()) if value.size == 1 else value
 
     def __call__(self, row: Array) -> Scalar:
@@ -140,8 +168,8 @@ class ParameterNetwork(Network):
         return self._value(row)
 
 
-def _apply(module: Any, row: Array) -> Array:
-    return module(row)
+def _apply(module: Any, row: Array, key: Array) -> Array:
+    return layers.call(module, row, key)[0]
 
 
 def as_effect(effect: Any, role: str) -> Effect:
@@ -152,7 +180,7 @@ def as_effect(effect: Any, role: str) -> Effect:
             raise ValueError(f"The formula for {role} is empty.")
         return Formula(effect.strip(), None, np.zeros(0))
     if callable(effect):
-        return Network(effect) if role in ("ph", "aft") else ParameterNetwork(effect)
+        return (Network if role in ("ph", "aft") else ParameterNetwork)(layers.without_state(effect))
     raise TypeError(f"The effect for {role} must be a formula, Linear(n) or a module, not {type(effect).__name__}.")
 
 

@@ -14,6 +14,7 @@ from jaxgrad.fitting.search.guide import guide_for
 from jaxgrad.fitting.search.objective import Penalty
 from jaxgrad.fitting.sparse.penalty import TOO_LARGE, refuse_sandwich, refuse_sparse
 from jaxgrad.fitting.training import Schedule, train
+from jaxgrad.fitting.training_mode import in_inference_mode
 from jaxgrad.models.modules import Fittable
 from jaxgrad.numerics.precision import float64, tracing
 from jaxgrad.observations.arguments import Invalid
@@ -68,7 +69,7 @@ def fit(
         epochs: The most passes over the data: by default 100 with minibatches and 1,000 without.
         validation: Observations to score after each epoch. The best epoch's model is kept.
         patience: Stop after this many epochs without a better validation score.
-        seed: Shuffles the minibatches.
+        seed: Shuffles the minibatches, and draws the dropout.
         devices: JAX devices to shard the rows over. By default, this process's GPUs, if the rows are many.
         precision: "mixed" climbs with float32 passes and float64 sums, and finishes in float64.
         distributed: Fit to the rows of all processes of `jax.distributed`. Each calls `fit` with its own share.
@@ -87,6 +88,7 @@ def fit(
         refuse_sparse(penalty, "whose exact zeros no optimizer reaches. Leave out the options of training")
     if robust or cluster is not None:
         refuse_sandwich(penalty)
+    model, live = in_inference_mode(model)
     with (
         float64(),
         Progress(progress) as bar,
@@ -95,9 +97,10 @@ def fit(
         request = Request(fixed, tied, penalty, robust, cluster is not None, precision == "mixed", bar)
         flat, source = prepared(model, source, request, cluster, invalid)
         guide_for(flat, source.sample).warn_of_data(source.sample if source.whole is None else source.whole)
-        if schedule.is_given or is_too_large(flat):
+        if schedule.is_given or is_too_large(flat) or any(live.random + live.normalizing):
             refuse_sparse(penalty, f"whose zeros need Newton steps, {TOO_LARGE}")
-            result = record(flat, source, request, train(flat, source, request, schedule))
+            flat, outcome = train(flat, source, request, schedule, live)
+            result = record(flat, source, request, outcome)
         else:
             result = newton_fit(flat, source, request)
     if result.status in ("boundary", "nonsmooth"):

@@ -19,14 +19,18 @@ from jaxgrad.fitting.outcome import Outcome, Request
 from jaxgrad.fitting.search import starts
 from jaxgrad.fitting.search.guide import guide_for
 from jaxgrad.fitting.search.objective import Penalty
+from jaxgrad.fitting.training_mode import Live, with_noise, with_statistics
 from jaxgrad.integration.meshes.meshing import Panels
 from jaxgrad.likelihood.kind import bind, kind_of
 from jaxgrad.likelihood.total import concrete_values
+from jaxgrad.models.modules import replace
 from jaxgrad.numerics.compilation import kept_jit
 from jaxgrad.numerics.precision import Array, Scalar, widen
 from jaxgrad.observations.arguments import Invalid
 
 _PANELS = (1, 4, 32, None)
+# The most rows over which a trained model's normalizations are measured.
+_MEASURED_ROWS = 2**14
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,20 +67,33 @@ class _Loss(eqx.Module):
     """Minus the penalized log-likelihood per unit of weight, as a function of the coordinates that move."""
 
     layout: Layout = eqx.field(static=True)
+    live: Live = eqx.field(static=True)
     panels: Panels
     knowns: tuple[Array, ...]
     offset: Array
     coordinates: Array
     penalty: Penalty | None
     weight: Array
+    seed: Array
 
     def free(self, point: Array) -> Array:
         return jnp.where(self.coordinates >= 0, point[self.coordinates], self.offset)
 
+    def model(self, point: Array) -> Any:
+        return self.layout.build(self.free(point), self.knowns)
+
+    def cost(self, point: Array) -> Scalar:
+        return 0.0 if self.penalty is None else self.penalty(self.model(point))
+
+    def log_likelihood(self, point: Array, data: Units) -> Scalar:
+        model = with_statistics(with_noise(self.model(point), self.live, self.seed), self.live, data)
+        return _traced(model, data, self.panels).sum()
+
+    def seeded(self, seed: Any) -> "_Loss":
+        return replace(self, seed=seed)
+
     def __call__(self, point: Array, data: Units, share: Scalar) -> Scalar:
-        model = self.layout.build(self.free(point), self.knowns)
-        penalty = 0.0 if self.penalty is None else self.penalty(model)
-        return (penalty - _traced(model, data, self.panels).sum() / share) / self.weight
+        return (self.cost(point) - self.log_likelihood(point, data) / share) / self.weight
 
 
 @kept_jit
@@ -84,8 +101,9 @@ def _epoch(loss: _Loss, optimizer: Any, point: Array, state: Any, data: Units, b
     """One step on all rows, or one for each row of `batches`, in which -1 pads the last."""
     import optax
 
-    def step(carry: tuple[Array, Any], rows: Array | None) -> tuple[tuple[Array, Any], Scalar]:
+    def step(carry: tuple[Array, Any], drawn: tuple[Array | None, Array]) -> tuple[tuple[Array, Any], Scalar]:
         point, state = carry
+        rows, seed = drawn
         share: Scalar = 1.0
         filled: Scalar = 1.0
         batch = data
@@ -97,7 +115,7 @@ def _epoch(loss: _Loss, optimizer: Any, point: Array, state: Any, data: Units, b
 
         def objective(point: Array) -> Scalar:
             # A short last batch takes a shorter step, so that every row pulls equally hard.
-            return filled * loss(point, batch, share)
+            return filled * loss.seeded(seed)(point, batch, share)
 
         value, gradient = jax.value_and_grad(objective)(point)
         extras = {"value": value, "grad": gradient, "value_fn": objective}
@@ -105,14 +123,23 @@ def _epoch(loss: _Loss, optimizer: Any, point: Array, state: Any, data: Units, b
         return (point + updates, state), value / filled * share
 
     if batches is None:
-        return step((point, state), None)
-    carry, values = jax.lax.scan(step, (point, state), batches)
+        return step((point, state), (None, loss.seed))
+    carry, values = jax.lax.scan(step, (point, state), (batches, loss.seed + jnp.arange(len(batches))))
     return carry, values.sum()
 
 
 @kept_jit
-def _score(loss: _Loss, point: Array, data: Units) -> Scalar:
-    return _traced(loss.layout.build(loss.free(point), loss.knowns), data, loss.panels).sum()
+def _score(loss: _Loss, point: Array, data: Units, measured: Units | None) -> Scalar:
+    """The log-likelihood of held-out units, for the model as it would be kept."""
+    return _traced(with_statistics(loss.model(point), loss.live, measured), data, loss.panels).sum()
+
+
+_with_statistics = kept_jit(with_statistics)
+
+
+def _measured_rows(source: Source, live: Live) -> Units | None:
+    rows = source.sample if source.whole is None else source.whole
+    return widen(rows[:: 1 + len(rows) // _MEASURED_ROWS]) if any(live.normalizing) else None
 
 
 @kept_jit
@@ -139,9 +166,7 @@ def _minibatches(source: Source, size: int, generator: np.random.Generator) -> I
             )
 
 
-_score_and_slope = kept_jit(
-    lambda loss, point, data: jax.value_and_grad(lambda point: _score(loss, point, data))(point)
-)
+_score_and_slope = kept_jit(lambda loss, point, data: jax.value_and_grad(loss.log_likelihood)(point, data))
 
 
 @kept_jit
@@ -149,10 +174,7 @@ def _pooled_step(loss: _Loss, optimizer: Any, point: Array, state: Any, sums: Ar
     """A step from a minibatch's log-likelihood and gradient, its share of all units, and how full it is."""
     import optax
 
-    def cost(point: Array) -> Scalar:
-        return 0.0 if loss.penalty is None else loss.penalty(loss.layout.build(loss.free(point), loss.knowns))
-
-    penalty, pull = jax.value_and_grad(cost)(point)
+    penalty, pull = jax.value_and_grad(loss.cost)(point)
     share, filled = sizes
     value = (penalty - sums[0] / share) / loss.weight
     gradient = (pull - sums[1:] / share) / loss.weight
@@ -169,6 +191,7 @@ def _scattered_epoch(
     total = 0.0
     while True:
         count, batch = next(batches, (0, None))
+        loss = loss.seeded(np.array(loss.seed + 1))
         own = np.hstack(jax.device_get(_score_and_slope(loss, point, batch))) if count else np.zeros(1 + len(point))
         counts, sums = zip(*source.pooled([count, own]), strict=True)
         if not any(counts):
@@ -191,12 +214,15 @@ def _descend(loss: _Loss, point: Array, source: Source, schedule: Schedule, requ
         lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)) if eqx.is_array(leaf) else leaf, optimizer.init(point)
     )
     generator = np.random.default_rng(schedule.seed)
+    seeds = np.random.default_rng([schedule.seed, 1])
+    measured = _measured_rows(source, loss.live)
     best = (-np.inf, 0, point)
     previous = np.inf
     quiet = 0
     stale = idle = 0
     for epoch in range(1, epochs + 1):
         before = np.asarray(point)
+        loss = loss.seeded(np.array(seeds.integers(2**31), float))
         if data is None:
             (point, state), value = _scattered_epoch(loss, optimizer, point, state, source, size or 1, generator)
         else:
@@ -209,7 +235,7 @@ def _descend(loss: _Loss, point: Array, source: Source, schedule: Schedule, requ
         if not np.isfinite(value):
             return point * np.nan, f"met a log-likelihood that is not finite in epoch {epoch}"
         if validation is not None:
-            score = sum(source.pooled(float(_score(loss, point, validation))))
+            score = sum(source.pooled(float(_score(loss, point, validation, measured))))
             best, stale = ((score, epoch, point), 0) if score > best[0] else (best, stale + (not idle))
             if schedule.patience and stale >= schedule.patience:
                 ending = f"stopped early after {epoch:,} epochs"
@@ -242,7 +268,14 @@ def _serves(panels: Panels, model: Any, sample: Units) -> bool:
     return bool(np.abs(np.asarray(_values(model, sample, panels)) - exact).sum() <= 1e-5 * np.abs(exact).sum())
 
 
-def _require_trainable(flat: Flat, source: Source, request: Request, schedule: Schedule) -> None:
+def _require_trainable(flat: Flat, source: Source, request: Request, schedule: Schedule, live: Live) -> None:
+    if any(live.random) and schedule.optimizer is None:
+        raise ValueError(
+            "Dropout needs an optimizer that can bear its noise, such as optax.adam(0.01). To fit without it, pass "
+            "the model through equinox.nn.inference_mode."
+        )
+    if any(live.normalizing) and source.processes > 1:
+        raise ValueError("BatchNorm would have other statistics in each process. Use LayerNorm.")
     if request.robust or request.clustered or request.mixed:
         raise ValueError(
             "A model trained by an optimizer, as large ones are, takes no robust, cluster or mixed precision. "
@@ -257,8 +290,9 @@ def _require_trainable(flat: Flat, source: Source, request: Request, schedule: S
         raise ValueError("To train on a stream or in several processes, give an optimizer and a batch_size.")
 
 
-def train(flat: Flat, source: Source, request: Request, schedule: Schedule) -> Outcome:
-    _require_trainable(flat, source, request, schedule)
+def train(flat: Flat, source: Source, request: Request, schedule: Schedule, live: Live) -> tuple[Flat, Outcome]:
+    """Where training ended; and the model, which now holds the statistics of its normalizations."""
+    _require_trainable(flat, source, request, schedule, live)
     if schedule.batch_size is not None and not source.kind.batched(flat, source.sample):
         raise ValueError("Minibatches would part rows that share a frailty or a history. Leave out batch_size.")
     offset, coordinates = freedom(flat, request.fixed, request.tied)
@@ -267,7 +301,7 @@ def train(flat: Flat, source: Source, request: Request, schedule: Schedule) -> O
     if not size:
         raise ValueError("There is nothing for an optimizer to move: every parameter is fixed.")
     if request.penalty is None and (obstacle := guide_for(flat, source.sample).obstacle(source.totals, moving)):
-        return Outcome("no_maximum", obstacle, flat.free, np.nan, size)
+        return flat, Outcome("no_maximum", obstacle, flat.free, np.nan, size)
     if schedule.validation is not None:
         held_out = bind(flat.model, schedule.validation, invalid=schedule.invalid)[1]
         schedule = dataclasses.replace(schedule, validation=held_out)
@@ -285,15 +319,18 @@ def train(flat: Flat, source: Source, request: Request, schedule: Schedule) -> O
         if not serves(panels, free):
             continue
         weight = np.array(source.totals.weight)
-        loss = _Loss(flat.layout, panels, flat.knowns, offset, coordinates, request.penalty, weight)
+        loss = _Loss(flat.layout, live, panels, flat.knowns, offset, coordinates, request.penalty, weight, np.zeros(()))
         with jax.default_device(source.devices[0]) if source.devices else contextlib.nullcontext():
             point, ending = _descend(loss, point, source, schedule, request)
         free = np.where(moving, np.asarray(point)[coordinates], offset)
         if not np.isfinite(point).all():
             advice = "Lower the learning rate, scale the covariates, or give the model other values."
-            return Outcome("not_converged", f"The optimizer {ending}. {advice}", free, np.nan, size)
+            return flat, Outcome("not_converged", f"The optimizer {ending}. {advice}", free, np.nan, size)
+        if any(live.normalizing):
+            measured = _with_statistics(widen(flat.at(free)), live, _measured_rows(source, live))
+            flat = dataclasses.replace(flat, knowns=tuple(map(np.asarray, flatten(measured).knowns)))
         if serves(panels, free):
             break
     message = f"The optimizer {ending}. This is no checked maximum, so it has no standard errors."
     value = source.reduced(lambda part: float(concrete_values(flat.at(free), part)[0].sum()), sum)
-    return Outcome("unchecked", message, free, value, size)
+    return flat, Outcome("unchecked", message, free, value, size)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxgrad.compat import modes
 from jaxgrad.compat.jaxprs import arguments_read
@@ -20,6 +22,7 @@ class Traits(NamedTuple):
 
     one_mode: bool
     reads: tuple[bool, ...]
+    traceable: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +53,7 @@ def _examine(call: Call, arrays: list[Array], count: int) -> Traits:
         closed = jax.make_jaxpr(call.run)(*arrays)
     except TypeError:
         # It may work on the values at hand, where those are concrete. If not, the call itself will say why.
-        return Traits(False, (True,) * count)
+        return Traits(False, (True,) * count, traceable=False)
     reads = arguments_read(closed)[len(arrays) - count :]
     return Traits(modes.lacks_a_mode(closed, arrays), reads)
 
@@ -67,6 +70,9 @@ def prepared(method: Callable[..., Any], name: str, module: Any, *like: Array) -
         found = []
     if not found:
         found.append(_examine(call, [*own, *like], len(like)))
+    if found[0].traceable:
+        # A fitted model holds NumPy arrays, which a caller's traced index could not look into.
+        own = [jnp.asarray(array) if isinstance(array, np.ndarray) and array.ndim else array for array in own]
     if found[0].one_mode:
         return lambda *arguments: modes.in_both_modes(call.run, [*own, *arguments], name), found[0]
     return functools.partial(call.run, *own), found[0]

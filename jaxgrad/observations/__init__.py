@@ -3,6 +3,7 @@
 from jaxgrad.observations.aggregates import exposures, grouped
 from jaxgrad.observations.combining import combine
 from jaxgrad.observations.individuals import intervals, lifetimes
+from jaxgrad.observations.landmarks import landmark
 from jaxgrad.observations.rows import CENTRAL, INITIAL, LIVES, Observations
 from jaxgrad.observations.windows import ignore_select, restrict, split
 
@@ -16,6 +17,7 @@ __all__ = [
     "grouped",
     "ignore_select",
     "intervals",
+    "landmark",
     "lifetimes",
     "restrict",
     "split",

@@ -54,8 +54,8 @@ class Cohort:
             if differs.any():
                 raise DataError(
                     f"{self.what} needs one prediction for each life, made at its start, but that changes in "
-                    f"{describe_rows(self.rows.data, differs.any(axis=1))}. Give each life one row, with the "
-                    "covariates that it had at the start; or use concordance."
+                    f"{describe_rows(self.rows.data, differs.any(axis=1))}. Score from one time, on "
+                    "jaxgrad.landmark(data, time); or use concordance."
                 )
         return predictions[self.kept]
 

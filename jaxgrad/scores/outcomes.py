@@ -66,8 +66,8 @@ class Outcomes:
             if bad.any():
                 raise DataError(
                     f"{what} needs lives that are all followed from one start to their first event, and a life "
-                    f"{problem} in {describe_rows(data, bad)}. Score only those in force at one time, from that time "
-                    "on; give the rows of one life an id; or use Harrell's concordance."
+                    f"{problem} in {describe_rows(data, bad)}. Score only those in force at one time, with "
+                    "jaxgrad.landmark(data, time); give the rows of one life an id; or use Harrell's concordance."
                 )
         return found.placed(found.order[found.closes][np.cumsum(found.opens) - 1])
 

@@ -103,10 +103,10 @@ test_scores = following(
         method="harrell",
     ),
     advice(
-        "Score only those in force at one time, from that time on",
+        "Score only those in force at one time, with jaxgrad.landmark",
         lambda data=LATE: jg.concordance(SOONER, data, method="uno").value,
         1,
-        data=jg.restrict(LATE, 0.5),
+        data=jg.landmark(LATE, 0.5),
     ),
     advice(
         "or leave out cause",

@@ -1,6 +1,7 @@
 """`ElasticNet`: the penalty on the sizes of coefficients."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxgrad.engine.flat import is_linear
 from jaxgrad.errors import FitWarning
 from jaxgrad.files.limits import MAX_PARAMETERS
 from jaxgrad.models.modules import Fittable
-from jaxgrad.models.parameters import slots
+from jaxgrad.models.parameters import require_names, slots
 from jaxgrad.numerics.precision import Array, Scalar, as_float, is_traced
 
 TOO_LARGE = (
@@ -38,12 +39,15 @@ class ElasticNet(eqx.Module):
     Args:
         strength: A number that is not negative.
         l1_ratio: 1 is the lasso, and 0 the ridge.
+        spare: The names of coefficients that it leaves alone.
     """
 
     strength: Array
     l1_ratio: float = eqx.field(static=True)
+    spare: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, strength: Any, l1_ratio: float = 1.0) -> None:
+    def __init__(self, strength: Any, l1_ratio: float = 1.0, *, spare: Sequence[str] = ()) -> None:
+        self.spare = (spare,) if isinstance(spare, str) else tuple(spare)
         self.strength = as_float(strength)
         self.l1_ratio = float(l1_ratio)
         if self.strength.ndim:
@@ -54,12 +58,22 @@ class ElasticNet(eqx.Module):
             raise ValueError(f"l1_ratio must lie between 0 and 1, but it is {l1_ratio}.")
 
     def __repr__(self) -> str:
-        return f"ElasticNet({self.strength}, l1_ratio={self.l1_ratio:g})"
+        return (
+            f"ElasticNet({self.strength}, l1_ratio={self.l1_ratio:g}{f', spare={list(self.spare)}' * bool(self.spare)})"
+        )
+
+    def reaches(self, model: Any) -> list[np.ndarray]:
+        """For each linear effect, which of its coefficients are penalized."""
+        names = [slot.names for slot in slots(model) if is_linear(slot.owner)]
+        require_names(self.spare, (name for own in names for name in own), "among the coefficients, to spare")
+        return [~np.isin(own, self.spare) for own in names]
 
     def __call__(self, model: Any) -> Scalar:
         leaves = jax.tree.leaves(model)
         in_modules = [leaves[slot.leaf] for slot in slots(model) if _is_users_module(slot.owner)]
         vectors = [slot.owner.coefficients for slot in slots(model) if is_linear(slot.owner)]
+        if self.spare:
+            vectors = [b * reached for b, reached in zip(vectors, self.reaches(model), strict=True)]
         if in_modules and vectors and self.l1_ratio:
             message = "An ElasticNet with an L1 part leaves modules' weights free. With l1_ratio=0 it shrinks them."
             warnings.warn(message, FitWarning, stacklevel=2)

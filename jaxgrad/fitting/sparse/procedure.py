@@ -68,6 +68,8 @@ class SparseProcedure(Procedure):
         if not flat.layout.coefficients:
             raise ValueError("ElasticNet acts on the coefficients of a formula or of Linear, and this model has none.")
         self.linear = np.isin(np.arange(flat.layout.size), list(flat.layout.coefficients))
+        if isinstance(request.penalty, ElasticNet) and request.penalty.spare:
+            self.linear[self.linear] = np.concatenate(request.penalty.reaches(flat.model))
         # A coordinate pays for each of the coefficients that are tied in it.
         self.shares = self.space.gathered(self.linear.astype(float))
         self._warm: np.ndarray | None = None

@@ -97,6 +97,7 @@ from jaxgrad.observations import (
     grouped,
     ignore_select,
     intervals,
+    landmark,
     lifetimes,
     restrict,
     split,
@@ -151,7 +152,7 @@ if TYPE_CHECKING:
     from jaxgrad.projection import backtest, forecast, surface_terms
     from jaxgrad.report import write_report
     from jaxgrad.report.workbook import write_workbook
-    from jaxgrad.studies import experience_study
+    from jaxgrad.studies import adjusted_table, experience_study, split_by_year
 
 __all__ = [
     "GM",
@@ -238,6 +239,7 @@ __all__ = [
     "YieldCurve",
     "actual_expected",
     "adjust",
+    "adjusted_table",
     "annuity",
     "assurance",
     "auc",
@@ -281,6 +283,7 @@ __all__ = [
     "independent_rate",
     "intervals",
     "known",
+    "landmark",
     "least_squares",
     "life_expectancy",
     "life_table",
@@ -315,6 +318,7 @@ __all__ = [
     "simplex",
     "simulate",
     "split",
+    "split_by_year",
     "stream",
     "surface_terms",
     "survival",
@@ -335,7 +339,9 @@ __all__ = [
 # Of the names that are imported when first used, those that are not in `graduation`.
 _HOMES = {
     **dict.fromkeys(("backtest", "forecast", "surface_terms"), "projection"),
+    "adjusted_table": "studies",
     "experience_study": "studies",
+    "split_by_year": "studies",
     "write_report": "report",
     "write_workbook": "report.workbook",
 }

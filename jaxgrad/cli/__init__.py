@@ -23,6 +23,7 @@ COMMANDS = {
     "study": "Set actual against expected events, with credibility.",
     "graduate": "Graduate deaths and exposures, with tests and a report.",
     "table": "Write a life table with annuities, from a saved fit or a standard table.",
+    "backtest": "Set a surface's forecast against years that it did not see.",
     "models": "List the laws with their formulas.",
     "demo": "Simulate two decrements, fit them, and compare with the truth.",
 }

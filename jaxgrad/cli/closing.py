@@ -4,8 +4,9 @@ import argparse
 import os
 from typing import Any
 
-from jaxgrad.cli.experiences import age_range, is_saved_fit, read_standard
+from jaxgrad.cli.experiences import is_saved_fit, read_standard
 from jaxgrad.cli.expressions import parse_model
+from jaxgrad.cli.ranges import age_range
 from jaxgrad.errors import DataError
 
 _FLAGS = ("tail", "blend", "fit_ages", "limiting_age")
@@ -93,3 +94,14 @@ def closed(source: Any, tail: Any, arguments: argparse.Namespace, **options: Any
         return close_table(source, tail, **{name: getattr(arguments, name) for name in _FLAGS[1:]}, **options)
     except TypeError as error:
         raise DataError(str(error)) from None
+
+
+def read_improvement(text: str) -> Any:
+    from jaxgrad.graduation import read_improvement_scale
+
+    if os.path.isfile(text):
+        return read_improvement_scale(text)
+    try:
+        return rate(text)
+    except argparse.ArgumentTypeError:
+        raise DataError(f"--improvement takes a rate such as 1.5%, or a file that exists; not {text!r}.") from None

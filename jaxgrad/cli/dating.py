@@ -2,14 +2,17 @@
 
 import argparse
 import sys
+import warnings
 from typing import Any
 
 from jaxgrad.cli import records
 from jaxgrad.cli.observing import flag, lifetime_keywords, observe
-from jaxgrad.errors import DataError
+from jaxgrad.covariates.effects import effects, read_variables
+from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files import Table
 from jaxgrad.kinds.lives.causes import of_cause
 from jaxgrad.observations import Observations, lifetimes
+from jaxgrad.observations.scales import ORIGIN
 
 _FLAGS = (*records.TIME_FLAGS, "scale")
 _SHARED = ("exit", "entry", "event", "event_value", "cause", "censored", "count", "weight")
@@ -72,3 +75,20 @@ def observe_records(table: Table, arguments: argparse.Namespace) -> Any:
     if any("=" in text.partition("(")[0] for text in arguments.model):
         raise DataError("--decrement is for a model of one cause. Leave it out, or take the cause out of --model.")
     return of_cause(data, arguments.decrement)[0]
+
+
+def with_calendar_year(model: Any, data: Any) -> Any:
+    """Dated records cut at each new year, if the model reads `year` and they have no such column."""
+    if not isinstance(data, Observations) or data.table is None or ORIGIN not in data.table:
+        return data
+    names = [name for effect in effects(model) for name in read_variables(effect) if name.casefold() == "year"]
+    if names and "year" in data.table:
+        message = (
+            "The model reads the records' own column 'year'. For the calendar year being lived, rename that column."
+        )
+        warnings.warn(message, DataWarning, stacklevel=1)
+    elif names:
+        from jaxgrad.studies import split_by_year
+
+        return split_by_year(data, name=names[0])
+    return data

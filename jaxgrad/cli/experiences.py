@@ -1,20 +1,18 @@
 """The arguments that name an experience's columns and its standard table, and reading both."""
 
 import argparse
-import math
 import os
-import re
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxgrad.cli.advice import reworded
 from jaxgrad.cli.expressions import number
+from jaxgrad.cli.ranges import age_range, within
 from jaxgrad.cli.reading import read
 from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files import Table
+from jaxgrad.hazards.surfaces.lexis import by_calendar
 from jaxgrad.observations import Observations, exposures
 
 _TEXT_OPTIONS = ("age", "q", "hazard", "sex", "encoding", "separator", "decimal")
@@ -22,14 +20,6 @@ _WHOLE_OPTIONS = ("part", "header", "duration", "selected_at")
 _STANDARD_FLAGS = {"sheet": "--standard-sheet ", "where": "--standard-where "} | {
     name: f"--standard-option {name}=" for name in _TEXT_OPTIONS + _WHOLE_OPTIONS
 }
-
-
-def age_range(text: str) -> tuple[float, float]:
-    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)?\s*(?:[-:+\N{EN DASH}]|\.\.|to)\s*(\d+(?:\.\d+)?)?\s*", text)
-    low, high = (float(match[1] or 0), float(match[2] or math.inf)) if match else (1, 0)
-    if low > high:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a range of ages such as 50-99 or 60+")
-    return low, high
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -61,12 +51,8 @@ def add_experience_arguments(parser: argparse.ArgumentParser) -> None:
     either("--variance-ratio", metavar="COLUMN|NUMBER", help="for duplicate policies (default: variance_ratio, or 1)")
     either("--policies", metavar="SHARES", help="instead, the shares of lives with 1, 2, ... policies: 0.8,0.15,0.05")
     add("--invalid", choices=("raise", "drop"), default="raise", help="drop: leave out invalid rows, and count them")
-    add_standard_arguments(parser)
-
-
-def add_standard_arguments(parser: argparse.ArgumentParser, more: str = "") -> None:
     add = parser.add_argument_group("a standard table").add_argument
-    add("--standard", metavar="FILE", help=f"XTbML, the Society of Actuaries' CSV, or a table of age and q{more}")
+    add("--standard", metavar="FILE", help="XTbML, the Society of Actuaries' CSV, or a table of age and q")
     add_standard_options(add)
 
 
@@ -121,15 +107,7 @@ def read_experience(arguments: argparse.Namespace, table: Table | None = None) -
     table = read(arguments) if table is None else table
     columns = _columns(arguments, table)
     if arguments.ages:
-        (low, high), (ages, widths) = arguments.ages, table.ages(columns["age"])
-        last = ages + np.where(np.isinf(widths), 0.0, widths - 1)
-        # A row without an age is kept, to be reported rather than passed over.
-        kept = ~((last < low) | (ages > high))
-        if (cut := kept & ((ages < low) | (last > high))).any():
-            raise DataError(f"--ages cuts through the band of ages in {table.describe_rows(cut)}. Give whole bands.")
-        if not kept.any():
-            raise DataError(f"No row has an age in --ages. The ages run from {ages.min():g} to {ages.max():g}.")
-        table = table.take(kept)
+        table = within(table, columns["age"], arguments.ages, "age")
     by_amount = [columns[role].casefold().startswith("amount_") for role in columns if role != "age"]
     if by_amount[0] != by_amount[1] and "amount_deaths" in table:
         raise DataError("The deaths and the exposure must both be by lives or both by amounts. Name both columns.")
@@ -147,8 +125,8 @@ def read_experience(arguments: argparse.Namespace, table: Table | None = None) -
     return data, {"File": source, "Columns": ", ".join(columns.values())}
 
 
-def read_standard(arguments: argparse.Namespace) -> Any:
-    """The standard table, or None."""
+def read_standard(arguments: argparse.Namespace, by_year: bool = False) -> Any:
+    """The standard table, or None. With `by_year` it may be one by age and calendar year."""
     from jaxgrad.graduation import read_standard_table
 
     if arguments.standard is None:
@@ -176,6 +154,10 @@ def read_standard(arguments: argparse.Namespace) -> Any:
                 raise
     except DataError as error:
         raise DataError(reworded(str(error), _STANDARD_FLAGS)) from None
+    if by_calendar(table) and not (by_year and duration is None and selected is None):
+        raise DataError(
+            f"{arguments.standard} has rates for several years. Choose one with --standard-where year=YEAR."
+        )
     table = table if duration is None else table.at_duration(duration)
     return table if selected is None else table.selected_at(selected)
 
@@ -204,7 +186,7 @@ def read_standard_or_fit(arguments: argparse.Namespace) -> Any:
     from jaxgrad.saving.document import load
 
     if not is_saved_fit(arguments.standard):
-        return read_standard(arguments)
+        return read_standard(arguments, by_year=True)
     if arguments.standard_sheet or arguments.standard_where or arguments.standard_option:
         raise DataError(f"{arguments.standard} is a saved fit, so the options of a standard table do not apply.")
     return load(arguments.standard)

@@ -6,10 +6,11 @@ import warnings
 from typing import Any
 
 from jaxgrad.cli.couples import add_couple_arguments, couple_model, observe_couples, stream_couples, wants_couples
-from jaxgrad.cli.dating import add_dating_arguments, observe_records, refuse_dating, undated_scale
+from jaxgrad.cli.dating import add_dating_arguments, observe_records, refuse_dating, undated_scale, with_calendar_year
 from jaxgrad.cli.expressions import labelled, parse_model
 from jaxgrad.cli.observing import add_observation_arguments, assignments, observe_stream
 from jaxgrad.cli.output import print_json, require_output
+from jaxgrad.cli.ranges import add_range_arguments, within_ranges
 from jaxgrad.cli.reading import add_file_arguments, read
 from jaxgrad.cli.sharing import add_frailty_arguments, with_frailty
 from jaxgrad.covariates.effects import MATRIX
@@ -47,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--robust", action="store_true", help="give sandwich standard errors")
     group.add_argument("--cluster", metavar="COLUMN", help="give sandwich standard errors for dependent rows")
     add_observation_arguments(parser)
+    add_range_arguments(parser)
     add_dating_arguments(parser)
     add_frailty_arguments(parser)
     add_couple_arguments(parser)
@@ -55,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("output")
     group.add_argument("--save", metavar="FILE", help="save the fit, for jaxgrad predict or jaxgrad.load")
     group.add_argument(
-        "--plot", metavar="FILE", help="draw the hazard and survival over the crude estimates, or prevalence"
+        "--plot", metavar="FILE", help="draw the fit over the crude estimates; for a surface, its terms and residuals"
     )
     group.add_argument("--exponentiate", action="store_true", help="also give the hazard ratios and time ratios")
     group.add_argument("--json", action="store_true", help="print the fit as JSON")
@@ -147,10 +149,13 @@ def run(arguments: argparse.Namespace) -> None:
         raise DataError(
             "--frailties, --plot and --where need the rows in memory, so they cannot be used with --stream."
         )
+    if arguments.stream and (arguments.ages or arguments.years):
+        raise DataError("--ages and --years are for deaths and exposures, which are not streamed.")
     for name in ("save", "plot", "frailties"):
         require_output(getattr(arguments, name), f"--{name}", arguments.file)
     streamed = stream_couples if paired else observe_stream
-    data = streamed(arguments) if arguments.stream else rows_of(read(arguments), arguments)
+    data = streamed(arguments) if arguments.stream else rows_of(within_ranges(read(arguments), arguments), arguments)
+    data = with_calendar_year(model, data)
     options = {name: getattr(arguments, name) for name in ("tied", "robust", "cluster", "invalid")}
     result = fit(model, data, fixed=fixed, **options)
     result = dataclasses.replace(result, message=arguments.reword(result.message))

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxgrad.cli.closing import add_closing_arguments, closed, closes, read_tail
-from jaxgrad.cli.experiences import add_experience_arguments, age_range, read_experience, read_standard
+from jaxgrad.cli.experiences import add_experience_arguments, read_experience, read_standard
 from jaxgrad.cli.expressions import parse_model
 from jaxgrad.cli.observing import assignments
 from jaxgrad.cli.output import all_or_none, print_json
+from jaxgrad.cli.ranges import age_range
 from jaxgrad.cli.reading import add_file_arguments
 from jaxgrad.errors import DataError, DataWarning
 from jaxgrad.files import write_table
@@ -71,6 +72,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxgrad.graduation import graduate
+    from jaxgrad.graduation.life_tables import closed_rates
 
     _check_outputs(arguments)
     if arguments.standard and not arguments.standard_sheet and arguments.exposures:
@@ -102,7 +104,7 @@ def run(arguments: argparse.Namespace) -> None:
     final, table = None, result.table
     if closes(arguments):
         final = closed(full, tail, arguments)
-        table = _closed_rates(final, result.table, ages)
+        table = closed_rates(final, result.table, ages)
     _write(full, final, table, ages, arguments, sources | ({"Standard table": standard.name} if standard else {}))
     if arguments.json:
         print_json(as_json(dataclasses.replace(full, table=table)) | ({"closing": final.message} if final else {}))
@@ -111,16 +113,6 @@ def run(arguments: argparse.Namespace) -> None:
         if not (arguments.table or arguments.report or arguments.workbook or arguments.xtbml):
             shown = table[["age", "q", "q_standard_error", "q_lower", "q_upper", "hazard"]]
             print("\n" + shown.to_string(index=False, float_format="{:.6g}".format))
-
-
-def _closed_rates(final: Any, graduated: Any, ages: Any) -> Any:
-    """The graduated table of a closed fit, with the flags that only the data can give."""
-    from jaxgrad.graduation import graduated_table
-    from jaxgrad.graduation.life_tables import table_ages
-
-    table = graduated_table(final, table_ages(final, ages))
-    thin = table.age.isin(graduated.age[graduated.little_data])
-    return table.assign(little_data=thin, closing=table.age >= final.model.changed_from)
 
 
 def _reworded(result: Any, notes: list[str], reword: Callable[[str], str]) -> Any:
@@ -169,8 +161,7 @@ def _write(
         if "report" in paths:
             from jaxgrad.report import write_report
 
-            sources |= {"Closing": f"{final.message} This report shows the rates before that."} if final else {}
-            write_report(result, paths["report"], label=title, sources=sources)
+            write_report(final or result, paths["report"], label=title, sources=sources, ages=ages if final else None)
 
 
 def _tests(tests: Any) -> dict[str, Any] | None:

@@ -7,8 +7,8 @@ import sys
 import warnings
 from typing import Any
 
-from jaxgrad.cli import records
-from jaxgrad.cli.experiences import add_standard_arguments, read_experience, read_standard_or_fit
+from jaxgrad.cli import records, study_standards
+from jaxgrad.cli.experiences import read_experience
 from jaxgrad.cli.expressions import number
 from jaxgrad.cli.observing import flag
 from jaxgrad.cli.output import require_output
@@ -33,7 +33,7 @@ _OF_RECORDS = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
     records.add_record_arguments(parser)
-    add_standard_arguments(parser, "; or a fit from --save")
+    study_standards.add_arguments(parser)
     add = parser.add_argument_group("what is expected").add_argument
     add(
         "--exposure", choices=("central", "initial"),
@@ -46,7 +46,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="raise",
         help="drop: leave out ages with no rate, and count them",
     )
-    add("--forecast", metavar="YEAR", type=int, help="first carry a saved surface on to this year")
     add("--id", metavar="COLUMN", help="whose spell it is, for a fit that was made with --id")
     add("--covariates", nargs="+", metavar="COLUMN", help="the matrix for a fit's Linear effects")
 
@@ -77,17 +76,11 @@ def _bands(texts: list[str] | None) -> dict[str, Any]:
     return bands
 
 
-def _standard(arguments: argparse.Namespace) -> Any:
-    if arguments.standard is None:
-        raise DataError("Give the standard table, or a saved fit, with --standard FILE.")
-    return read_standard_or_fit(arguments)
-
-
 def _check_outputs(arguments: argparse.Namespace) -> None:
     output = None if arguments.output == "-" else arguments.output
     if arguments.report == "-":
         raise DataError("--report needs a file.")
-    for source in filter(None, (arguments.file, arguments.exposures, arguments.standard)):
+    for source in filter(None, (arguments.file, arguments.exposures, *study_standards.files(arguments))):
         require_output(output, "--output", source)
         require_output(arguments.report, "--report", source)
     if output and arguments.report and os.path.realpath(output) == os.path.realpath(arguments.report):
@@ -122,43 +115,43 @@ def _observed(
 
 def _study(arguments: argparse.Namespace) -> tuple[Any, str]:
     from jaxgrad.graduation.description import scale_of
-    from jaxgrad.projection import forecast
     from jaxgrad.studies import experience_study
+    from jaxgrad.studies.calendar_years import years_lived
     from jaxgrad.studies.cells import TIME_SCALES
     from jaxgrad.studies.standards import model_of, variables
 
-    bands, standard, table = _bands(arguments.band), _standard(arguments), read(arguments)
-    if arguments.forecast is not None:
-        try:
-            standard = forecast(standard, arguments.forecast)
-        except TypeError:
-            raise DataError("--forecast is for a saved fit of a surface, such as LeeCarter.") from None
+    bands, given, table = _bands(arguments.band), study_standards.read_standards(arguments), read(arguments)
     by = records.by_names(arguments, table, (*TIME_SCALES, *map(str.lower, bands)))
-    if arguments.scale is None and scale_of(standard) == "duration":
+    if arguments.scale is None and all(scale_of(each) == "duration" for each in given.standards.values()):
         arguments.scale = "duration"
-    columns = [*by, *bands, *(arguments.covariates or ()), *variables(model_of(standard))]
+    columns = [*by, *bands, *(arguments.covariates or ()), *filter(None, [arguments.standard_by])]
+    columns += [name for standard in given.standards.values() for name in variables(model_of(standard))]
     data, options, said = _observed(arguments, table, [name for name in columns if name.lower() not in TIME_SCALES])
     if arguments.covariates:
         data = data.replace(covariates=lifetimes(data.table, exit=0.0, covariates=arguments.covariates).covariates)
-    options |= {name: getattr(arguments, name) for name in ("tolerance", "exposure", "scale", "outside", "level")}
+    if arguments.improvement:
+        given = study_standards.improved(given, arguments, *years_lived(data, options.get("birth")))
+    options |= {
+        name: getattr(arguments, name) for name in ("standard_by", "tolerance", "exposure", "scale", "outside", "level")
+    }
     credibility = arguments.credibility and arguments.credibility.replace("-", "_")
     study = experience_study(
-        data, standard, by, bands=bands, cause=arguments.decrement, credibility=credibility, **options
+        data, given.argument, by, bands=bands, cause=arguments.decrement, credibility=credibility, **options
     )
+    study.attrs["standard"] = str(given)
     if not study.attrs["causes"] and data.kind is None and not (arguments.event or arguments.cause or "event" in table):
         said += " Every exit is an event."
     return study, said
 
 
-def _write_report(study: Any, arguments: argparse.Namespace, path: Any) -> None:
-    from jaxgrad.report import write_report
-
+def _described(arguments: argparse.Namespace, said: str) -> tuple[str, dict[str, str], str]:
+    """The study's title, its sources and its period."""
     name = "standard input" if arguments.file == "-" else os.path.basename(arguments.file)
     sources = {"File": name, "Rows": "; ".join(f"{column} {value}" for column, value in arguments.where)}
-    sources |= {"Amounts": arguments.amount, "Weights": arguments.weight}
+    sources |= {"Amounts": arguments.amount, "Weights": arguments.weight, "Read": said}
     window = (f"{word} {day}" for word, day in (("from", arguments.start), ("to", arguments.end)) if day)
     sources = {heading: text for heading, text in sources.items() if text}
-    write_report(study, path, label=arguments.label or name, sources=sources, period=" ".join(window))
+    return arguments.label or name, sources, " ".join(window)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -173,11 +166,19 @@ def run(arguments: argparse.Namespace) -> None:
             warnings.warn(warning.message, stacklevel=1)
     notes = (str(warning.message) for warning in caught if issubclass(warning.category, DataWarning))
     study.attrs["notes"] = tuple(map(arguments.reword, notes))
+    label, sources, period = _described(arguments, said)
     with contextlib.ExitStack() as stack:
         # The report replaces its old file only once the table is written too.
         if arguments.report:
-            _write_report(study, arguments, stack.enter_context(write_atomically(arguments.report)))
-        if arguments.output not in (None, "-"):
+            from jaxgrad.report import write_report
+
+            path = stack.enter_context(write_atomically(arguments.report))
+            write_report(study, path, label=label, sources=sources, period=period)
+        if (arguments.output or "").lower().endswith(".xlsx"):
+            from jaxgrad.report.study_workbook import write_study_workbook
+
+            write_study_workbook(study, arguments.output, label, sources | {"Period": period})
+        elif arguments.output not in (None, "-"):
             write_table(study, arguments.output)
     if arguments.output in (None, "-"):
         write_csv(study, sys.stdout)

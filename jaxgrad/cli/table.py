@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxgrad.cli.closing import add_closing_arguments, closed, closes, rate, read_tail
-from jaxgrad.cli.experiences import age_range, is_saved_fit
+from jaxgrad.cli.closing import add_closing_arguments, closed, closes, read_improvement, read_tail
+from jaxgrad.cli.experiences import is_saved_fit
 from jaxgrad.cli.output import all_or_none, print_json, require_output
 from jaxgrad.cli.predict import set_values
+from jaxgrad.cli.ranges import age_range
 from jaxgrad.cli.reading import _OPTIONS as READING
 from jaxgrad.cli.reading import _condition
 from jaxgrad.errors import DataError, DataWarning
@@ -78,17 +79,6 @@ def _source(arguments: argparse.Namespace) -> Any:
     return read_standard_table(arguments.file, where=where, **options)
 
 
-def _improvement(text: str) -> Any:
-    from jaxgrad.graduation import read_improvement_scale
-
-    if os.path.isfile(text):
-        return read_improvement_scale(text)
-    try:
-        return rate(text)
-    except argparse.ArgumentTypeError:
-        raise DataError(f"--improvement takes a rate such as 1.5%, or a file that exists; not {text!r}.") from None
-
-
 def _improved(source: Any, covariates: Any, arguments: argparse.Namespace) -> Any:
     """One life's rates in the base year, carried on by the improvement."""
     from jaxgrad.graduation.setting import as_fit, one_law
@@ -104,7 +94,7 @@ def _improved(source: Any, covariates: Any, arguments: argparse.Namespace) -> An
         raise DataError("A select table is improved for one life at a time. Give --selected-at.")
     if len(fit.model.by_cause()) > 1:
         raise DataError("An improvement is for one decrement, and this fit has several.")
-    options = {"improvement": _improvement(arguments.improvement), "base_year": arguments.base_year}
+    options = {"improvement": read_improvement(arguments.improvement), "base_year": arguments.base_year}
     future = forecast(fit, arguments.forecast, **options)
     note = (
         f"Improved by {os.path.basename(arguments.improvement)} a year from {arguments.base_year} to "

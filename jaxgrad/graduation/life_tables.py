@@ -11,7 +11,7 @@ from jaxgrad.fitting.fitted import MAXIMA, Fit
 from jaxgrad.graduation.description import scale_of
 from jaxgrad.graduation.ends import held_from, last_age
 from jaxgrad.graduation.rates import model_rates
-from jaxgrad.graduation.tables import Curve
+from jaxgrad.graduation.tables import Curve, graduated_table
 from jaxgrad.graduation.testing import standard_of
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.graduated.closed import Closed, closing_of
@@ -169,3 +169,10 @@ def full_table(
     if (scale := scale_of(fit)) not in (None, "age"):
         frame["time_scale"] = scale
     return frame.set_index(pd.Index(ages.astype(int), name="age")).reset_index(), notes
+
+
+def closed_rates(final: Fit, graduated: pd.DataFrame, ages: Any) -> pd.DataFrame:
+    """The graduated table of a closed fit, with the flags that only the data can give."""
+    table = graduated_table(final, table_ages(final, ages))
+    thin = table.age.isin(graduated.age[graduated.little_data])
+    return table.assign(little_data=thin, closing=table.age >= final.model.changed_from)

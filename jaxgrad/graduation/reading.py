@@ -16,6 +16,7 @@ from jaxgrad.files import Table, as_table, parse_xml, read_grid, read_table
 from jaxgrad.files.formats.unpacking import read_bytes
 from jaxgrad.files.options import fold
 from jaxgrad.hazards.graduated.standard import DurationTable, StandardTable, age_ranges
+from jaxgrad.hazards.surfaces.lexis import Improved, table_by_year
 from jaxgrad.observations.aggregates import age_offset
 
 RATES, _HAZARDS = ("q", "qx", "q_x", "q(x)", "rate"), ("hazard", "mu", "mx", "m_x", "m(x)")
@@ -82,13 +83,16 @@ def read_standard_table(
     where: Mapping[str, object] | None = None,
     part: int | None = None,
     **options: Any,
-) -> StandardTable:
+) -> Any:
     """Read a standard table, aggregate or select and ultimate. The format is found from the content.
 
     A plain table has a column of ages and one of rates. If it also has a column `duration`, the rows that have one
     are select rates at that attained age, in completed years (or policy years, if the least is 1), and the other
     rows are ultimate. A table by `duration` or `policy_year` alone, as of lapses, has the durations 0, 1 and so on
     as its ages. A column `age_definition` is obeyed.
+
+    A table with several values in a column `year`, or with a column named for each year, gives a law by age and
+    calendar year, with `period` and `cohort`. Any other gives a `StandardTable`.
 
     Args:
         path: XTbML, the Society of Actuaries' CSV export, or anything that `read_table` takes.
@@ -108,7 +112,8 @@ def read_standard_table(
             return standard
         label = ", ".join(map(str, filter(None, [name, options.get("sheet"), options.get("sex")])))
         label += "".join(f", {key} {value}" for key, value in (where or {}).items())
-        return _plain(table.where(where or {}), age, q, hazard, label.lstrip(", "))
+        table = table.where(where or {})
+        return _by_year(_each_year(table, age, q, hazard)) or _plain(table, age, q, hazard, label.lstrip(", "))
     except DataError as error:
         raise DataError(f"{name}: {error}" if name else str(error)) from None
 
@@ -343,3 +348,28 @@ def _plain(table: Table, age: str | None, q: str | None, hazard: str | None, nam
         return _table(ages, rates, name)
     durations = durations[select] - (durations[select].min() == 1)
     return _table(ages[~select], rates[~select], name, (ages[select] - durations, durations, rates[select]))
+
+
+def _each_year(table: Table, age: str | None, q: str | None, hazard: str | None) -> dict[float, StandardTable]:
+    """The table of each calendar year, if there are several, in rows or in columns."""
+    named = [name for name in table.names if re.fullmatch(r"[12]\d{3}", name.strip())]
+    if not (q or hazard or any(name in table for name in (*RATES, *_HAZARDS))):
+        return {float(name): _plain(table, age, name, None, "") for name in named}
+    age = age or next((column for column in _TIMES[:2] if column in table), None)
+    if age is None or "year" not in table or "duration" in table or not table.is_numeric("year"):
+        return {}
+    years = table.numbers("year")
+    # A cohort's table has another year at each age.
+    if not (years >= 1000).all() or len(np.unique(years)) in (1, len(table)):
+        return {}
+    return {year: _plain(table.take(years == year), age, q, hazard, "") for year in np.unique(years)}
+
+
+def _by_year(tables: Mapping[float, StandardTable]) -> Improved | None:
+    if len(tables) < 2:
+        return None
+    years = sorted(tables)
+    ages = tables[years[0]].ages
+    if other := [year for year in years if not np.array_equal(tables[year].ages, ages)]:
+        raise DataError(f"Each year needs the same ages, and those of {other[0]:g} are not those of {years[0]:g}.")
+    return table_by_year(ages, np.array(years), np.transpose([tables[year].q for year in years]))

@@ -7,7 +7,7 @@ from jaxgrad.plot.graduation import against_standard, crude_rates, deviations, e
 from jaxgrad.plot.ratios import forest
 from jaxgrad.plot.states import prevalence
 from jaxgrad.plot.studies import study_ratios
-from jaxgrad.plot.surfaces import fan, residual_map
+from jaxgrad.plot.surfaces import fan, residual_map, surface_term
 
 __all__ = [
     "against_standard",
@@ -26,5 +26,6 @@ __all__ = [
     "residual_map",
     "residuals",
     "study_ratios",
+    "surface_term",
     "survival",
 ]

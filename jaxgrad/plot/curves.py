@@ -25,6 +25,7 @@ from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.base import Hazard
 from jaxgrad.hazards.multistate import StateModel
 from jaxgrad.hazards.partial import FineGray, baselines
+from jaxgrad.hazards.surfaces.terms import Surface
 from jaxgrad.inference.at_risk import curve_at_risk, spread_through
 from jaxgrad.inference.prediction import Prediction, predict
 from jaxgrad.inference.refitting import data_of, with_estimates
@@ -34,6 +35,7 @@ from jaxgrad.observations.rows import column, last_seen, unlinked
 from jaxgrad.plot.canvas import axes, finish, literal
 from jaxgrad.plot.kaplan_meier import crude_survival
 from jaxgrad.plot.states import prevalence
+from jaxgrad.plot.surfaces import surface_overview
 from jaxgrad.quantities.rows import covariate_rows
 
 _POINTS = 120
@@ -280,6 +282,8 @@ def write_overview(fit: Fit, path: str | os.PathLike[str]) -> None:
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     if isinstance(fit.model, StateModel):
         prevalence(fit, ax=figure.subplots())
+    elif isinstance(fit.model, Surface):
+        surface_overview(fit, figure)
     elif kind_of(fit.model).nonparametric:
         by_cause = len(fit.model.by_cause()) > 1 or isinstance(baselines(fit.model)[0], FineGray)
         (cumulative_incidence if by_cause else survival)(fit, ax=figure.subplots())
@@ -287,7 +291,8 @@ def write_overview(fit: Fit, path: str | os.PathLike[str]) -> None:
         left, right = figure.subplots(1, 2)
         hazard(fit, ax=left)
         (cumulative_incidence if len(fit.model.by_cause()) > 1 else survival)(fit, ax=right)
-    if isinstance(fit.data, Observations) and (start := _start(fit.data)) > (first := fit.data.entry.min()):
+    is_curve = isinstance(fit.data, Observations) and not isinstance(fit.model, Surface)
+    if is_curve and fit.data is not None and (start := _start(fit.data)) > (first := fit.data.entry.min()):
         note = f"Drawn from {start:g}. The fit also uses the few lives at risk from {first:g}."
         figure.supxlabel(note, fontsize="small", color="0.4")
     with write_atomically(path) as temporary:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxgrad import quantities
 from jaxgrad.fitting.fitted import Fit, normal_quantile
@@ -13,6 +14,7 @@ from jaxgrad.inference.refitting import data_of, require_fit, with_estimates
 from jaxgrad.inference.residuals import residuals
 from jaxgrad.observations.rows import Observations, column, source_table
 from jaxgrad.plot.canvas import axes, finish
+from jaxgrad.projection import surface_terms
 
 
 def _surface(fit: Fit) -> Lexis:
@@ -39,6 +41,32 @@ def residual_map(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.set_facecolor("0.8")
     finish(ax, str(model.year.source), "age").grid(False)
     return ax
+
+
+def surface_term(fit: Fit, term: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """One of a surface's terms, by its name in `surface_terms`, with its limits."""
+    terms, ax = surface_terms(fit), axes(ax)
+    if term not in (names := terms.index.unique("term").tolist()):
+        raise ValueError(f"The surface has no term {term!r}. It has {', '.join(names)}.")
+    own = terms.loc[term]
+    margin = normal_quantile(level) * own.standard_error
+    (line,) = ax.plot(own.index, own.estimate, linewidth=1.2)
+    ax.fill_between(
+        own.index, own.estimate - margin, own.estimate + margin, color=line.get_color(), alpha=0.2, linewidth=0
+    )
+    ax.locator_params("x", integer=True, nbins=5)
+    return finish(ax, "year of birth" if term == "cohort" else "year" if term.startswith("index") else "age", term)
+
+
+def surface_overview(fit: Fit, figure: Figure) -> None:
+    """Its terms in a row, over its residuals."""
+    names = surface_terms(fit).index.unique("term")
+    figure.set_size_inches(max(11, 2.8 * len(names)), 7.5)
+    grid = figure.add_gridspec(2, height_ratios=(2, 3))
+    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    for name, ax in zip(names, above.subplots(1, len(names), squeeze=False)[0], strict=True):
+        surface_term(fit, name, ax=ax)
+    residual_map(fit, ax=below.subplots())
 
 
 def fan(

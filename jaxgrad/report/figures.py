@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxgrad.graduation import Graduation
 from jaxgrad.plot import graduation as plots
+from jaxgrad.plot.canvas import finish
 
 _STYLE = {
     "font.size": 9,
@@ -52,3 +53,18 @@ def figures(graduation: Graduation) -> dict[str, str]:
             lambda ax: plots.against_standard(data, standard, scale="hazard", ax=ax),
         )
     return images
+
+
+def closed_figure(graduated: Any, closed: Any) -> str:
+    """The adopted table's rates, beside those of the graduation that it was made from."""
+
+    def draw(ax: Any) -> None:
+        ax.fill_between(closed.age, closed.q_lower, closed.q_upper, alpha=0.2, linewidth=0)
+        ax.plot(closed.age, closed.q, label="adopted")
+        ax.plot(graduated.age, graduated.q, "--", color="0.25", linewidth=0.9, label="graduated")
+        if closed.closing.any():
+            ax.axvspan(closed.age[closed.closing].min(), closed.age.max(), color="0.94", zorder=0, label="closing")
+        ax.set_yscale("log")
+        finish(ax, "age", "q")
+
+    return image(3.2, draw)

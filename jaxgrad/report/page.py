@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxgrad.crude.confidence import divide
+from jaxgrad.fitting.fitted import Fit
 from jaxgrad.graduation import Graduation
 from jaxgrad.graduation.choice import HEADINGS
 from jaxgrad.graduation.experience import Experience, experience
+from jaxgrad.graduation.life_tables import closed_rates
 from jaxgrad.graduation.statistics import standardize
 from jaxgrad.graduation.testing import LEAST_EXPECTED, own_data
+from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.observations import CENTRAL, INITIAL, LIVES
 from jaxgrad.observations.rows import needs_central_rate
-from jaxgrad.report.figures import figures
+from jaxgrad.report.figures import closed_figure, figures
 from jaxgrad.report.rendering import write_page
 from jaxgrad.report.study import MOST_POLICIES, graduation_section, write_study
 
@@ -74,37 +77,47 @@ def _experience(graduation: Graduation, found: Experience) -> dict[str, Any]:
 
 
 def write_report(
-    graduation: Graduation | pd.DataFrame,
+    graduation: Graduation | Fit | pd.DataFrame,
     path: str | os.PathLike[str],
     *,
     label: str = "",
     sources: Mapping[str, str] | None = None,
     period: str = "",
+    ages: Any = None,
 ) -> None:
     """Write the report of a graduation or a study as one HTML file, for screen and print, that needs no network.
 
     The write is atomic, and all text that is given stays text.
 
     Args:
-        graduation: The result of `graduate`, or of `experience_study`.
+        graduation: The result of `graduate`, of `close_table` on that, or of `experience_study`.
         path: The file.
         label: The experience's name, for the title.
         sources: Facts to list with the data, such as the file that they came from.
         period: The period observed, in place of the years that the data show.
+        ages: Those of a closed table, if not all that it has.
     """
     if isinstance(graduation, pd.DataFrame):
         write_study(graduation, path, label, sources or {}, period)
         return
+    closed = graduation if isinstance(graduation, Fit) and closing_of(graduation.model) else None
+    graduation = getattr(closed, "origin", graduation)
+    if ages is not None and closed is None:
+        raise ValueError("ages is for a closed table. For a graduation, give them to graduate.")
     if not isinstance(graduation, Graduation):
         raise TypeError("A report needs the result of graduate. For one fit, use graduate(data, [fit]).")
     graduation = dataclasses.replace(graduation, period=period or graduation.period)
     fit, table, candidates = graduation.fit, graduation.table, graduation.candidates
+    if closed is not None:
+        table = closed_rates(closed, table, ages)
     smallest = table.q[table.q > 0].min() if (table.q > 0).any() else 1.0
     found = experience(own_data(graduation.fit, None))
     write_page(
         "page.html",
         path,
         graduation=graduation,
+        closing=closed and closed.message.removeprefix(fit.message).strip(),
+        cautions=getattr(closed, "cautions", ()),
         label=label,
         sources=sources or {},
         fixed=fit.fixed,
@@ -116,7 +129,7 @@ def write_report(
         table=table.to_dict("records"),
         rate_form=f".{min(max(6, 2 - math.floor(math.log10(smallest))), 10)}f",
         level=graduation.tests["chi_square"].level,
-        figures=figures(graduation),
+        figures=figures(graduation) | ({} if closed is None else {"closed": closed_figure(graduation.table, table)}),
         headings=HEADINGS,
         titles=_TITLES,
     )

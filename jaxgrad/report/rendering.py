@@ -27,6 +27,10 @@ def _source(name: str) -> str:
     return (resources.files("jaxgrad.report") / name).read_text(encoding="utf-8")
 
 
+def version() -> str:
+    return next((found.version for found in metadata.distributions(name="jaxgrad")), "")
+
+
 def write_page(template: str, path: str | os.PathLike[str], **values: Any) -> None:
     """Write one of the templates atomically, with all the text in `values` escaped."""
     environment = jinja2.Environment(
@@ -34,8 +38,7 @@ def write_page(template: str, path: str | os.PathLike[str], **values: Any) -> No
         lstrip_blocks=True,
     )  # fmt: skip
     environment.filters |= {"number": _number, "narrow": _narrow, "p_value": show_p_value}
-    version = next((found.version for found in metadata.distributions(name="jaxgrad")), "")
-    page = environment.get_template(template).render(**values, style=_source("page.css"), version=version)
+    page = environment.get_template(template).render(**values, style=_source("page.css"), version=version())
     with write_atomically(path) as temporary:
         # A file's name may hold bytes that are no text.
         temporary.write_text(page, encoding="utf-8", errors="replace")

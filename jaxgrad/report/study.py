@@ -17,6 +17,8 @@ from jaxgrad.studies.bands import read_bands
 from jaxgrad.studies.ratios import AMOUNTS, METHODS, Settings, bases, require_study, totals, with_figures
 
 _MOST_ROWS = 500
+# A report lists the cells of several columns crossed only up to this many.
+_MOST_CROSSED = 40
 # Duplicate policies do not give a variance ratio as large as this.
 MOST_POLICIES = 10.0
 _BASES = {"lives": "By lives", "amounts": "By amounts", "weighted": "By amounts, or weighted lives"}
@@ -86,6 +88,17 @@ def write_study(
 ) -> None:
     require_study(study)
     by = list(study.attrs["by"])
-    groupings = [[name] for name in by] + [by] * (len(by) != 1)
+    is_short = len(study) <= _MOST_CROSSED
+    groupings = [[name] for name in by] + [by] * (len(by) != 1 and is_short)
     sections = [_section(study, names) for names in groupings]
-    write_page("study.html", path, study=study.attrs, sections=sections, label=label, sources=sources, period=period)
+    cells = 0 if is_short or len(by) == 1 else len(study)
+    write_page(
+        "study.html",
+        path,
+        study=study.attrs,
+        cells=cells,
+        sections=sections,
+        label=label,
+        sources=sources,
+        period=period,
+    )

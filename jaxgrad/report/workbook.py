@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,8 @@ from jaxgrad.hazards.graduated.closed import closing_of
 from jaxgrad.hazards.graduated.select import selection_of
 from jaxgrad.models.modules import describe
 from jaxgrad.observations import INITIAL
+from jaxgrad.report.rendering import version
+from jaxgrad.report.study_workbook import write_study_workbook
 
 _RATE, _COUNT, _VALUE, _FIGURE = "0.000000", "#,##0.00", "0.0000", "0.000000E+00"
 _FORMATS = {"survivors": _COUNT, "deaths": _COUNT, "life_expectancy": "0.000", "annuity": _VALUE}
@@ -63,6 +64,20 @@ def _tables(frame: pd.DataFrame, model: Any, bounded: bool) -> list[Sheet]:
     return sheets
 
 
+def _commutation(frame: pd.DataFrame, interest: float | None) -> list[Sheet]:
+    """N and M come from the annuities, so they count the ages beyond the table. S and R need it to end."""
+    if interest is None:
+        return []
+    discount = (1 + interest) ** -frame.age.astype(float)
+    lives = discount * frame.survivors
+    columns = {"age": frame.age, "D": lives, "N": lives * frame.annuity_due}
+    columns |= {"C": lives * frame.q / (1 + interest), "M": lives * frame.assurance}
+    if frame.q.iloc[-1] == 1:
+        columns |= {"S": columns["N"][::-1].cumsum(), "R": columns["M"][::-1].cumsum()}
+    table = pd.DataFrame({name: columns[name] for name in ("age", *"DNSCMR") if name in columns})
+    return [_sheet("Commutation", table, dict.fromkeys("DNSCMR", "#,##0.0000"))]
+
+
 def _parameters(original: Fit, fit: Fit, level: float) -> list[Sheet]:
     """Those that were fitted, and then any that the closing added."""
     closing = fit.summary(level)
@@ -71,7 +86,11 @@ def _parameters(original: Fit, fit: Fit, level: float) -> list[Sheet]:
     if not frames:
         return []
     frame = pd.concat(frames).dropna(axis=1, how="all")
-    return [_sheet("Parameters", frame.reset_index(), dict.fromkeys(frame, _FIGURE) | {"p_value": _VALUE})]
+    # Plain decimals, enough to show four digits of every estimate, unless some are minute.
+    sizes = frame.estimate.abs()
+    decimals = max(6, 3 - int(np.floor(np.log10(np.min(sizes[sizes > 0].to_numpy(), initial=1.0)))))
+    form = "0." + "0" * decimals if decimals <= 12 else _FIGURE
+    return [_sheet("Parameters", frame.reset_index(), dict.fromkeys(frame, form) | {"p_value": _VALUE})]
 
 
 def _tests(origin: Any) -> tuple[GraduationTests | None, str]:
@@ -161,7 +180,8 @@ def write_workbook(
     keep every digit, and all text stays text.
 
     Args:
-        table: A closed table, the result of `graduate`, a fit, a standard table or any law.
+        table: A closed table, the result of `graduate`, a fit, a standard table or any law. Or the result
+            of `experience_study`, which takes only `label` and `sources`.
         path: The file.
         ages: Consecutive whole ages. By default all of a table's, or the data's.
         interest: The effective rate for the annuities and assurances. Without it there are none.
@@ -171,6 +191,11 @@ def write_workbook(
         label: The table's name.
         sources: Facts to list with the basis, such as the file that the data came from.
     """
+    if isinstance(table, pd.DataFrame):
+        if not (ages is None and interest is None and covariates is None):
+            raise ValueError("A study's workbook takes no ages, interest or covariates.")
+        write_study_workbook(table, path, label, sources or {})
+        return
     fit = one_law(table, covariates)
     frame, notes = full_table(fit, ages, interest, radix, level)
     for note in notes:
@@ -203,11 +228,17 @@ def sheets_of(
             "" if interest is None else f"{100 * interest:.10g}% effective, for each year or other unit of age.",
         )
     )
+    if interest is not None:
+        facts.append(
+            (
+                "Commutation",
+                "D(x) = v^x l(x) and C(x) = v^(x+1) d(x). N, M, S and R sum D, C, N and M from x on.",
+            )
+        )
     if "q_lower" in frame:
         facts.append(("Limits", f"{100 * level:g}%, for the error in the parameters, not for a wrong law or tail."))
     facts += [(f"Column {name.replace('_', ' ')}", meaning) for name, meaning in _MEANINGS.items() if name in frame]
-    version = next((found.version for found in metadata.distributions(name="jaxgrad")), "")
-    facts.append(("Written by", f"jaxgrad {version}".strip()))
+    facts.append(("Written by", f"jaxgrad {version()}".strip()))
     basis = pd.DataFrame([(str(key), str(value)) for key, value in facts if value != ""], columns=["item", "basis"])
     evidence = [*_parameters(as_fit(origin), fit, level), *_evidence(origin, tests)]
-    return [Sheet("Basis", basis), *evidence, *_tables(frame, fit.model, bounded)]
+    return [Sheet("Basis", basis), *evidence, *_tables(frame, fit.model, bounded), *_commutation(frame, interest)]

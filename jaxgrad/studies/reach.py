@@ -9,7 +9,9 @@ from jaxgrad.errors import DataError
 from jaxgrad.files.options import option
 from jaxgrad.fitting.fitted import Fit
 from jaxgrad.hazards.base import Hazard
+from jaxgrad.hazards.surfaces.lexis import Improved
 from jaxgrad.inference.extrapolation import MATERIAL, continuation, covered_ages
+from jaxgrad.studies.standards import span_of
 
 # Times that pass this are more likely ages than durations, and those from 0 that do not are more likely durations.
 _OLD = 60
@@ -60,7 +62,9 @@ def require_same_scale(reach: Reach, scale: str) -> None:
 
 def fit_notes(reach: Reach | None, model: Hazard, scale: str) -> list[str]:
     """Cautions if the exposure reaches materially beyond the times that a fit had data for, or falls far short."""
-    if reach is None:
+    # What lies beyond a table's own ages is refused or left out, and is counted there.
+    span = span_of(model) if isinstance(model, Improved) else None
+    if reach is None or (span is not None and reach.fitted[0] <= span[0] and span[1] <= reach.fitted[1]):
         return []
     (first, last), (low, high) = reach.fitted, reach.studied
     notes = [f"{reach.compared(scale)}. The two are taken to be in the same unit."] * bool(last > _OTHER_UNIT * high)

@@ -18,7 +18,7 @@ from jaxgrad.hazards.graduated.closed import Closed, closing_of
 from jaxgrad.hazards.graduated.select import selection_of
 from jaxgrad.hazards.graduated.standard import StandardTable, age_ranges
 from jaxgrad.hazards.graduated.trend import CalendarTrend
-from jaxgrad.hazards.partial import FineGray
+from jaxgrad.hazards.partial import NO_CURVES, FineGray, time_of
 from jaxgrad.hazards.parts.given import RelativeSurvival
 from jaxgrad.hazards.parts.shared import SharedFrailty
 from jaxgrad.hazards.surfaces.lexis import Improved, Lexis, by_calendar
@@ -44,6 +44,8 @@ def model_of(standard: Any) -> Hazard:
         )
     if isinstance(standard, Fit) and standard.status not in (*MAXIMA, "unchecked"):
         raise DataError(f"This fit reached no maximum, so it is no standard. {standard.message}")
+    if time_of(model) is not None:
+        raise DataError(NO_CURVES)
     for node in nodes(model):
         if isinstance(node, SharedFrailty):
             raise DataError(

@@ -25,6 +25,7 @@ from jaxgrad.studies.cells import SUMS, TIME_SCALES, Cells, Terms
 from jaxgrad.studies.grouped import grouped_terms, refuse_for_lives
 from jaxgrad.studies.lives import Timing, life_terms
 from jaxgrad.studies.ratios import AMOUNTS, FIGURES, METHODS, Settings, with_figures
+from jaxgrad.studies.sections import sections, standards_in
 from jaxgrad.studies.standards import causes_of, model_of, name_of, scale_asked, shortfall
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
@@ -41,6 +42,7 @@ def experience_study(
     standard: Any,
     by: str | Sequence[str] | None = None,
     *,
+    standard_by: str | None = None,
     bands: Mapping[str, float | Sequence[float]] | None = None,
     cause: Any = None,
     amount: Column = None,
@@ -62,8 +64,10 @@ def experience_study(
     Args:
         data: Lives with exact times in years, as from `from_dates` or `lifetimes`; or `exposures`.
         standard: A table from `read_standard_table`, a fit, or a law. Covariates are read from the data's columns.
+            With `standard_by`, a dict of them by group.
         by: Any of "age", "duration" (completed years), "year" (of the calendar), "policy_year", "policy_quarter" and
             "policy_month" (each from 1), and columns of the data. The default is one row for the whole study.
+        standard_by: The column whose values each have a standard of their own.
         bands: For some of those, the width of their bands, or a list of edges. A band holds its lower edge.
         cause: The cause, or list of causes, that is counted. The others are withdrawals.
         amount: A column name or array of amounts. Every figure is then given by amounts too, as `amount_actual` and
@@ -98,35 +102,55 @@ def experience_study(
         outside=outside,
         age_definition=age_definition,
     )
-    model, kinds, basis = model_of(standard), column(data, "kind"), basis_of(data)
-    cause = tabulated_cause(standard, data) if cause is None else cause
-    causes, notes = causes_of(standard, data, cause)
+    standards, kinds, basis = standards_in(standard, standard_by), column(data, "kind"), basis_of(data)
+    models = list(map(model_of, standards))
+    cause = tabulated_cause(standards[0], data) if cause is None else cause
+    counted = [causes_of(each, data, cause) for each in standards]
+    causes, notes = _agreed([own for own, _ in counted], "causes"), [note for _, own in counted for note in own]
     with float64():
-        if (kinds == LIVES).all():
+        if is_lives := (kinds == LIVES).all():
             cells = _cells(data, by, bands, TIME_SCALES)
-            timing = Timing(scale_asked(standard, scale), exposure or "central", age_definition, birth, issue)
-            terms, time, more = life_terms(data, standard, cells.scales, cause, causes, timing)
         else:
             definition = None if age_definition == "last" else age_definition
             refuse_for_lives(amount=amount, exposure=exposure, age_definition=definition, birth=birth, issue=issue)
-            time = _rows_scale(data, standard, scale)
-            data, own = compared(model, data, cause)
+            times = [_rows_scale(data, each, scale) for each in standards]
+            _agreed([tuple(model.by_cause()) for model in models], "causes")
+            data, own_cause = compared(models[0], data, cause)
             cells, exposure = _cells(data, by, bands, ["age"]), "initial" if (kinds == INITIAL).all() else "central"
-            terms, more = grouped_terms(data, standard, own, cells.bands.get("age"), time)
         amounts = None if amount is None else arguments_beside(data, amount=amount).amounts("amount")
-        missed = _add_up(cells, terms, amounts)
-    if missed:
-        more.append(_left_out(data, missed, time, model, outside))
+        scales = []
+        for section in sections(data, standard, standard_by):
+            own, rows = section.standard, section.of(data)
+            if is_lives:
+                origins = section.of(birth), section.of(issue)
+                timing = Timing(scale_asked(own, scale), exposure or "central", age_definition, *origins)
+                terms, time, more = life_terms(rows, own, cells.scales, cause, causes, timing)
+            else:
+                time = _agreed(times, "scales of time")
+                terms, more = grouped_terms(rows, own, own_cause, cells.bands.get("age"), time)
+            missed = _add_up(cells, section.among_all(terms), amounts)
+            notes += more + ([_left_out(data, missed, time, model_of(own), outside)] if missed else [])
+            scales.append(time)
     settings = Settings(level, credibility, tolerance)
     frame = with_figures(cells.frame(), cells.names, settings)
     if unexpected := frame.actual[frame.expected == 0].sum():
-        more.append(f"Cells that expect no events have no ratio, and hold {unexpected:,.10g} of the actual ones.")
-    for note in (*notes, *more):
+        notes.append(f"Cells that expect no events have no ratio, and hold {unexpected:,.10g} of the actual ones.")
+    notes = list(dict.fromkeys(notes))
+    for note in notes:
         warnings.warn(note, DataWarning, stacklevel=2)
-    frame.attrs = {"by": tuple(cells.names), "causes": causes, "standard": name_of(standard), "notes": (*notes, *more)}
+    name = (
+        "; ".join(f"{group}: {name_of(own)}" for group, own in standard.items()) if standard_by else name_of(standard)
+    )
+    frame.attrs = {"by": tuple(cells.names), "causes": causes, "standard": name, "notes": tuple(notes)}
     frame.attrs |= {"exposure": exposure or "central", "basis": basis, "level": level, "tolerance": tolerance}
-    frame.attrs["scale"] = time
+    frame.attrs["scale"] = _agreed(scales, "scales of time")
     return frame
+
+
+def _agreed(values: Sequence[Any], what: str) -> Any:
+    if len(set(values)) > 1:
+        raise DataError(f"The groups' standards have different {what}. Make a study of each group.")
+    return values[0]
 
 
 def _rows_scale(data: Observations, standard: Any, asked: str | None) -> str:

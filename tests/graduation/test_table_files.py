@@ -125,12 +125,17 @@ def test_graduate_closes_and_writes_everything(run, tmp_path):
     result = json.loads(output)
     assert (code, result["closing"]) == (0, jg.load("t.json").message)
     sheets = pd.read_excel("t.xlsx", sheet_name=None, engine="openpyxl")
-    assert list(sheets) == ["Basis", "Parameters", "Tests", "Candidates", "Data", "Table", "Limits"]
+    assert list(sheets) == ["Basis", "Parameters", "Tests", "Candidates", "Data", "Table", "Limits", "Commutation"]
     (q,), table = by_pymort(tmp_path / "t.xml"), sheets["Table"]
     assert q.index.tolist() == table.age.tolist() == list(range(50, 121))
     assert_allclose(q[:41], -np.expm1(-gompertz_years(AGES[:41], **result["estimates"])), rtol=1e-12)
     assert_allclose(pd.read_csv("t.csv").q, q, rtol=1e-12)
     assert_allclose(table["annuity due"], commutation(q, 0.04).annuity_due, rtol=1e-10)
+    lives = 1e5 * np.cumprod(np.append(1, 1 - q[:-1])) * 1.04 ** -q.index.to_numpy(float)
+    for names, terms in (("DNS", lives), ("CMR", lives * q.to_numpy() / 1.04)):
+        for name in names:
+            assert_allclose(sheets["Commutation"][name], terms, rtol=1e-9)
+            terms = terms[::-1].cumsum()[::-1]
     saved = pd.read_csv(io.StringIO(run("t.json", "--interest", 0.04)[1]))
     assert_allclose(saved.annuity_due, table["annuity due"], rtol=1e-12)
     assert_allclose(saved.annuity_due_lower, sheets["Limits"]["annuity due lower"], rtol=1e-12)

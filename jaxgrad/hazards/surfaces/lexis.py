@@ -164,6 +164,15 @@ class Improved(Lexis):
         return jnp.where(q < 1, jnp.log(-jnp.log1p(-jnp.where(q < 1, q, 0.5))), np.log(40.0))
 
 
+def table_by_year(ages: Array, years: Array, q: np.ndarray) -> Improved:
+    """Given rates, with a row for each age and a column for each year."""
+    q = np.maximum(q, np.finfo(float).tiny)
+    base = q[:, 0].clip(1e-6, 0.5)
+    return Improved(
+        Column("year"), ages, ages[1:], years, False, np.log(-np.log1p(-base)), np.where(q < 1, q, 2) / base[:, None]
+    )
+
+
 class ImprovedSelect(Improved):
     """A select table whose select rates improve as the ultimate ones of the same attained age do.
 

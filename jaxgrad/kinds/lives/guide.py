@@ -15,6 +15,7 @@ from jaxgrad.hazards.graduated.causes import rests_on_table, warn_of_causes
 from jaxgrad.hazards.graduated.scales import warn_of_scale
 from jaxgrad.hazards.graduated.selection import warn_of_selection
 from jaxgrad.hazards.surfaces.lexis import Lexis
+from jaxgrad.hazards.surfaces.sexes import warn_of_sexes
 from jaxgrad.kinds.lives import sketching
 from jaxgrad.kinds.lives.consistency import require_consistent
 from jaxgrad.kinds.lives.foresight import warn_of_outcomes
@@ -42,6 +43,7 @@ class HazardGuide(Guide):
     def warn_of_data(self, data: Units) -> None:
         warn_of_selection(self.flat.model, data)
         warn_of_scale(self.flat.model, data)
+        warn_of_sexes(self.flat.model, data)
         warn_of_outcomes(self.flat.model, data)
         if rests_on_table(self.flat.model):
             warn_of_causes(data, stacklevel=4)
